@@ -1,0 +1,27 @@
+"""Bayesian parcellation of fMRI data.
+
+The names in ``__all__`` are the public API. Every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+__all__ = ["Parcellation", "Parcellator", "__version__", "parcellate"]
+
+_HOMES = {
+    "parcellate": "bidsapp.methods.api",
+    "Parcellation": "bidsapp.methods.result",
+    "Parcellator": "bidsapp.estimator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Importing on first use keeps `bayesparc --help` instant.
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'bidsapp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,80 @@
+"""Everything that the command line decides, as one frozen value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+DENOISE_STRATEGIES = ("motion", "none", "simple", "scrubbing", "compcor", "ica_aroma")
+
+
+@dataclass(frozen=True)
+class Selection:
+    participants: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    tasks: tuple[str, ...] = ()
+    space: str | None = None
+    filter_file: Path | None = None
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    strategy: str = "motion"
+    confounds: tuple[str, ...] = ()
+    dummy_scans: int | None = None
+    fd_thresh: float | None = None
+    smoothing_fwhm: float | None = None
+
+
+@dataclass(frozen=True)
+class Model:
+    """The arguments of `parcellate`. `method` is None where the user named none."""
+
+    method: str | None = None
+    n_parcels: int | None = None
+    n_sweeps: int | None = None
+    n_chains: int | None = None
+    seed: int = 0
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.method or "caesar"
+
+    @property
+    def label(self) -> str:
+        """Return the `seg` entity, such as `caesar` or `gmmgp200`."""
+        return self.name.replace("-", "") + str(self.n_parcels or "")
+
+
+@dataclass(frozen=True)
+class Glm:
+    contrasts: tuple[str, ...] = ()
+    seed_regions: tuple[tuple[float, float, float], ...] = ()
+    smoothing_fwhm: float = 6.0
+    posterior_arm: bool = False
+    skip: bool = False
+
+
+@dataclass(frozen=True)
+class Config:
+    input_dir: Path
+    output_dir: Path
+    level: str
+    selection: Selection = Selection()
+    cleaning: Cleaning = Cleaning()
+    model: Model = Model()
+    glm: Glm = Glm()
+    raw_dir: Path | None = None
+    mask: Path | None = None
+    mesh: Path | None = None
+    atlas: Path | None = None
+    atlas_name: str | None = None
+    group_method: str = "consensus"
+    split_half: bool = True
+    n_procs: int = 1
+    mem_mb: int | None = None
+    work_dir: Path | None = None
+    overwrite: bool = False
+    dry_run: bool = False
+    dask_scheduler: str | None = None

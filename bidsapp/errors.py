@@ -1,0 +1,54 @@
+"""Errors that a user can act on, each with the command's exit code."""
+
+import os
+from pathlib import Path
+
+
+class BayesparcError(Exception):
+    """A fault in the request or the data. The message names the cause and the remedy."""
+
+    exit_code = 1
+
+
+class UsageError(BayesparcError, ValueError):
+    """The arguments are wrong, or ask for the impossible."""
+
+    exit_code = 2
+
+
+class NothingSelectedError(BayesparcError):
+    """No data match the selection."""
+
+    exit_code = 18
+
+
+class DataError(BayesparcError, ValueError):
+    """An input is there but cannot be used."""
+
+    exit_code = 65
+
+
+class MissingInputError(BayesparcError):
+    """An input is not there."""
+
+    exit_code = 66
+
+
+class OutputError(BayesparcError):
+    """Results cannot be written, or would replace others."""
+
+    exit_code = 73
+
+
+def require_file(path: Path) -> None:
+    """Refuse a path that is not a readable file, with the likeliest remedy."""
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(
+            f"{path} is a link to a file that is not here. In a DataLad dataset, fetch it with "
+            "`datalad get`; in a container, mount the folder that it points into."
+        )
+    if not path.is_file():
+        problem = "is not a file" if path.exists() else "does not exist"
+        raise MissingInputError(f"{path} {problem}: check the path, and what a container mounts.")
+    if not os.access(path, os.R_OK):
+        raise MissingInputError(f"{path} cannot be read by this user: change its permissions.")
