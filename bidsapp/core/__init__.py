@@ -1,0 +1,1 @@
+"""Likelihoods, samplers and graphs: arrays in, arrays out."""

@@ -1,0 +1,83 @@
+"""Agreement between two parcellations of the same nodes."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.special import entr, gammaln
+
+from bidsapp.core.graph import indicator, renumber
+
+
+def _overlaps(first: np.ndarray, second: np.ndarray) -> sparse.coo_matrix:
+    return (indicator(first) @ indicator(second).T).astype(np.float64).tocoo()
+
+
+def _expected_information(sizes: np.ndarray, other_sizes: np.ndarray) -> float:
+    """Return the mutual information of randomly permuted labels (Vinh et al. 2010).
+
+    Equal sizes are summed once, and the hypergeometric tails are cut where they vanish, which
+    makes this quick for thousands of parcels.
+    """
+    total, n = 0.0, int(sizes.sum())
+    log_factorial = gammaln(np.arange(n + 1) + 1.0)
+    others, other_counts = np.unique(other_sizes, return_counts=True)
+    for a, count in zip(*np.unique(sizes, return_counts=True), strict=True):
+        centre = a * others / n
+        reach = 8 * np.sqrt(centre) + 10
+        low = np.maximum(np.maximum(a + others - n, 1), centre - reach).astype(int)
+        lengths = np.minimum(np.minimum(a, others), centre + reach).astype(int) - low + 1
+        column = np.repeat(np.arange(len(others)), lengths)
+        k = low[column] + np.arange(len(column)) - (np.cumsum(lengths) - lengths)[column]
+        b = others[column]
+        log_chance = log_factorial[[a, n - a]].sum() + log_factorial[b] + log_factorial[n - b]
+        log_chance -= log_factorial[n] + log_factorial[k] + log_factorial[a - k]
+        log_chance -= log_factorial[b - k] + log_factorial[n - a - b + k]
+        total += (
+            count * other_counts[column] @ (k / n * np.log(k / centre[column]) * np.exp(log_chance))
+        )
+    return float(total)
+
+
+def _dice(overlap: sparse.coo_matrix, first: np.ndarray, second: np.ndarray) -> sparse.csr_matrix:
+    sizes = (
+        np.bincount(first[first >= 0])[overlap.row] + np.bincount(second[second >= 0])[overlap.col]
+    )
+    return sparse.csr_matrix((2 * overlap.data / sizes, (overlap.row, overlap.col)), overlap.shape)
+
+
+def _matched_dice(dice: sparse.csr_matrix) -> float:
+    # A private column for each parcel lets it stay unmatched.
+    costs = dice.copy()
+    costs.data = 2 - costs.data
+    costs = sparse.hstack([costs, 2 * sparse.identity(dice.shape[0])], "csr")
+    rows, columns = min_weight_full_bipartite_matching(costs)
+    return float(np.sum(2 - costs[rows, columns])) / max(dice.shape)
+
+
+def agreement(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+    """Return AMI, NMI and adjusted Rand as scikit-learn defines them, and matched Dice.
+
+    Matched Dice pairs parcels one to one; those left over count as 0.
+    """
+    first, second = renumber(first), renumber(second)
+    if np.array_equal(first, second):
+        return dict.fromkeys(("ami", "nmi", "adjusted_rand", "matched_dice"), 1.0)
+    overlap, n = _overlaps(first, second), len(first)
+    sizes = np.bincount(first), np.bincount(second)
+    entropy = sum(entr(one / n).sum() for one in sizes) / 2
+    information = 2 * entropy - entr(overlap.data / n).sum()
+    chance = _expected_information(*sizes)
+    pairs, other_pairs, shared = (np.sum(c * (c - 1.0)) for c in (*sizes, overlap.data))
+    expected = pairs * other_pairs / (n * (n - 1.0))
+    return {
+        "ami": float((information - chance) / (entropy - chance)),
+        "nmi": float(information / entropy),
+        "adjusted_rand": float((shared - expected) / ((pairs + other_pairs) / 2 - expected)),
+        "matched_dice": _matched_dice(_dice(overlap, first, second)),
+    }
+
+
+def parcel_consistency(labels: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return each parcel's Dice with its best match, averaged over samples (thesis, paper A)."""
+    best = [_dice(_overlaps(labels, one), labels, one).max(axis=1).toarray() for one in samples]
+    return np.mean(best, axis=0).ravel()

@@ -1,0 +1,1 @@
+"""The parcellation methods: a likelihood, a prior, a sampler and defaults for each."""

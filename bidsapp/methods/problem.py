@@ -1,0 +1,48 @@
+"""What every method is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bidsapp.core.graph import Graph
+from bidsapp.core.series import Run
+from bidsapp.core.timecourses import TimecoursePrior
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Checked input. With a precomputed `matrix` there are no `runs`."""
+
+    runs: list[Run]
+    graph: Graph
+    n_parcels: int | None
+    n_sweeps: int
+    n_chains: int
+    seed: int
+    options: dict[str, Any]
+    matrix: np.ndarray | None = None
+
+    @property
+    def n_nodes(self) -> int:
+        return self.graph.n_nodes
+
+    def rng(self, *position: int) -> np.random.Generator:
+        """Return the generator for one step of the fit, such as (round, chain)."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=position))
+
+
+@dataclass
+class Estimate:
+    """A method's labels and by-products; see `Parcellation` for their meaning."""
+
+    labels: np.ndarray
+    samples: np.ndarray | None = None
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    fitted: dict[str, Any] = field(default_factory=dict)
+    node_maps: dict[str, np.ndarray] = field(default_factory=dict)
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    connectivity: np.ndarray | None = None
+    timecourse_prior: TimecoursePrior | None = None
+    volume_precisions: list[np.ndarray] | None = None
+    predictor: Any = None

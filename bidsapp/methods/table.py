@@ -1,0 +1,92 @@
+"""The table of methods. It imports nothing heavy, so the command line can read it at once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+from bidsapp.errors import UsageError
+from bidsapp.methods.options import Option, choice, count, number, switch
+
+
+@dataclass(frozen=True)
+class Method:
+    """`target` is `module:function`, taking a `Problem` to an `Estimate`."""
+
+    target: str
+    description: str
+    reference: str
+    options: Mapping[str, Option] = field(default_factory=dict)
+    n_sweeps: int = 0
+    n_chains: int = 1
+    connected: bool = True
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.n_sweeps == 0
+
+    def load(self) -> Callable[..., Any]:
+        module, function = self.target.split(":")
+        return getattr(import_module(f"bidsapp.methods.{module}"), function)
+
+
+_LINKS = {"alpha": number(1.0), "min_parcel_size": count(None), "size_softness": number(0.0, 0)}
+_TIME_COURSES = {
+    **_LINKS,
+    "calibrate": switch(True),
+    "sampler": choice("independent", "population"),
+}
+
+METHODS = {
+    "caesar": Method(
+        "caesar:fit",
+        "a distance-dependent Chinese restaurant process with Gaussian-process time courses",
+        "Janssen2016",
+        {
+            **_TIME_COURSES,
+            "temporal_prior": choice("gp", "independent"),
+            "length_scale": number(3.6, 0.01, 1000),
+            "signal_share": number(0.1, 0.001, 0.999),
+        },
+        n_sweeps=20,
+        n_chains=4,
+    ),
+    "random": Method("baselines:random", "growing parcels from random seeds", "Baldassano2015"),
+    "ward": Method(
+        "baselines:ward",
+        "spatially constrained Ward clustering",
+        "Thirion2014",
+        {"min_parcel_size": count(None)},
+    ),
+}
+# `participant --atlas`. It needs an atlas, so it is not one of `parcellate`'s methods.
+ADAPTATION = Method(
+    "individual:fit",
+    "adapting a group atlas under its parcel covariance",
+    "Janssen2015",
+    {
+        "max_shift": count(4, 1, 50),
+        "smoothness": number(0.5, 0, 100),
+        "atlas_weight": number(0.5, 0, 100),
+    },
+    n_sweeps=10,
+    n_chains=2,
+)
+
+
+def find_method(name: str, adaptation: bool = False) -> Method:
+    if adaptation and name == "individual":
+        return ADAPTATION
+    if not isinstance(name, str) or name not in METHODS:
+        raise UsageError(f"There is no method {name!r}. Choose from {', '.join(METHODS)}.")
+    return METHODS[name]
+
+
+def resolve_options(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the options given for a method, and fill in the rest."""
+    known = find_method(name, adaptation=True).options
+    for option in given:
+        if option not in known:
+            offer = f"Its options are {', '.join(known)}." if known else "It has no options."
+            raise UsageError(f"{name} has no option {option!r}. {offer}")
+    return {key: spec.check(key, given.get(key, spec.default)) for key, spec in known.items()}

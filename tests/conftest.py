@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from bidsapp.cli import main
+from bidsapp.simulate.study import write_study
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+threadpool_limits(1)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run the command in this process, check its exit code, and return what it printed."""
+
+    def run(*arguments, code=0):
+        try:
+            returned = main([str(argument) for argument in arguments])
+        except SystemExit as exit:
+            returned = exit.code
+        printed = "".join(capsys.readouterr())
+        assert returned == code, printed
+        assert "Traceback" not in printed
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def study(tmp_path):
+    """Two participants with two short runs each: enough to run, too small to take time."""
+    return write_study(tmp_path / "study", 2, 2, (7, 8, 5), n_parcels=5, n_volumes=60)

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import zscore
+from sklearn import metrics
+
+from bidsapp.evaluation.agreement import agreement, parcel_consistency
+from bidsapp.evaluation.comparison import split_rhat
+from bidsapp.evaluation.fit import between_participant_correlation, goodness_of_fit
+
+
+@given(st.integers(0, 999), st.integers(1, 30), st.integers(2, 30), st.sampled_from([40, 3000]))
+def test_agreement_is_scikit_learns(seed, n_first, n_second, n_nodes):
+    rng = np.random.default_rng(seed)
+    first = rng.integers(0, n_first, n_nodes)
+    second = np.where(
+        rng.random(n_nodes) < 0.6, first % n_second, rng.integers(0, n_second, n_nodes)
+    )
+    overlap = metrics.cluster.contingency_matrix(first, second)
+    dice = 2 * overlap / (overlap.sum(1, keepdims=True) + overlap.sum(0))
+    expected = {
+        "ami": metrics.adjusted_mutual_info_score(first, second),
+        "nmi": metrics.normalized_mutual_info_score(first, second),
+        "adjusted_rand": metrics.adjusted_rand_score(first, second),
+        "matched_dice": dice[linear_sum_assignment(dice, maximize=True)].sum() / max(dice.shape),
+    }
+    assert agreement(first, second) == pytest.approx(expected, abs=1e-8)
+
+
+@given(st.integers(0, 999))
+def test_goodness_of_fit_is_the_plain_computation(seed):
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat([0, 1, 2], [1, 5, 20]))
+    data = zscore(rng.standard_normal((26, 12)) + rng.standard_normal((3, 12))[labels], axis=1)
+    means = np.array([data[labels == label].mean(0) for label in range(3)])
+    matrices = [np.corrcoef(data[labels == label]) for label in (1, 2)]
+    expected = {
+        "explained_variance": 1 - np.sum((data - means[labels]) ** 2) / np.sum(data**2),
+        "mean_correlation": np.average(
+            [m[np.triu_indices(len(m), 1)].mean() for m in matrices], weights=[5, 20]
+        ),
+        "first_component_share": sum(np.linalg.eigvalsh(m)[-1] for m in matrices) / 25,
+    }
+    assert goodness_of_fit(labels, [data[:, :5], data[:, 5:]]) == pytest.approx(expected)
+
+
+def test_between_participant_correlation_is_the_mean_over_pairs(rng):
+    courses = rng.standard_normal((4, 3, 50)) + rng.standard_normal((3, 50))
+    expected = [
+        np.corrcoef(courses[:, parcel])[np.triu_indices(4, 1)].mean() for parcel in range(3)
+    ]
+    np.testing.assert_allclose(between_participant_correlation(list(courses)), expected)
+
+
+def test_consistency_and_rhat(rng):
+    labels, samples = np.array([0, 0, 1, 1]), np.array([[1, 1, 0, 0], [0, 0, 0, 1]])
+    np.testing.assert_allclose(parcel_consistency(labels, samples), [0.9, (1 + 2 / 3) / 2])
+    mixed = rng.standard_normal((4, 500))
+    assert split_rhat(mixed) == pytest.approx(1, abs=0.01)
+    assert split_rhat(mixed + np.arange(4)[:, None]) > 1.4

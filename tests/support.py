@@ -1,0 +1,116 @@
+"""Plain references and small builders that several test files share."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import softmax
+
+from bidsapp.core import graph as graphs
+from bidsapp.core.links import labels_of, sweep_links
+from bidsapp.simulate.parcels import grown_parcels, parcel_series
+
+DATA = Path(os.environ.get("BAYESPARC_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason="set BAYESPARC_TEST_DATA to the real data"
+)
+COMMAND = [sys.executable, "-m", "bidsapp"]
+QUICK = ("--no-split-half", "--no-glm", "--method", "ward", "--n-parcels", "4")
+# A square with a tail: cycles of two and of four links, and a leaf.
+KITE = graphs.from_edges(np.array([0, 1, 2, 3, 3]), np.array([1, 2, 3, 0, 4]), 5)
+
+
+def partition(labels):
+    names = {}
+    return tuple(names.setdefault(label, len(names)) for label in labels.tolist())
+
+
+def exact_link_posterior(graph, log_weight, alpha=1.0):
+    """Sum over every choice of links; `log_weight` scores a labelling."""
+    choices = [[node, *row.indices] for node, row in enumerate(graph.matrix())]
+    prior = Counter()
+    for links in map(np.array, itertools.product(*choices)):
+        prior[partition(labels_of(links))] += alpha ** np.sum(links == np.arange(len(links)))
+    scores = [np.log(weight) + log_weight(np.array(key)) for key, weight in prior.items()]
+    return dict(zip(prior, softmax(scores), strict=True))
+
+
+def link_draws(model, graph, prior, links, labels, n_sweeps=20_000, power=1.0):
+    rng, order = np.random.default_rng(1), np.arange(graph.n_nodes)
+    for _ in range(n_sweeps):
+        sweep_links(model, graph, prior, links, labels, order, rng, power)
+        yield labels
+
+
+def distance_from(exact, draws):
+    """Return the total variation between a posterior and the frequencies of drawn partitions."""
+    assert max(exact.values()) < 0.7, "the problem is too easy to test a sampler"
+    seen = Counter(map(partition, draws))
+    return sum(abs(exact.get(key, 0) - seen[key] / seen.total()) for key in {*exact, *seen}) / 2
+
+
+def simulated(seed=0, shape=(15, 15), n_parcels=10, n_volumes=150, signal_share=0.3):
+    rng, graph = np.random.default_rng(seed), graphs.lattice(shape)
+    truth = grown_parcels(graph, n_parcels, rng)
+    return parcel_series(truth, n_volumes, rng, signal_share), graph, truth
+
+
+def is_connected(graph, labels):
+    return graphs.pieces(graph, labels).max() + 1 == len(np.unique(labels))
+
+
+def one(folder, pattern):
+    (path,) = folder.rglob(pattern)
+    return path
+
+
+def values_of(path):
+    image = nib.load(path)
+    return image.agg_data() if path.suffix == ".gii" else np.asarray(image.dataobj)
+
+
+def table_of(path):
+    return pd.read_csv(path, sep="\t")
+
+
+def assert_valid_bids(folder):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    printed = subprocess.run([validator, "--json", folder], capture_output=True, text=True).stdout
+    report = json.loads(printed)
+    assert report["summary"]["totalFiles"] > 3
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+
+
+def assert_pybids_finds_each_sidecar(folder):
+    from bids import BIDSLayout
+
+    layout = BIDSLayout(folder, validate=False, is_derivative=True)
+    files = [
+        file
+        for file in layout.get()
+        if Path(file.path).parent.name in ("func", "anat") and not file.path.endswith(".json")
+    ]
+    assert files
+    for file in files:
+        sidecar = Path(file.path).with_name(file.filename.partition(".")[0] + ".json")
+        assert dict(layout.get_metadata(file.path)) == json.loads(sidecar.read_text()), file.path
+
+
+def rest_halves():
+    from bidsapp.images.files import open_grid
+    from bidsapp.images.meshes import find_mesh
+
+    path = one(DATA / "rest", "*.gii")
+    grid = open_grid([path]).with_meshes(lambda part: find_mesh(part, path, None, ()))
+    data = grid.read(np.arange(grid.n_sites))
+    sites = np.flatnonzero(data.std(axis=1) > 0)
+    halves = [half - half.mean(1, keepdims=True) for half in np.split(data[sites], 2, axis=1)]
+    return [half / half.std(1, keepdims=True) for half in halves], grid.graph(sites)
