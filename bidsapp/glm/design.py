@@ -1,0 +1,88 @@
+"""Design matrices, and which contrasts they can estimate."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+FEWEST_DEGREES_OF_FREEDOM = 8
+_NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class Events:
+    onsets: np.ndarray
+    durations: np.ndarray
+    conditions: list[str]
+
+    @property
+    def timeline(self) -> frozenset[tuple[int, str]]:
+        """Return the conditions and their onsets to the second, to compare participants by."""
+        return frozenset(
+            zip(np.round(self.onsets).astype(int).tolist(), self.conditions, strict=True)
+        )
+
+    def regressors(self, frame_times: np.ndarray) -> dict[str, np.ndarray]:
+        """Convolve each condition with the canonical response, at evenly spaced times."""
+        from nilearn.glm.first_level import compute_regressor
+
+        regressors, names = {}, np.array(self.conditions, object)
+        for condition in sorted(set(self.conditions)):
+            rows = (names == condition) & (self.onsets < frame_times[-1])
+            events = np.array([self.onsets[rows], self.durations[rows], np.ones(rows.sum())])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                column = compute_regressor(events, "spm", frame_times)[0][:, 0]
+            regressors[condition] = column
+        return regressors
+
+
+@dataclass(frozen=True)
+class Design:
+    """A run's model at its kept `volumes`. `regressors` cover every acquired volume."""
+
+    regressors: Mapping[str, np.ndarray]
+    nuisance: np.ndarray
+    volumes: np.ndarray
+    t_r: float
+
+    @cached_property
+    def _decomposition(self) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
+        # A condition whose response hardly reaches the kept volumes is absent from them.
+        kept = {name: column[self.volumes] for name, column in self.regressors.items()}
+        norms = {
+            name: float(np.linalg.norm(column))
+            for name, column in kept.items()
+            if np.linalg.norm(column) > 0.05 * np.abs(self.regressors[name]).max()
+        }
+        columns = np.column_stack(
+            [*(kept[name] / norm for name, norm in norms.items()), self.nuisance]
+        )
+        left, strengths, right = np.linalg.svd(columns, full_matrices=False)
+        rank = np.count_nonzero(strengths > _NEGLIGIBLE)
+        return left[:, :rank] * strengths[:rank], right[:rank], norms
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """Return a matrix of full rank that spans the regressors and the nuisance."""
+        return self._decomposition[0]
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self.matrix.shape[0] - self.matrix.shape[1]
+
+    def vector(self, weights: Mapping[str, float]) -> np.ndarray | None:
+        """Express a contrast over the columns of `matrix`; None if it is not estimable."""
+        _, rotation, norms = self._decomposition
+        if (
+            not weights.keys() <= norms.keys()
+            or self.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM
+        ):
+            return None
+        wanted = np.zeros(rotation.shape[1])
+        wanted[: len(norms)] = [weights.get(name, 0) / norm for name, norm in norms.items()]
+        vector = rotation @ wanted
+        lost = np.linalg.norm(wanted - rotation.T @ vector)
+        return vector if lost < _NEGLIGIBLE * np.linalg.norm(wanted) else None
