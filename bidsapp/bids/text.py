@@ -1,0 +1,194 @@
+"""The one place where users' tables and JSON files are decoded and parsed."""
+
+import codecs
+import csv
+import io
+import json
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp.errors import DataError, require_file
+
+MOST_BYTES = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
+_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_UNDECODED = re.compile("[\ud800-\udfff\ufffd]")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+
+def read_text(path: Path) -> str:
+    """Decode Unicode of any width. Bytes of a legacy code page stay marked, and are not guessed."""
+    require_file(path)
+    if path.stat().st_size > MOST_BYTES:
+        raise DataError(
+            f"{path} is over {MOST_BYTES >> 20} MB, too large to be what its name says."
+        )
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise DataError(f"{path} is not a text file, or is damaged. Save it as UTF-8 text.")
+    return re.sub("\r+\n?", "\n", text.translate(_INVISIBLE))
+
+
+def tidy(cell: str) -> str:
+    """Drop stray spaces, and spell accents one way."""
+    return unicodedata.normalize("NFC", " ".join(cell.split()))
+
+
+def parse_number(cell: str) -> float | None:
+    """Read a finite number with a decimal point or comma, or return None."""
+    cell = cell.strip().replace("\u2212", "-")
+    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
+    return value if math.isfinite(value) else None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        for key, value in pairs:
+            if merged.setdefault(tidy(key), value) is not value and merged[tidy(key)] != value:
+                raise DataError(f"{path} gives {key!r} two different values: remove one.")
+        return merged
+
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=without_conflicts)
+    except DataError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise DataError(
+            f"{path} is not valid JSON ({str(error)[:200]}). Correct it there; JSON needs straight "
+            "double quotes and decimal points, and allows no comments or trailing commas."
+        ) from error
+    if not isinstance(content, dict):
+        raise DataError(f"{path} must hold one JSON object, in braces.")
+    return content
+
+
+def field(content: Any, key: str) -> Any:
+    """Look up a JSON key, whatever its case and spacing."""
+    if not isinstance(content, dict):
+        return None
+    spellings = (value for name, value in content.items() if _plain(name) == _plain(key))
+    return content[key] if key in content else next(spellings, None)
+
+
+def _plain(key: str) -> str:
+    return re.sub(r"[\s_-]", "", key).lower()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells by lower-case column name, and the line of the file that each row came from."""
+
+    path: Path
+    columns: dict[str, list[str]]
+    lines: list[int]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def cells(self, name: str) -> list[str]:
+        if name not in self.columns:
+            found = ", ".join(ascii(column)[1:-1][:40] for column in list(self.columns)[:12])
+            raise DataError(
+                f"{self.path} has no column {name!r}. Its first line must name the columns, "
+                f"separated by tabs; it has: {found}{', ...' if len(self.columns) > 12 else ''}."
+            )
+        return self.columns[name]
+
+    def fault(self, row: int, name: str, problem: str) -> DataError:
+        return DataError(f"{self.path}, line {self.lines[row]}, column {name}: {problem}")
+
+    def words(self, name: str) -> list[str | None]:
+        """Return a column as text, with None for n/a and empty cells."""
+        cells = [tidy(cell) for cell in self.cells(name)]
+        for row, cell in enumerate(cells):
+            if _UNDECODED.search(cell):
+                raise self.fault(
+                    row, name, "the text is in a legacy code page, and the file does not say "
+                    "which. Save it as UTF-8."
+                )  # fmt: skip
+        return [None if cell.lower() in ("", "n/a") else cell for cell in cells]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Return a column as numbers, with NaN for missing values."""
+        cells, values = self.cells(name), np.full(len(self), np.nan)
+        for row, cell in enumerate(cells):
+            if cell.lower() not in _MISSING:
+                number = parse_number(cell)
+                if number is None:
+                    raise self.fault(
+                        row, name, f"{cell[:40]!a} is not a number. Write one, or n/a."
+                    )
+                values[row] = number
+        commas = [row for row, cell in enumerate(cells) if "," in cell]
+        if commas and all(_GROUPED.fullmatch(cells[row]) for row in commas):
+            raise self.fault(
+                commas[0], name, f"the comma in {cells[commas[0]]} could mark decimals or "
+                "thousands. Write numbers with a decimal point and no grouping."
+            )  # fmt: skip
+        return values
+
+
+def _rows(path: Path) -> list[tuple[int, list[str]]]:
+    text = read_text(path)
+    if stated := re.match(r"sep=(.)\n", text):
+        delimiter, text = stated[1], text[stated.end() - 1 :]
+    else:
+        header = next((line for line in text.split("\n") if line.strip(" \t;,")), "")
+        delimiter = next((mark for mark in "\t;,|" if mark in header.strip()), "\t")
+    rows = []
+    try:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        for cells in reader:
+            if any("\n" in cell and cell.count(delimiter) >= 2 for cell in cells):
+                raise csv.Error("a quotation mark is never closed")
+            if any(cell.strip() for cell in cells):
+                rows.append((reader.line_num, [cell.strip() for cell in cells]))
+    except (csv.Error, ValueError) as error:
+        raise DataError(
+            f"{path} is not a table ({error}). Save it as tab-separated text."
+        ) from error
+    return rows
+
+
+def read_table(path: Path) -> Table:
+    """Read a table with one header line, skipping empty rows and unnamed empty columns."""
+    rows = _rows(path)
+    if not rows:
+        raise DataError(f"{path} is empty: it needs a line of column names, then its rows.")
+    names = [re.sub(r"[ -]", "_", tidy(cell).lower()) for cell in rows[0][1]]
+    for name in filter(None, names):
+        if names.count(name) > 1:
+            raise DataError(f"{path} has two columns named {name[:40]!a}: rename or remove one.")
+    for line, cells in rows[1:]:
+        if any(cells[len(names) :]):
+            raise DataError(
+                f"{path}, line {line} has more values than line {rows[0][0]} has column names. "
+                "Put the names on the first line, and one tab between values."
+            )
+    columns = {
+        name: [cells[position] if position < len(cells) else "" for _, cells in rows[1:]]
+        for position, name in enumerate(names)
+        if name
+    }
+    return Table(path, columns, [line for line, _ in rows[1:]])

@@ -1,0 +1,64 @@
+"""`bayesparc-demo`: simulate a small study, run both levels, and score them against the truth."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from bidsapp import cli
+from bidsapp.cli import values
+
+_MARKER = "derivatives/fmriprep/dataset_description.json"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("bayesparc-demo", description=__doc__)
+    parser.add_argument(
+        "folder", nargs="?", default="demo", type=values.path, help="default: ./demo"
+    )
+    folder: Path = parser.parse_args(argv).folder
+
+    import nibabel as nib
+    import numpy as np
+
+    from bidsapp.evaluation.agreement import agreement
+    from bidsapp.simulate.study import write_study
+
+    raw, output = folder / "study", folder / "results"
+    try:
+        if raw.exists() and not (
+            (raw / _MARKER).is_file() and "bayesparc-demo" in (raw / _MARKER).read_text()
+        ):
+            raise FileExistsError(f"{raw} holds something else")
+        print(f"Simulating a study in {raw}", flush=True)
+        study = write_study(raw)
+    except OSError as error:
+        print(f"bayesparc-demo: error: {error}. Give another folder.", file=sys.stderr)
+        return 73
+    command = [str(study.derivatives), str(output)]
+    for level in (["participant", "--contrast", "faces - houses"], ["group"]):
+        if code := cli.main([*command, *level, "--overwrite"]):
+            return code
+
+    print("\nRecovery of the true parcels (AMI: 1 is perfect, 0 is chance)")
+    truths = {f"sub-{subject}": truth for subject, truth in study.parcels.items()} | {
+        "tpl-*": study.atlas
+    }
+    for name, truth in truths.items():
+        found = np.asarray(
+            nib.load(next(output.glob(f"{name}/func/*_seg-caesar_dseg.nii.gz"))).dataobj
+        )
+        score = agreement(truth[truth > 0], found[truth > 0])["ami"]
+        print(
+            f"  {name.replace('tpl-*', 'group'):7} {found.max():3} of {truth.max()} "
+            f"parcels, AMI {score:.3f}"
+        )
+    print(
+        "Each participant's boundaries were shifted from the group's, which limits the last score."
+    )
+    print(f"\nResults: {output}\nOpen {output / 'sub-01.html'} and {output / 'group.html'}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,91 @@
+"""Running a level with its log, and summing up how it went."""
+
+import logging
+import os
+import shlex
+import sys
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from logging.handlers import MemoryHandler
+
+from bidsapp import __version__
+from bidsapp.bids.storage import inside, writing
+from bidsapp.config import Config
+from bidsapp.workflows import batch
+from bidsapp.workflows.progress import log
+
+_FORMAT = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
+
+
+class _Console(logging.Handler):
+    """Looks up stderr for each line, so that lines appear above a progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """Stay quiet on a full disk: writing the results will report it."""
+
+
+@contextmanager
+def _logging_to(handler: logging.Handler, level: int) -> Iterator[None]:
+    handler.setLevel(level)
+    handler.setFormatter(_FORMAT)
+    log.setLevel(logging.DEBUG)
+    log.propagate = False
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+def _open_log_file(config: Config, stack: ExitStack) -> logging.Handler:
+    name = f"{time.strftime('%Y%m%d-%H%M%S')}_{config.level}_{uuid.uuid4().hex[:8]}.log"
+    with writing(config.output_dir):
+        path = inside(config.output_dir, f"logs/{name}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        handler = _LogFile(path, encoding="utf-8", errors="replace")
+    handler.setFormatter(_FORMAT)
+    stack.callback(_close, handler)
+    return handler
+
+
+def _close(handler: logging.Handler) -> None:
+    with suppress(OSError):
+        handler.close()
+
+
+def _sum_up(config: Config, outcome: batch.Outcome) -> None:
+    n_made, n_skipped, n_failed = len(outcome.made), len(outcome.skipped), len(outcome.failed)
+    if n_failed > 1 or (n_failed and n_made + n_skipped):
+        for title, error in outcome.failed:
+            log.error("Failed: %s (exit code %d)", title, error.exit_code)
+    if not config.dry_run:
+        log.info("%d made, %d up to date, %d failed.", n_made, n_skipped, n_failed)
+    if n_made + n_skipped:
+        pattern = "sub-*.html" if config.level == "participant" else "group.html"
+        log.info("Open the report: %s", config.output_dir / pattern)
+
+
+def run(config: Config, argv: list[str], verbosity: int) -> int:
+    outcome = batch.Outcome()
+    # Lines are held back until there is a job, so that a refused command leaves no folder behind.
+    held = MemoryHandler(capacity=1)
+    with ExitStack() as stack:
+        stack.enter_context(_logging_to(_Console(), logging.DEBUG if verbosity else logging.INFO))
+        stack.enter_context(_logging_to(held, logging.DEBUG))
+        log.debug("bayesparc %s, process %d: %s", __version__, os.getpid(), shlex.join(argv))
+        with outcome.isolating("bayesparc"):
+            config, subjects = batch.prepare(config)
+            jobs = batch.plan_jobs(config, subjects, outcome)
+            if jobs:
+                if not config.dry_run:
+                    held.setTarget(_open_log_file(config, stack))
+                batch.run_jobs(config, jobs, outcome)
+        _sum_up(config, outcome)
+    return outcome.exit_code

@@ -1,0 +1,1 @@
+"""Volumes, surfaces and CIFTI files as nodes × time arrays on a graph, and back."""

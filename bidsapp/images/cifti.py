@@ -1,0 +1,78 @@
+"""CIFTI-2 dense files: cortical vertices and subcortical voxels in one array."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel import cifti2
+
+from bidsapp.core.series import row_chunks
+from bidsapp.errors import DataError
+from bidsapp.images.grid import Grid, LabelTable, check_size, reading
+from bidsapp.images.nifti import require_whole
+from bidsapp.images.structures import Structure, Vertices, Voxels
+
+_HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": "L", "CIFTI_STRUCTURE_CORTEX_RIGHT": "R"}
+EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
+
+
+def _structure(path: Path, name: str, model: Any) -> Structure:
+    if name not in model.nvertices:
+        shape = tuple(map(int, model.volume_shape))
+        return Voxels(shape, model.affine, np.ravel_multi_index(model.voxel.T, shape))
+    if name not in _HEMISPHERES:
+        raise DataError(
+            f"{path} has a surface for {name}; only the two cortices are supported. Remove it "
+            "with `wb_command -cifti-restrict-dense-map`."
+        )
+    return Vertices(_HEMISPHERES[name], model.nvertices[name], model.vertex)
+
+
+@dataclass(frozen=True, eq=False)
+class CiftiGrid(Grid):
+    brain_models: Any
+
+    kind = "cifti"
+    map_extension = ".dscalar.nii"
+    label_extension = ".dlabel.nii"
+
+    @classmethod
+    def open(cls, path: Path) -> "CiftiGrid":
+        with reading(path):
+            image = nib.load(path)
+            if not isinstance(image, nib.Cifti2Image) or len(image.shape) != 2:
+                raise DataError(f"{path} is not a dense CIFTI-2 file: convert it with wb_command.")
+            check_size(path, *image.shape[::-1])
+            require_whole(path, image.dataobj)
+            series, models = image.header.get_axis(0), image.header.get_axis(1)
+            parts = [
+                _structure(path, str(name), part) for name, _, part in models.iter_structures()
+            ]
+            if len(models) != image.shape[1]:
+                raise ValueError("its header and its data disagree on the number of grayordinates")
+        step = float(series.step) if getattr(series, "unit", None) == "SECOND" else None
+        return cls((path,), tuple(parts), image.shape[0], step, models)
+
+    def read(self, sites: np.ndarray) -> np.ndarray:
+        values = np.empty((len(sites), self.n_volumes), np.float32)
+        with reading(self.paths[0]):
+            proxy = nib.load(self.paths[0], mmap=False).dataobj
+            for rows in row_chunks(len(sites), self.n_volumes, 1 << 23):
+                first, last = int(sites[rows][0]), int(sites[rows][-1])
+                values[rows] = proxy[:, first : last + 1].T[sites[rows] - first]
+        return values
+
+    def _encode(self, values: np.ndarray, axis: Any, intent: str) -> dict[str | None, bytes]:
+        image = nib.Cifti2Image(values.T.astype(np.float32), (axis, self.brain_models))
+        image.nifti_header.set_intent(intent, name=intent)
+        return {None: image.to_bytes()}
+
+    def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
+        return self._encode(values, cifti2.ScalarAxis(list(names)), "ConnDenseScalar")
+
+    def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
+        axis = cifti2.LabelAxis(["parcels"], [table.entries(labels)])
+        return self._encode(labels[:, None], axis, "ConnDenseLabel")

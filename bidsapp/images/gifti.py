@@ -1,0 +1,123 @@
+"""GIFTI surface data: one file for each hemisphere."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel import gifti
+
+from bidsapp.errors import DataError
+from bidsapp.images.grid import Grid, LabelTable, check_size, reading
+from bidsapp.images.structures import Vertices
+
+_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+_NAMED = {"L": r"hemi-L|(^|[._])(lh|L|left)[._]", "R": r"hemi-R|(^|[._])(rh|R|right)[._]"}
+
+
+def _opening(path: Path) -> str:
+    """Read up to the first data array; parsing a whole time series takes seconds."""
+    text = ""
+    with path.open(encoding="latin-1") as file:
+        while (block := file.read(1 << 16)) and not re.search(r"<Data>|<Data\s*/>", text):
+            text += block
+    return text
+
+
+def hemisphere_of(path: Path) -> str:
+    for hemi, pattern in _NAMED.items():
+        if re.search(pattern, path.name):
+            return hemi
+    with reading(path):
+        opening = _opening(path)
+    for hemi, structure in _STRUCTURES.items():
+        if structure in opening:
+            return hemi
+    raise DataError(
+        f"{path} does not say which hemisphere it holds: put hemi-L or hemi-R in its name."
+    )
+
+
+def with_other_hemisphere(path: Path) -> tuple[Path, ...]:
+    """Return a surface file and its twin in the same folder, if there is one, left first."""
+    if not path.name.endswith(".gii"):
+        return (path,)
+    for left, right in (("hemi-L", "hemi-R"), ("lh.", "rh."), ("L.", "R."), ("left", "right")):
+        for ours, theirs in ((left, right), (right, left)):
+            twin = path.with_name(path.name.replace(ours, theirs, 1))
+            if twin != path and (twin.exists() or twin.is_symlink()):
+                return (path, twin) if ours == left else (twin, path)
+    return (path,)
+
+
+def _peek(path: Path) -> tuple[int, int]:
+    with reading(path):
+        opening = _opening(path)
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 256, 0))
+            if b"</GIFTI>" not in file.read():
+                raise EOFError
+        first = opening[opening.index("<DataArray") :].split(">")[0]
+        found = dict(re.findall(r"(Dim[01])\s*=\s*[\"'](\d+)", first))
+        n_arrays = re.findall(r"NumberOfDataArrays\s*=\s*[\"'](\d+)", opening)[0]
+        shape = int(found["Dim0"]), int(n_arrays) * max(int(found.get("Dim1", 1)), 1)
+    check_size(path, *shape)
+    return shape
+
+
+@dataclass(frozen=True, eq=False)
+class GiftiGrid(Grid):
+    kind = "surface"
+    map_extension = ".func.gii"
+    label_extension = ".label.gii"
+
+    @classmethod
+    def open(cls, paths: Sequence[Path]) -> "GiftiGrid":
+        paths = sorted(paths, key=hemisphere_of)
+        shapes = [_peek(path) for path in paths]
+        if shapes[0][1] != shapes[-1][1]:
+            raise DataError(
+                f"{paths[0]} has {shapes[0][1]} volumes but {paths[-1]} has {shapes[-1][1]}: "
+                "hemispheres of one run must match. Write them again."
+            )
+        parts = [
+            Vertices(hemisphere_of(path), n) for path, (n, _) in zip(paths, shapes, strict=True)
+        ]
+        return cls(tuple(paths), tuple(parts), shapes[0][1], None)
+
+    def read(self, sites: np.ndarray) -> np.ndarray:
+        values = np.empty((len(sites), self.n_volumes), np.float32)
+        for structure, rows, subset in self.split(sites):
+            path = self.paths[self.structures.index(structure)]
+            with reading(path):
+                arrays = [array.data for array in nib.load(path).darrays]
+                values[rows] = np.column_stack(arrays).reshape(len(structure), -1)[subset]
+        return values
+
+    def _hemispheres(self, values: np.ndarray) -> Iterator[tuple[str, np.ndarray, Any]]:
+        for structure, rows, _ in self.split(np.arange(self.n_sites)):
+            assert isinstance(structure, Vertices)
+            meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[structure.hemi])
+            yield structure.hemi, values[rows], gifti.GiftiImage(meta=meta)
+
+    def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
+        files: dict[str | None, bytes] = {}
+        for hemi, part, image in self._hemispheres(values.astype(np.float32)):
+            for column, name in zip(part.T, names, strict=True):
+                image.add_gifti_data_array(gifti.GiftiDataArray(column, meta={"Name": name}))
+            files[hemi] = image.to_bytes()
+        return files
+
+    def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
+        files: dict[str | None, bytes] = {}
+        for hemi, part, image in self._hemispheres(labels.astype(np.int32)):
+            image.add_gifti_data_array(gifti.GiftiDataArray(part, "NIFTI_INTENT_LABEL"))
+            for index, (name, colour) in table.entries(part).items():
+                entry = gifti.GiftiLabel(index, *colour)
+                entry.label = name
+                image.labeltable.labels.append(entry)
+            files[hemi] = image.to_bytes()
+        return files

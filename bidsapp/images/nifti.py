@@ -1,0 +1,126 @@
+"""NIfTI volumes. Sites are voxels in RAS order, so a file's orientation never matters."""
+
+import gzip
+from collections.abc import Sequence
+from dataclasses import dataclass
+from io import BufferedIOBase
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel import orientations
+
+from bidsapp.errors import DataError
+from bidsapp.images.grid import Grid, LabelTable, check_size, reading
+from bidsapp.images.structures import Voxels
+
+_BLOCK_BYTES = 1 << 25
+_BEST_COMPRESSION = 1032
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+
+
+def _open(path: Path) -> BufferedIOBase:
+    return gzip.open(path) if path.name.endswith(".gz") else path.open("rb")
+
+
+def require_whole(path: Path, proxy: Any) -> None:
+    """Check that a file holds all that its header promises, before anything is allocated."""
+    expected = proxy.offset + proxy.dtype.itemsize * int(np.prod(proxy.shape, dtype=object))
+    size = path.stat().st_size
+    if path.name.endswith(".gz") and expected <= size * _BEST_COMPRESSION:
+        with path.open("rb") as file:
+            file.seek(-4, 2)
+            if int.from_bytes(file.read(), "little") == expected % 2**32:
+                return
+        # The trailer counts only the last of several gzip members, so a mismatch proves nothing.
+        with _open(path) as stream:
+            size = sum(map(len, iter(lambda: stream.read(_BLOCK_BYTES), b"")))
+    if size < expected:
+        raise DataError(
+            f"{path} is cut short: its header promises {expected:,} bytes of data. Copy or "
+            "download it again, or rerun the step that wrote it."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NiftiGrid(Grid):
+    """`image` keeps the file's own orientation, in which outputs are written."""
+
+    image: Any
+
+    kind = "volume"
+    map_extension = label_extension = ".nii.gz"
+
+    @classmethod
+    def open(cls, path: Path) -> "NiftiGrid":
+        with reading(path):
+            image = nib.load(path)
+            grid = cls.of_image(image, path)
+            require_whole(path, image.dataobj)
+            return grid
+
+    @classmethod
+    def of_image(cls, image: Any, path: Path) -> "NiftiGrid":
+        shape, header = image.shape, image.header
+        if not isinstance(image, nib.Nifti1Pair) or len(shape) < 3 or np.prod(shape[4:]) != 1:
+            raise DataError(f"{path} has shape {shape}: give a 3D or 4D NIfTI volume.")
+        if header.get_data_dtype().kind not in "fiu":
+            raise DataError(f"{path} holds complex or colour values: give a real-valued image.")
+        n_volumes = shape[3] if len(shape) > 3 else 1
+        check_size(path, int(np.prod(shape[:3], dtype=object)), n_volumes)
+        if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine) < 4:
+            raise DataError(f"{path} has no valid position in space: repair its sform or qform.")
+        turn = nib.io_orientation(image.affine)
+        affine = image.affine @ orientations.inv_ornt_aff(turn, shape[:3])
+        upright = tuple(int(shape[axis]) for axis in np.argsort(turn[:, 0]))
+        step = float(header.get_zooms()[3]) if len(shape) > 3 else 0.0
+        step *= _SECONDS.get(header.get_xyzt_units()[1], 1.0)
+        return cls((path,), (Voxels(upright, affine),), n_volumes, step or None, image)
+
+    def file_order(self) -> np.ndarray:
+        """Return each site's position within one volume of the file."""
+        stored = np.arange(self.n_sites).reshape(self.image.shape[:3], order="F")
+        return orientations.apply_orientation(stored, nib.io_orientation(self.image.affine)).ravel()
+
+    def read(self, sites: np.ndarray) -> np.ndarray:
+        path, proxy, positions = self.paths[0], self.image.dataobj, self.file_order()[sites]
+        if not nib.is_proxy(proxy):
+            volumes = np.reshape(proxy, (self.n_sites, -1), order="F")
+            return volumes[positions].astype(np.float32, copy=False)
+        values = np.empty((len(sites), self.n_volumes), np.float32)
+        volume_bytes = self.n_sites * proxy.dtype.itemsize
+        step = max(_BLOCK_BYTES // volume_bytes, 1)
+        with reading(path), _open(path) as stream, np.errstate(over="ignore", invalid="ignore"):
+            stream.seek(proxy.offset)
+            for start in range(0, self.n_volumes, step):
+                n_read = min(step, self.n_volumes - start)
+                block = np.frombuffer(stream.read(n_read * volume_bytes), proxy.dtype)
+                block = block.reshape(n_read, self.n_sites).take(positions, axis=1)
+                if (proxy.slope, proxy.inter) != (1, 0):
+                    block = block * np.float64(proxy.slope) + np.float64(proxy.inter)
+                values[:, start : start + n_read] = block.T
+            # Reading past the end makes gzip verify its checksum.
+            stream.read(1)
+        return values
+
+    def to_image(self, values: np.ndarray) -> Any:
+        """Turn one value, or one row, per site into an image like the file."""
+        stored = np.empty(values.shape, values.dtype, order="F")
+        stored[self.file_order()] = values
+        shape = self.image.shape[:3] + values.shape[1:]
+        kind = nib.Nifti1Image if max(shape) < 2**15 else nib.Nifti2Image
+        image = kind(stored.reshape(shape, order="F"), self.image.affine)
+        code = int(self.image.header["sform_code"]) or int(self.image.header["qform_code"]) or 2
+        image.set_sform(self.image.affine, code)
+        image.set_qform(self.image.affine, code)
+        image.header.set_xyzt_units("mm")
+        return image
+
+    def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
+        image = self.to_image(values[:, 0] if len(names) == 1 else values)
+        return {None: gzip.compress(image.to_bytes(), 3, mtime=0)}
+
+    def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
+        narrow = labels.astype(np.int16 if labels.max() < 2**15 else np.int32)
+        return self.encode_maps(narrow[:, None], ["parcels"])

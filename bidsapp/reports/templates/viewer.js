@@ -1,0 +1,118 @@
+"use strict";
+
+async function unpack(text, ArrayType) {
+  const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  return new ArrayType(await new Response(stream).arrayBuffer());
+}
+
+function ramp(stops, position) {
+  const scaled = Math.min(Math.max(position, 0), 0.9999) * (stops.length - 1);
+  const low = Math.floor(scaled);
+  return stops[low].map((value, i) => value + (stops[low + 1][i] - value) * (scaled - low));
+}
+
+const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
+const COOL_WARM = [[59, 76, 192], [221, 221, 221], [180, 4, 38]];
+const OUTSIDE = -2;
+
+async function startViewer(root) {
+  const data = JSON.parse(root.querySelector("script").textContent);
+  const labels = await unpack(data.labels, Int32Array);
+  const stability = await unpack(data.stability, Uint8Array);
+  const colours = data.colours.map((hex) => [1, 3, 5].map((i) => parseInt(hex.substr(i, 2), 16)));
+  const layers = [
+    { name: "parcels", colour: (node) => colours[labels[node]] },
+    { name: "stability", colour: (node) => ramp(VIRIDIS, stability[node] / 100) },
+  ];
+  for (const [name, packed] of Object.entries(data.maps)) {
+    const z = await unpack(packed, Int16Array);
+    layers.push({ name: `z: ${name}`, z, colour: (node) => ramp(COOL_WARM, 0.5 + z[node] / 160) });
+  }
+
+  const menu = root.querySelector("select");
+  const readout = root.querySelector("output");
+  const painters = [];
+  let picked = -1;
+  const repaint = () => painters.forEach((paint) => paint());
+  layers.forEach((layer) => menu.add(new Option(layer.name)));
+  menu.onchange = repaint;
+
+  function describe(node) {
+    if (node < 0) return "Point at a parcel; click to single it out.";
+    const parcel = labels[node];
+    const z = layers[menu.selectedIndex].z;
+    return `${data.names[parcel]}: ${data.sizes[parcel]} nodes; stability here ` +
+      `${(stability[node] / 100).toFixed(2)}${z ? `; z = ${(z[node] / 10).toFixed(1)}` : ""}`;
+  }
+
+  function addPanel(width, height, aspect, nodeAt, lightAt, caption) {
+    const panel = root.querySelector(".panels").appendChild(document.createElement("figure"));
+    const canvas = panel.appendChild(document.createElement("canvas"));
+    const text = panel.appendChild(document.createElement("figcaption"));
+    Object.assign(canvas, { width, height });
+    canvas.style.width = `${Math.min(280 * aspect, 500)}px`;
+    canvas.style.aspectRatio = aspect;
+    const context = canvas.getContext("2d");
+    const paint = () => {
+      const image = context.createImageData(width, height);
+      const layer = layers[menu.selectedIndex];
+      for (let pixel = 0; pixel < width * height; pixel++) {
+        const node = nodeAt(pixel % width, Math.floor(pixel / width));
+        if (node === OUTSIDE) continue;
+        const colour = node < 0 ? [204, 204, 204] : layer.colour(node);
+        for (let i = 0; i < 3; i++) image.data[4 * pixel + i] = colour[i] * lightAt(pixel);
+        image.data[4 * pixel + 3] = picked < 0 || labels[node] === picked ? 255 : 70;
+      }
+      context.putImageData(image, 0, 0);
+      text.textContent = caption();
+    };
+    const under = (event) => nodeAt(
+      Math.min(Math.max(Math.floor((event.offsetX / canvas.clientWidth) * width), 0), width - 1),
+      Math.min(Math.max(Math.floor((event.offsetY / canvas.clientHeight) * height), 0), height - 1),
+    );
+    canvas.onmousemove = (event) => { readout.textContent = describe(under(event)); };
+    canvas.onclick = (event) => {
+      const node = under(event);
+      picked = node < 0 || labels[node] === picked ? -1 : labels[node];
+      repaint();
+    };
+    painters.push(paint);
+    return { panel, paint };
+  }
+
+  function addSlices(view, nodes, axis) {
+    const strides = [view.shape[1] * view.shape[2], view.shape[2], 1];
+    const [across, up] = [0, 1, 2].filter((other) => other !== axis);
+    const [width, height] = [view.shape[across], view.shape[up]];
+    const slider = Object.assign(document.createElement("input"), { type: "range", min: 0 });
+    Object.assign(slider, { max: view.shape[axis] - 1, value: Math.floor(view.shape[axis] * 0.4) });
+    slider.setAttribute("aria-label", `${"xyz"[axis]} slice`);
+    const { panel, paint } = addPanel(
+      width, height, (width * view.size[across]) / (height * view.size[up]),
+      (x, y) => nodes[slider.value * strides[axis] + x * strides[across] + (height - 1 - y) * strides[up]],
+      () => 1,
+      () => `${"xyz"[axis]} = ${Math.round(view.corner[axis] + slider.value * view.size[axis])}`,
+    );
+    slider.oninput = paint;
+    if (view.shape[axis] > 1) panel.appendChild(slider);
+  }
+
+  for (const view of data.views) {
+    const nodes = await unpack(view.steps, Int32Array);
+    for (let i = 1; i < nodes.length; i++) nodes[i] += nodes[i - 1];
+    if (view.axes) {
+      view.axes.forEach((axis) => addSlices(view, nodes, axis));
+    } else {
+      const light = await unpack(view.light, Uint8Array);
+      const [height, width] = view.shape;
+      addPanel(width, height, width / height, (x, y) => nodes[y * width + x],
+        (pixel) => light[pixel] / 255, () => view.title);
+    }
+  }
+  repaint();
+  readout.textContent = describe(-1);
+  root.dataset.ready = "true";
+}
+
+document.querySelectorAll(".viewer").forEach(startViewer);

@@ -1,0 +1,51 @@
+"""The data behind the interactive viewer (`templates/viewer.js`)."""
+
+import base64
+import gzip
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bidsapp.images.colours import as_hex
+from bidsapp.images.grid import LabelTable
+from bidsapp.reports.views import FlatView, View
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(gzip.compress(values.astype(dtype).tobytes(), 4, mtime=0)).decode()
+
+
+def _describe(view: View) -> dict[str, Any]:
+    # Neighbouring cells have near node numbers, so their differences compress well.
+    nodes = {
+        "shape": view.nodes.shape,
+        "steps": _packed(np.diff(view.nodes.ravel(), prepend=0), "<i4"),
+    }
+    if isinstance(view, FlatView):
+        return nodes | {"title": view.title, "light": _packed(255 * view.light, "u1")}
+    return nodes | {
+        "axes": view.axes(),
+        "size": view.voxel_size.tolist(),
+        "corner": view.corner.tolist(),
+    }
+
+
+def viewer_data(
+    views: list[View],
+    labels: np.ndarray,
+    stability: np.ndarray,
+    legend: LabelTable,
+    z_maps: Mapping[str, np.ndarray],
+) -> bytes:
+    content = {
+        "views": [_describe(view) for view in views],
+        "labels": _packed(labels, "<i4"),
+        "stability": _packed(np.round(100 * stability), "u1"),
+        "names": legend.names,
+        "colours": as_hex(legend.colours),
+        "sizes": np.bincount(labels, minlength=len(legend.names)).tolist(),
+        "maps": {name: _packed(np.round(10 * z), "<i2") for name, z in z_maps.items()},
+    }
+    return json.dumps(content).encode()

@@ -1,0 +1,175 @@
+"""Slices and surface projections as arrays of node numbers, so that any map is drawn by look-up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.core.jit import inner
+from bidsapp.images.grid import Grid
+from bidsapp.images.structures import Vertices, Voxels
+
+OUTSIDE, NO_DATA = -2, -1
+_SURFACE_WIDTH = 420
+_TILE_SIZE = 320
+
+
+@dataclass(frozen=True)
+class FlatView:
+    title: str
+    nodes: np.ndarray
+    light: np.ndarray
+
+
+@dataclass(frozen=True)
+class VolumeView:
+    """The box around the nodes, in RAS order; `corner` is its first voxel in mm."""
+
+    nodes: np.ndarray
+    voxel_size: np.ndarray
+    corner: np.ndarray
+
+    def axes(self) -> list[int]:
+        """Return the axes that can be sliced into a picture, rather than a line."""
+        shape = np.array(self.nodes.shape)
+        return [axis for axis in range(3) if np.delete(shape, axis).min() > 1] or [
+            int(shape.argmin())
+        ]
+
+    def slice(self, axis: int, index: int) -> FlatView:
+        plane = np.take(self.nodes, index, axis).T[::-1]
+        width, height = np.delete(self.voxel_size * self.nodes.shape, axis)
+        pixels_per_mm = _TILE_SIZE / np.max(self.voxel_size * self.nodes.shape)
+        n_rows, n_columns = (max(int(side * pixels_per_mm), 8) for side in (height, width))
+        rows, columns = (
+            np.arange(n_rows) * len(plane) // n_rows,
+            np.arange(n_columns) * plane.shape[1] // n_columns,
+        )
+        position = self.corner[axis] + index * self.voxel_size[axis]
+        return FlatView(
+            f"{'xyz'[axis]} = {position:.0f}", plane[rows][:, columns], np.ones((n_rows, n_columns))
+        )
+
+    def slices(self, n_main: int) -> list[FlatView]:
+        """Cut the last axis where the nodes are, evenly by their number, and the others once."""
+        *others, main = self.axes()
+        where = np.nonzero(self.nodes >= 0)
+        levels = np.quantile(where[main], (np.arange(n_main) + 0.5) / n_main, method="nearest")
+        cuts = [(main, level) for level in np.unique(levels)]
+        cuts += [(axis, np.quantile(where[axis], 0.4, method="nearest")) for axis in others]
+        return [self.slice(axis, int(index)) for axis, index in cuts]
+
+
+View = FlatView | VolumeView
+
+
+@inner
+def _rasterise(
+    points: np.ndarray, faces: np.ndarray, depth: np.ndarray, vertex: np.ndarray, face: np.ndarray
+) -> None:
+    for number in range(len(faces)):
+        a, b, c = points[faces[number, 0]], points[faces[number, 1]], points[faces[number, 2]]
+        area = (b[0] - a[0]) * (c[1] - a[1]) - (c[0] - a[0]) * (b[1] - a[1])
+        if area == 0:
+            continue
+        for row in range(int(min(a[1], b[1], c[1])), int(max(a[1], b[1], c[1])) + 1):
+            for column in range(int(min(a[0], b[0], c[0])), int(max(a[0], b[0], c[0])) + 1):
+                v = ((column - a[0]) * (c[1] - a[1]) - (c[0] - a[0]) * (row - a[1])) / area
+                w = ((b[0] - a[0]) * (row - a[1]) - (column - a[0]) * (b[1] - a[1])) / area
+                u = 1 - v - w
+                height = u * a[2] + v * b[2] + w * c[2]
+                if min(u, v, w) >= -1e-9 and height > depth[row, column]:
+                    depth[row, column], face[row, column] = height, number
+                    vertex[row, column] = faces[number, 0 if u >= max(v, w) else 1 if v >= w else 2]
+
+
+def _surface_views(part: Vertices, subset: np.ndarray, first_node: int) -> list[FlatView]:
+    node = np.full(part.n_vertices + 1, NO_DATA, np.int32)
+    node[part.flat(subset)], node[-1] = first_node + np.arange(len(subset)), OUTSIDE
+    positions, faces = part.mesh.inflated, part.mesh.faces
+    extent = np.ptp(positions, axis=0)
+    if extent[0] < 0.05 * extent.max() or extent[1:].min() > 0.05 * extent.max():
+        x, y, z = positions.T
+    else:
+        # A flat map is seen face on.
+        x, z, y = positions[:, np.argsort(extent)].T
+    views = []
+    for name, side in (("lateral", 1), ("medial", -1)):
+        side *= 1 if part.hemi == "R" else -1
+        points = np.column_stack([side * y, -z, side * x])
+        points -= points.min(axis=0)
+        points *= (_SURFACE_WIDTH - 1) / max(points[:, 0].max(), 1.3 * points[:, 1].max(), 1e-9)
+        shape = int(points[:, 1].max()) + 2, int(points[:, 0].max()) + 2
+        vertex, face = np.full((2, *shape), -1, np.int32)
+        _rasterise(points, faces, np.full(shape, -np.inf), vertex, face)
+        normals = np.cross(*(points[faces[:, corner]] - points[faces[:, 0]] for corner in (1, 2)))
+        facing = np.abs(normals[:, 2]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-12)
+        light = np.where(face >= 0, 0.55 + 0.45 * facing[face], 1)
+        views.append(
+            FlatView(f"{'left' if part.hemi == 'L' else 'right'} {name}", node[vertex], light)
+        )
+    return views
+
+
+def views_of(grid: Grid, sites: np.ndarray) -> list[View]:
+    """Return two views of each hemisphere, and one volume that holds all the voxels."""
+    views: list[View] = []
+    volume, affine = None, np.eye(4)
+    for part, rows, subset in grid.split(sites):
+        if isinstance(part, Voxels):
+            volume = np.full(part.shape, OUTSIDE, np.int32) if volume is None else volume
+            volume.flat[part.flat(subset)], affine = np.arange(rows.start, rows.stop), part.affine
+        else:
+            views += _surface_views(part, subset, rows.start)
+    if volume is not None:
+        steps = np.diag(affine)[:3]
+        where = np.argwhere(volume >= 0)
+        low, high = where.min(axis=0), where.max(axis=0)
+        box = volume[tuple(map(slice, low, high + 1))]
+        corner = affine[:3, :3] @ np.where(steps < 0, high, low) + affine[:3, 3]
+        box = np.flip(box, tuple(np.flatnonzero(steps < 0).tolist()))
+        views.append(VolumeView(box, np.linalg.norm(affine[:3, :3], axis=0), corner))
+    return views
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Views side by side, with the middle column and the title of each."""
+
+    nodes: np.ndarray
+    light: np.ndarray
+    titles: list[tuple[float, str]]
+
+    @classmethod
+    def of(cls, views: list[View]) -> "Picture":
+        tiles: list[FlatView] = []
+        for view in views:
+            tiles += (
+                view.slices(4 if len(views) == 1 else 1) if isinstance(view, VolumeView) else [view]
+            )
+        height, gap = max(len(tile.nodes) for tile in tiles), 14
+        starts = np.cumsum([0] + [tile.nodes.shape[1] + gap for tile in tiles])
+        nodes, light = (
+            np.full((height, starts[-1] - gap), OUTSIDE),
+            np.ones((height, starts[-1] - gap)),
+        )
+        titles = []
+        for tile, left in zip(tiles, starts, strict=False):
+            top, (n_rows, n_columns) = (height - len(tile.nodes)) // 2, tile.nodes.shape
+            area = np.s_[top : top + n_rows, left : left + n_columns]
+            nodes[area], light[area] = tile.nodes, tile.light
+            titles.append((left + n_columns / 2, tile.title))
+        return cls(nodes, light, titles)
+
+    def paint(self, colours: np.ndarray, outlined: np.ndarray | None = None) -> np.ndarray:
+        """Colour each node (RGB, 0 to 1), and darken the borders between `outlined` labels."""
+        image = (
+            np.vstack([colours[:, :3], [1, 1, 1], [0.8, 0.8, 0.8]])[self.nodes]
+            * self.light[..., None]
+        )
+        if outlined is not None:
+            labels = np.r_[outlined, -1, -1][self.nodes]
+            border = np.zeros(labels.shape, bool)
+            border[1:] |= labels[1:] != labels[:-1]
+            border[:, 1:] |= labels[:, 1:] != labels[:, :-1]
+            image[border] *= 0.55
+        return (255 * image).astype(np.uint8)

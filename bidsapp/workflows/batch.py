@@ -1,0 +1,162 @@
+"""Running a level: plan every job, run each, and keep going when one fails."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from bidsapp.bids.dataset import check_output_folder, describe_dataset
+from bidsapp.bids.discovery import find_tasks, select_subjects, some, subjects_in
+from bidsapp.bids.events import find_raw_dataset
+from bidsapp.bids.filters import Filters
+from bidsapp.config import Config
+from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError
+from bidsapp.workflows.group_consensus import ConsensusJob
+from bidsapp.workflows.job import Job
+from bidsapp.workflows.members import cohorts, find_members
+from bidsapp.workflows.pages import write_page
+from bidsapp.workflows.participant import ParticipantJob
+from bidsapp.workflows.plan import Plan, plan_task
+from bidsapp.workflows.progress import log
+from bidsapp.workflows.questions import ask, conditions_of
+from bidsapp.workflows.resources import available_cores, require_memory
+
+
+@dataclass
+class Outcome:
+    made: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    failed: list[tuple[str, BayesparcError]] = field(default_factory=list)
+
+    @contextmanager
+    def isolating(self, title: str) -> Iterator[None]:
+        """Record a failure inside the block instead of raising it."""
+        try:
+            yield
+        except Exception as error:
+            failure = explained(error)
+            log.error("%s: %s", title, failure)
+            log.debug("Where it was raised:", exc_info=True)
+            self.failed.append((title, failure))
+
+    @property
+    def exit_code(self) -> int:
+        return self.failed[0][1].exit_code if self.failed else 0
+
+
+def explained(error: Exception) -> BayesparcError:
+    if isinstance(error, BayesparcError):
+        return error
+    if isinstance(error, PermissionError | FileNotFoundError):
+        return MissingInputError(
+            f"{error.filename}: {error.strerror}. Check the path and its permissions."
+        )
+    if isinstance(error, MemoryError):
+        return BayesparcError(
+            "Memory ran out: ask for more, or use a --mask. --dry-run estimates the need."
+        )
+    return BayesparcError(
+        f"{type(error).__name__}: {error}. This is a fault in bayesparc: please report it, with "
+        "the file in logs/."
+    )
+
+
+def prepare(config: Config) -> tuple[Config, list[str]]:
+    """Check the folders, fill in what depends on them, and select the participants."""
+    wanted = config.selection.participants
+    from_outputs = config.level == "group" and config.group_method == "consensus"
+    finished = subjects_in(config.output_dir) if from_outputs and config.output_dir.is_dir() else []
+    if finished and config.input_dir.is_dir():
+        subjects = list(dict.fromkeys(wanted)) or sorted(
+            {*finished, *subjects_in(config.input_dir)}
+        )
+    else:
+        subjects = select_subjects(config.input_dir, wanted)
+    raw = None if config.glm.skip else find_raw_dataset(config.input_dir, config.raw_dir)
+    check_output_folder(config.output_dir, (config.input_dir, raw))
+    return replace(config, raw_dir=raw, n_procs=config.n_procs or available_cores()), subjects
+
+
+def _plans(config: Config, subjects: list[str], outcome: Outcome) -> dict[str, list[Plan]]:
+    filters, unmatched = Filters.of(config.selection), {}
+    plans: dict[str, list[Plan]] = {}
+    for subject in subjects:
+        with outcome.isolating(f"sub-{subject}"):
+            try:
+                tasks = find_tasks(config.input_dir, subject, filters, config.selection.space)
+            except NothingSelectedError as error:
+                if config.selection.participants:
+                    raise
+                unmatched[f"sub-{subject}"] = error
+                continue
+            for task in tasks:
+                with outcome.isolating(f"sub-{subject} task-{task.task}"):
+                    plan = plan_task(task, config)
+                    plans.setdefault(subject, []).append(plan)
+    if unmatched and not plans and not outcome.failed:
+        raise next(iter(unmatched.values()))
+    if unmatched:
+        log.warning("No run matches the selection in %s.", some(unmatched, 200))
+    return plans
+
+
+def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
+    plans = _plans(config, subjects, outcome)
+    conditions = conditions_of([plan for own in plans.values() for plan in own])
+    jobs: list[Job] = []
+    for subject, own in plans.items():
+        with outcome.isolating(f"sub-{subject}"):
+            for plan, questions in zip(own, ask(own, config, conditions), strict=True):
+                entities = plan.entities | {"seg": config.model.label}
+                jobs.append(ParticipantJob(config, entities, plan.notes, plan, questions))
+    return jobs
+
+
+def _consensus_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
+    members = [m for m in find_members(config, subjects) if m.settings["method"] != "individual"]
+    if not members:
+        raise MissingInputError(
+            f"{config.output_dir} has no participant results that match the selection, for "
+            f"{some(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
+        )
+    jobs: list[Job] = []
+    for cohort in cohorts(
+        [m for m in members if m.space.is_shared] or members, config.model.n_parcels
+    ):
+        with outcome.isolating(
+            f"group task-{cohort[0].record['Entities']['task']} seg-{cohort[0].seg}"
+        ):
+            jobs.append(ConsensusJob.of(config, cohort, subjects))
+    return jobs
+
+
+def _dry_run(jobs: list[Job], outcome: Outcome) -> None:
+    for job in jobs:
+        print(f"{job.title}: about {job.memory_mb():,} MB of memory")
+        exists = (job.result.root / job.result.record_name).exists()
+        lines = [*job.outline(), *(f"note: {note}" for note in job.notes)]
+        for line in lines + ["a result of this name exists already"] * exists:
+            print(f"  {line}")
+        with outcome.isolating(job.title):
+            require_memory(job.title, job.memory_mb(), job.config.mem_mb)
+
+
+def run_job(job: Job) -> bool:
+    made = job.run()
+    write_page(job.config.output_dir, job.entities.get("sub"))
+    return made
+
+
+def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
+    if config.level == "participant":
+        return _participant_jobs(config, subjects, outcome)
+    return _consensus_jobs(config, subjects, outcome)
+
+
+def run_jobs(config: Config, jobs: list[Job], outcome: Outcome) -> None:
+    if config.dry_run:
+        _dry_run(jobs, outcome)
+        return
+    describe_dataset(config.output_dir, config.input_dir, config.raw_dir)
+    for job in jobs:
+        with outcome.isolating(job.title):
+            (outcome.made if run_job(job) else outcome.skipped).append(job.title)

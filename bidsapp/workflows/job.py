@@ -1,0 +1,166 @@
+"""One result to be made: skipping it if it is done, resuming its fits, and publishing it whole."""
+
+import hashlib
+import shutil
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bidsapp import __version__
+from bidsapp.bids.dataset import source_uri
+from bidsapp.bids.products import result_at
+from bidsapp.bids.storage import Result, json_bytes, state_folder
+from bidsapp.config import Config, Model
+from bidsapp.core.graph import Graph
+from bidsapp.errors import require_file
+from bidsapp.images.cleaning import CleanRun
+from bidsapp.methods import runtime
+from bidsapp.methods.api import parcellate
+from bidsapp.methods.result import Parcellation
+from bidsapp.methods.table import find_method, resolve_options
+from bidsapp.workflows.checkpoints import CheckpointFile
+from bidsapp.workflows.progress import log, stage
+from bidsapp.workflows.resources import require_memory
+
+
+def model_settings(model: Model) -> dict[str, Any]:
+    method = find_method(model.name, adaptation=True)
+    return {
+        "method": model.name,
+        "n_parcels": model.n_parcels,
+        "n_sweeps": model.n_sweeps or method.n_sweeps,
+        "n_chains": model.n_chains or method.n_chains,
+        "seed": model.seed,
+        **resolve_options(model.name, model.options),
+    }
+
+
+def cleaning_settings(config: Config) -> dict[str, Any]:
+    return {f"cleaning.{key}": value for key, value in asdict(config.cleaning).items()}
+
+
+def _digest(path: Path) -> str:
+    require_file(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@dataclass
+class Job(ABC):
+    config: Config
+    entities: dict[str, str | None]
+    notes: list[str]
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """Return every setting that shapes the result."""
+
+    @abstractmethod
+    def sources(self) -> list[Path]:
+        """Return every file that shapes the result."""
+
+    @abstractmethod
+    def memory_mb(self) -> int:
+        """Estimate the peak memory."""
+
+    @abstractmethod
+    def outline(self) -> list[str]:
+        """Say what would be done, for --dry-run."""
+
+    @abstractmethod
+    def make(self) -> dict[str, Any]:
+        """Stage the result's files, and return the summary for its record and report."""
+
+    @property
+    def result(self) -> Result:
+        return result_at(self.config.output_dir, self.entities)
+
+    @property
+    def title(self) -> str:
+        shown = ("sub", "tpl", "ses", "task", "seg")
+        return " ".join(f"{key}-{self.entities[key]}" for key in shown if self.entities.get(key))
+
+    def uri(self, path: Path) -> str:
+        config = self.config
+        return source_uri(
+            path, {"": config.output_dir, "preprocessed": config.input_dir, "raw": config.raw_dir}
+        )
+
+    @cached_property
+    def inputs(self) -> dict[str, str]:
+        """Checksum the sources: modification times change when datasets are copied."""
+        paths = list(dict.fromkeys(self.sources()))
+        return dict(zip(map(self.uri, paths), runtime.map_threads(_digest, paths), strict=True))
+
+    @property
+    def _checkpoints(self) -> Path:
+        work_dir, name = self.config.work_dir, self.result.name
+        if work_dir is None:
+            return state_folder(self.config.output_dir) / "checkpoints" / name
+        output = hashlib.sha256(bytes(self.config.output_dir)).hexdigest()[:8]
+        return work_dir / f"bayesparc-{output}" / name
+
+    @contextmanager
+    def fitting(self, part: str) -> Iterator[None]:
+        """Give the fit inside a progress bar and a checkpoint, and note its warnings."""
+        fingerprint = hashlib.sha256(json_bytes([self.settings(), self.inputs])).hexdigest()
+        checkpoint = CheckpointFile(
+            self._checkpoints / f"{part.replace(' ', '-')}.npz", fingerprint
+        )
+        with (
+            stage(f"{self.title}: parcellating {part}") as progress,
+            runtime.using(progress=progress, checkpoint=checkpoint),
+            warnings.catch_warnings(record=True) as caught,
+        ):
+            yield
+        self.notes.extend(str(one.message) for one in caught if one.category is UserWarning)
+
+    def parcellate(self, runs: list[CleanRun], graph: Graph, part: str) -> Parcellation:
+        model = self.config.model
+        times: list[np.ndarray] = [run.times for run in runs]
+        with self.fitting(part):
+            return parcellate(
+                [run.data for run in runs],
+                graph.matrix(),
+                model.name,
+                n_parcels=model.n_parcels,
+                frame_times=times,
+                n_sweeps=model.n_sweeps,
+                n_chains=model.n_chains,
+                random_state=model.seed,
+                n_jobs=self.config.n_procs,
+                **model.options,
+            )
+
+    def run(self) -> bool:
+        """Make the result unless it is up to date, and tell whether it was made."""
+        result, overwrite = self.result, self.config.overwrite
+        with result.claimed(), runtime.using(n_jobs=self.config.n_procs), threadpool_limits(1):
+            if result.is_current(self.settings(), self.inputs, overwrite):
+                log.info("%s: up to date, skipped", self.title)
+                return False
+            require_memory(self.title, self.memory_mb(), self.config.mem_mb)
+            n_announced = len(self.notes)
+            for note in dict.fromkeys(self.notes):
+                log.warning("%s: %s", self.title, note)
+            summary = self.make()
+            for note in dict.fromkeys(self.notes[n_announced:]):
+                log.warning("%s: %s", self.title, note)
+            record = {
+                "Entities": self.entities,
+                "Settings": self.settings(),
+                "Inputs": self.inputs,
+                "Summary": summary
+                | {"version": __version__, "notes": list(dict.fromkeys(self.notes))},
+            }
+            result.commit(record, overwrite)
+            shutil.rmtree(self._checkpoints, ignore_errors=True)
+        return True

@@ -1,0 +1,57 @@
+"""Writing a participant's or the group's report from all their results in the folder."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bidsapp.bids.names import file_stem
+from bidsapp.bids.storage import locked, read_record, write_atomically
+from bidsapp.errors import DataError
+from bidsapp.reports.page import render_page
+from bidsapp.workflows.members import record_paths
+from bidsapp.workflows.progress import log
+
+
+def _records(root: Path, folder: str) -> list[dict[str, Any]]:
+    records = []
+    for path in record_paths(root, folder):
+        try:
+            records.append(read_record(path))
+        except DataError as error:
+            log.warning("The report leaves out a result: %s", error)
+    return records
+
+
+def _evaluations(records: list[dict[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"result": file_stem(record["Entities"] | {"sub": None, "ses": None}), **row}
+        for record in records
+        for row in record["Summary"].get("evaluation", [])
+    )
+
+
+def _participants_side_by_side(root: Path) -> list[dict]:
+    table = _evaluations(_records(root, "sub-*"))
+    if table.empty:
+        return []
+    grouped = table.groupby(["result", "parcellation", "role"], sort=False)
+    means = grouped.mean(numeric_only=True).assign(n_participants=grouped.size())
+    return means.reset_index().to_dict("records")
+
+
+def _replace_if_changed(path: Path, content: bytes) -> None:
+    if not path.is_file() or path.read_bytes() != content:
+        write_atomically(path, content)
+
+
+def write_page(root: Path, subject: str | None) -> Path:
+    """Write `sub-<subject>.html`, or `group.html` for no subject."""
+    name = file_stem({"sub": subject}) or "group"
+    with locked(root, f"{name}-report"):
+        records = _records(root, name if subject else "tpl-*")
+        comparison = _evaluations(records)
+        participants = [] if subject else _participants_side_by_side(root)
+        page = render_page(name, root, records, comparison.to_dict("records"), participants)
+        _replace_if_changed(root / f"{name}.html", page.encode(errors="replace"))
+    return root / f"{name}.html"
