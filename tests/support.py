@@ -114,3 +114,12 @@ def rest_halves():
     sites = np.flatnonzero(data.std(axis=1) > 0)
     halves = [half - half.mean(1, keepdims=True) for half in np.split(data[sites], 2, axis=1)]
     return [half / half.std(1, keepdims=True) for half in halves], grid.graph(sites)
+
+
+def student_t(values, kappa, shape, rate, n_columns=1):
+    """The marginal density of nodes × columns under a Normal-Gamma prior with one precision."""
+    from scipy.stats import multivariate_t
+
+    n = values.size // n_columns
+    scale = rate / shape * np.kron(np.eye(n) + 1 / kappa, np.eye(n_columns))
+    return multivariate_t(np.zeros(values.size), scale, 2 * shape).logpdf(values.ravel())

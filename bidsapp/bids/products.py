@@ -25,12 +25,12 @@ def result_at(root: Path, entities: Entities) -> Result:
 
 
 def table_bytes(table: pd.DataFrame) -> bytes:
-    if table.shape[1] > 50 and all(kind.kind == "f" for kind in table.dtypes):
+    if len(table) and table.shape[1] > 50 and all(kind.kind == "f" for kind in table.dtypes):
         # pandas formats wide matrices several times slower.
         row = "\t".join(["%.6g"] * table.shape[1])
         lines = [row % tuple(values) for values in table.to_numpy().tolist()]
         body = "\n".join(lines).replace("nan", "n/a")
-        return ("\t".join(map(str, table.columns)) + "\n" + body + "\n").encode()
+        return table_bytes(table.iloc[:0]) + f"{body}\n".encode()
     text = table.to_csv(
         sep="\t", index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n"
     )
@@ -112,7 +112,9 @@ class Products:
             self.maps(values, name, description)
             return
         content = self.grid.encode_maps(self.grid.spread(self.sites, values[:, None]), [name])[None]
-        self._stage(content, "probseg", ".nii.gz", {"desc": name}, {"Description": description})
+        self._stage(
+            content, "probseg", ".nii.gz", {"desc": name}, {"Statistics": {name: description}}
+        )
 
     def table(
         self,

@@ -134,6 +134,16 @@ def spread_labels(graph: Graph, labels: np.ndarray) -> np.ndarray:
     return labels
 
 
+def random_parcels(graph: Graph, n_parcels: int, rng: np.random.Generator) -> np.ndarray:
+    """Grow compact parcels from random seeds, at least one in each piece of the graph."""
+    order = rng.permutation(graph.n_nodes)
+    firsts = np.unique(pieces(graph)[order], return_index=True)[1]
+    seeds = np.r_[order[firsts], np.delete(order, firsts)][: max(n_parcels, len(firsts))]
+    labels = np.full(graph.n_nodes, -1, np.int32)
+    labels[seeds] = np.arange(len(seeds))
+    return spread_labels(graph, labels)
+
+
 @inner
 def can_leave(
     graph: Graph, labels: np.ndarray, node: int, seen: np.ndarray, queue: np.ndarray

@@ -31,9 +31,17 @@ def _scores(labels: Sequence[np.ndarray], halves: Sequence[Half]) -> dict[str, f
 
 
 def compare_halves(
-    name: str, labels: Sequence[np.ndarray], halves: Sequence[Half], graph: Graph, seed: int
+    name: str,
+    labels: Sequence[np.ndarray],
+    halves: Sequence[Half],
+    graph: Graph,
+    seed: int,
+    references: dict[str, np.ndarray] | None = None,
 ) -> list[dict]:
-    """Score the two halves' `labels`, then each yardstick with the same numbers of parcels."""
+    """Score the two halves' `labels`, then each yardstick with the same numbers of parcels.
+
+    `references` are fixed parcellations to score too.
+    """
     rows = [{"parcellation": name, "role": "result", **_scores(labels, halves)}]
     adjacency, n_pieces = graph.matrix(), count_parcels(pieces(graph))
     for method in YARDSTICKS:
@@ -48,6 +56,8 @@ def compare_halves(
             for number, (half, ours) in enumerate(zip(halves, labels, strict=True))
         ]
         rows.append({"parcellation": method, "role": "yardstick", **_scores(theirs, halves)})
+    for other, fixed in (references or {}).items():
+        rows.append({"parcellation": other, "role": "yardstick", **_scores([fixed] * 2, halves)})
     return rows
 
 

@@ -94,6 +94,9 @@ class CleanRun:
     def times(self) -> np.ndarray:
         return self.volumes * self.t_r
 
+    def restricted(self, nodes: np.ndarray) -> "CleanRun":
+        return replace(self, data=self.data[nodes], spread=self.spread[nodes])
+
     def part(self, kept: slice) -> "CleanRun":
         """Clean a stretch of the run again by itself, so that it owes nothing to the rest."""
         values = self.data[:, kept].copy()

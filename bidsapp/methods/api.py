@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.core.coassignment import stability
 from bidsapp.core.graph import count_parcels, pieces, renumber
-from bidsapp.core.timecourses import posterior_timecourses
 from bidsapp.errors import UsageError
 from bidsapp.methods import inputs, runtime
 from bidsapp.methods.options import count
@@ -31,6 +30,8 @@ def parcellate(
     n_chains: int | None = None,
     random_state: Any = 0,
     n_jobs: int = 1,
+    atlas: Any = None,
+    atlas_covariance: Any = None,
     **options: Any,
 ) -> Parcellation:
     """Divide nodes into parcels.
@@ -57,10 +58,21 @@ def parcellate(
         The same seed gives the same result for any `n_jobs`.
     n_jobs : int
         Threads; -1 uses every core.
+    atlas : (n_nodes,) array of labels, optional
+        Adapt these parcels to the data instead of finding new ones. Labels keep their numbers.
+    atlas_covariance : square array, optional
+        The covariance of the parcels' time courses, indexed by label. Default: the data's own.
     **options
         The method's own options.
     """
-    spec, options = find_method(method), resolve_options(method, options)
+    if atlas is not None:
+        if method not in ("caesar", "individual") or n_parcels is not None:
+            raise UsageError(
+                "An atlas brings its own model and parcels: drop method and n_parcels."
+            )
+        method = "individual"
+    spec, options = find_method(method, atlas is not None), resolve_options(method, options)
+    fit = spec.load()
     n_sweeps = count(None, high=10**6).check("n_sweeps", n_sweeps) or spec.n_sweeps
     n_chains = count(None, high=10**4).check("n_chains", n_chains) or spec.n_chains
     if n_jobs == 0:
@@ -72,9 +84,10 @@ def parcellate(
         graph = inputs.check_adjacency(adjacency, len(runs[0].values if matrix is None else matrix))
         n_parcels = count(None, high=graph.n_nodes).check("n_parcels", n_parcels)
         seed = _seed(random_state)
-        problem = Problem(runs, graph, n_parcels, n_sweeps, n_chains, seed, options, matrix)
+        given = inputs.check_atlas(atlas, atlas_covariance, graph.n_nodes)
+        problem = Problem(runs, graph, n_parcels, n_sweeps, n_chains, seed, options, matrix, *given)
         problem = _made_feasible(problem, spec)
-        estimate = spec.load()(problem)
+        estimate = fit(problem)
         settings = {"method": method, "n_parcels": n_parcels, "random_state": seed, **options}
         if not spec.is_baseline:
             settings |= {"n_sweeps": n_sweeps, "n_chains": n_chains}
@@ -113,20 +126,14 @@ def _made_feasible(problem: Problem, spec: Method) -> Problem:
 def _summarise(
     problem: Problem, estimate: Estimate, settings: dict[str, Any], listed: bool
 ) -> Parcellation:
-    labels = renumber(estimate.labels)
+    labels = renumber(estimate.labels) if problem.atlas is None else estimate.labels
     sizes = np.bincount(labels)
     samples = labels[None] if estimate.samples is None else estimate.samples
     sums = runtime.map_threads(lambda run: run.parcel_sums(labels), problem.runs)
     posteriors = []
-    if estimate.timecourse_prior and estimate.volume_precisions:
-        prior = estimate.timecourse_prior
+    if estimate.posterior:
         posteriors = runtime.map_threads(
-            lambda run, total, precision: posterior_timecourses(
-                run, total, sizes, prior, precision
-            ),
-            problem.runs,
-            sums,
-            estimate.volume_precisions,
+            estimate.posterior, range(len(sums)), sums, [sizes] * len(sums)
         )
     connectivity = estimate.connectivity
     if connectivity is not None:
@@ -141,7 +148,9 @@ def _summarise(
         stability=stability(samples, labels),
         samples=samples,
         traces=estimate.traces,
-        timecourses=like_input([(total / sizes[:, None]).astype(np.float32) for total in sums]),
+        timecourses=like_input(
+            [(total / np.where(sizes, sizes, np.nan)[:, None]).astype(np.float32) for total in sums]
+        ),
         posterior_timecourses=like_input([mean for mean, _ in posteriors]),
         posterior_sd=like_input([spread for _, spread in posteriors]),
         connectivity=connectivity,

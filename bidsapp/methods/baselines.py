@@ -1,9 +1,7 @@
 """The yardsticks: methods that take the number of parcels and give one answer."""
 
-import numpy as np
-
 from bidsapp.core.agglomerate import ward_tree
-from bidsapp.core.graph import count_parcels, pieces, spread_labels
+from bidsapp.core.graph import random_parcels
 from bidsapp.core.series import concatenate
 from bidsapp.methods.problem import Estimate, Problem
 from bidsapp.methods.scale import survey
@@ -23,12 +21,4 @@ def ward(problem: Problem) -> Estimate:
 
 
 def random(problem: Problem) -> Estimate:
-    """Grow compact parcels from random seeds, at least one in each piece of the graph."""
-    order = problem.rng(0).permutation(problem.n_nodes)
-    piece = pieces(problem.graph)
-    firsts = np.unique(piece[order], return_index=True)[1]
-    n_parcels = max(_count(problem), count_parcels(piece))
-    seeds = np.r_[order[firsts], np.delete(order, firsts)][:n_parcels]
-    labels = np.full(problem.n_nodes, -1, np.int32)
-    labels[seeds] = np.arange(n_parcels)
-    return Estimate(spread_labels(problem.graph, labels))
+    return Estimate(random_parcels(problem.graph, _count(problem), problem.rng(0)))

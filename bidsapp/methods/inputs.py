@@ -108,3 +108,30 @@ def check_adjacency(adjacency: Any, n_nodes: int) -> Graph:
             f"data, but its shape is {shape}. Data are nodes × volumes: do they need transposing?"
         )
     return from_matrix(adjacency)
+
+
+def check_atlas(
+    atlas: Any, covariance: Any, n_nodes: int
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    if atlas is None:
+        if covariance is not None:
+            raise UsageError("atlas_covariance needs an atlas.")
+        return None, None
+    labels = np.asarray(atlas)
+    if (
+        labels.shape != (n_nodes,)
+        or labels.dtype.kind not in "iuf"
+        or np.any(labels % 1)
+        or labels.min() < 0
+    ):
+        raise DataError(f"atlas must give each of the {n_nodes} nodes a whole number from 0.")
+    labels = labels.astype(np.int32)
+    if covariance is None:
+        return labels, None
+    matrix = _numeric(covariance, "atlas_covariance").astype(float)
+    square = len(matrix) == matrix.shape[1] > labels.max() and np.isfinite(matrix).all()
+    if not square or np.linalg.eigvalsh(matrix + matrix.T)[0] <= -2e-3 * np.trace(matrix) / len(
+        matrix
+    ):
+        raise DataError("atlas_covariance must be a covariance matrix with a row for every label.")
+    return labels, (matrix + matrix.T) / 2

@@ -11,7 +11,9 @@ from bidsapp.core.coassignment import coassignment_tree, refine
 from bidsapp.core.graph import Graph, count_parcels, renumber
 from bidsapp.core.links import LinkPrior, labels_of, links_for, size_weights, sweep_links
 from bidsapp.methods.problem import Problem
-from bidsapp.methods.runtime import State
+from bidsapp.methods.runtime import State, map_threads
+from bidsapp.methods.scale import Survey
+from bidsapp.methods.start import descend
 
 SWEEPS_PER_ROUND = 5
 SAMPLES_PER_CHAIN = 4
@@ -34,6 +36,30 @@ def new_chain(graph: Graph, labels: np.ndarray, rng: np.random.Generator) -> Sta
         "best": labels.astype(np.int32),
         "best_score": np.array(-np.inf),
     }
+
+
+def start_chains(problem: Problem, found: Survey, numbers: range) -> list[State]:
+    """Start each chain from its own coarsening of the survey's fine parcels."""
+
+    def start(chain: int) -> State:
+        graph, rng, infer = problem.graph, problem.rng(1, chain), problem.n_parcels is None
+        labels = descend(
+            found.features, graph, found.fine, found.n_parcels, infer, found.hard_size, rng
+        )
+        return new_chain(graph, labels, rng)
+
+    return map_threads(start, numbers)
+
+
+def heat_schedule(n_sweeps: int, lowest: float, population: bool) -> list[np.ndarray]:
+    """Return each round's powers: a rise to 1 over the burn-in, or a hot sweep to open each."""
+    heat, n_burn_in = np.ones(n_sweeps), n_sweeps // 2
+    if population:
+        heat[:n_burn_in:SWEEPS_PER_ROUND] = lowest
+    else:
+        n_hot = n_burn_in * 7 // 10
+        heat[:n_hot] = np.geomspace(lowest, 1, n_hot + 1)[:-1]
+    return np.split(heat, range(SWEEPS_PER_ROUND, n_sweeps, SWEEPS_PER_ROUND))
 
 
 def sampled_sweeps(n_sweeps: int, n_samples: int = SAMPLES_PER_CHAIN) -> frozenset[int]:

@@ -10,7 +10,7 @@ from bidsapp.core.timecourses import LONGEST_WINDOW, Basis, TimecoursePrior, dra
 from bidsapp.methods.runtime import map_threads
 from bidsapp.methods.start import Features
 
-FEATURE_BYTES = 2 * 2**30
+FEATURE_BYTES = 3 * 2**29
 _N_RESIDUALS = 2000
 
 

@@ -1,5 +1,6 @@
 """What every method is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from bidsapp.core.graph import Graph
 from bidsapp.core.series import Run
-from bidsapp.core.timecourses import TimecoursePrior
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Problem:
     seed: int
     options: dict[str, Any]
     matrix: np.ndarray | None = None
+    atlas: np.ndarray | None = None
+    atlas_covariance: np.ndarray | None = None
 
     @property
     def n_nodes(self) -> int:
@@ -34,7 +36,10 @@ class Problem:
 
 @dataclass
 class Estimate:
-    """A method's labels and by-products; see `Parcellation` for their meaning."""
+    """A method's labels and by-products; see `Parcellation` for their meaning.
+
+    `posterior(run number, parcel sums, sizes)` gives the mean and SD of that run's time courses.
+    """
 
     labels: np.ndarray
     samples: np.ndarray | None = None
@@ -43,6 +48,5 @@ class Estimate:
     node_maps: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     connectivity: np.ndarray | None = None
-    timecourse_prior: TimecoursePrior | None = None
-    volume_precisions: list[np.ndarray] | None = None
+    posterior: Callable[[int, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     predictor: Any = None

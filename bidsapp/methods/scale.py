@@ -20,6 +20,7 @@ _OVERSEGMENTATION = 4
 class Survey:
     """`fine` has a few times `n_parcels` parcels, for chains to coarsen.
 
+    `hard_size` is `min_size`, or 1 if the size prior is soft.
     `inflation` nodes are worth one independent node. If the number of parcels is inferred, that
     multiplies the noise. If it is given, the likelihood is raised to `power` instead: more noise
     would shrink the parcels that the evidence cannot justify down to nothing.
@@ -30,6 +31,7 @@ class Survey:
     fine: np.ndarray
     n_parcels: int
     min_size: int
+    hard_size: int
     inflation: float
     power: float
 
@@ -65,8 +67,16 @@ def survey(problem: Problem) -> Survey:
     min_size = options["min_parcel_size"] or default_min_size(
         graph.n_nodes, n_parcels, problem.n_parcels is None
     )
+    hard_size = 1 if options["size_softness"] else min_size
     return Survey(
-        noise, features, fine, n_parcels, min_size, inflation, noise.inflation / inflation
+        noise,
+        features,
+        fine,
+        n_parcels,
+        min_size,
+        hard_size,
+        inflation,
+        noise.inflation / inflation,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bidsapp.core.agglomerate import Tree, ward_tree
 from bidsapp.core.climb import boundary_cost, climb
-from bidsapp.core.graph import Graph, contract, count_parcels, indicator, pieces
+from bidsapp.core.graph import Graph, contract, count_parcels, indicator, parcel_means, pieces
 from bidsapp.core.likelihoods.gaussian_process import GaussianParcels
 from bidsapp.core.links import LinkPrior, links_for, size_weights, sweep_links
 from bidsapp.core.series import sketch
@@ -150,6 +150,17 @@ def _evened(
         if np.all(model.sizes[labels] >= needed):
             return labels
     raise no_room(n_parcels, min_size)
+
+
+def melting_power(features: Features, graph: Graph, labels: np.ndarray, power: float) -> float:
+    """Return the heat at which a typical node prefers its parcel to the next by one nat."""
+    heads, tails = contract(graph, labels).edges()
+    if len(heads) == 0:
+        return 1.0
+    chosen = slice(None, None, len(heads) // 500 + 1)
+    means = parcel_means(features.values, labels) * features.weights(len(labels) / labels.max())
+    margins = np.sum((means[heads[chosen]] - means[tails[chosen]]) ** 2, axis=1) / 2
+    return 1 / max(power * float(np.median(margins)), 1)
 
 
 def no_room(n_parcels: int, min_size: int) -> UsageError:

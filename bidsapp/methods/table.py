@@ -11,7 +11,10 @@ from bidsapp.methods.options import Option, choice, count, number, switch
 
 @dataclass(frozen=True)
 class Method:
-    """`target` is `module:function`, taking a `Problem` to an `Estimate`."""
+    """`target` is `module:function`, taking a `Problem` to an `Estimate`.
+
+    `copies` is about how many float32 copies of the data it holds at its peak.
+    """
 
     target: str
     description: str
@@ -20,6 +23,7 @@ class Method:
     n_sweeps: int = 0
     n_chains: int = 1
     connected: bool = True
+    copies: float = 3
 
     @property
     def is_baseline(self) -> bool:
@@ -51,6 +55,36 @@ METHODS = {
         n_sweeps=20,
         n_chains=4,
     ),
+    "ddcrp": Method(
+        "ddcrp:fit",
+        "a distance-dependent Chinese restaurant process with a Normal-Gamma likelihood",
+        "Janssen2015",
+        {
+            **_TIME_COURSES,
+            "kappa0": number(None, 1e-6, 1e6),
+            "a0": number(None, 1e-6, 1e6),
+            "b0": number(None, 1e-6, 1e6),
+            "short_chains": count(6, 1, 10**4),
+            "short_sweeps": count(3, 1, 10**4),
+        },
+        n_sweeps=20,
+        n_chains=2,
+        copies=5,
+    ),
+    "connectivity": Method(
+        "connectivity:fit",
+        "a distance-dependent Chinese restaurant process over blocks of the connectivity matrix",
+        "Baldassano2015",
+        {
+            **_LINKS,
+            "precomputed": switch(False),
+            "expected_variance": number(None),
+            "kappa0": number(None),
+            "nu0": number(None),
+        },
+        n_sweeps=10,
+        copies=6,
+    ),
     "random": Method("baselines:random", "growing parcels from random seeds", "Baldassano2015"),
     "ward": Method(
         "baselines:ward",
@@ -59,7 +93,7 @@ METHODS = {
         {"min_parcel_size": count(None)},
     ),
 }
-# `participant --atlas`. It needs an atlas, so it is not one of `parcellate`'s methods.
+# What `parcellate` and the participant level do when they are given an atlas.
 ADAPTATION = Method(
     "individual:fit",
     "adapting a group atlas under its parcel covariance",

@@ -22,7 +22,7 @@ def _compared(ours: float, theirs: float, margin: float, words: tuple[str, str, 
 
 
 def _quality(rows: list[dict]) -> list[str]:
-    ours, ward, chance = rows
+    ours, ward, chance, *others = rows
     key = "explained_variance"
     fit = _compared(
         ours[key], ward[key], _VARIANCE_MARGIN, ("better than", "about as well as", "worse than")
@@ -36,6 +36,7 @@ def _quality(rows: list[dict]) -> list[str]:
         f"The two halves' parcels agree {repeat} Ward's do: AMI {ours['ami']:.2f}, against "
         f"{ward['ami']:.2f} for Ward and {chance['ami']:.2f} for random parcels.",
     ]
+    sentences += [f"The {row['parcellation']} as given explains {row[key]:.1%}." for row in others]
     if ours[key] <= chance[key] + _VARIANCE_MARGIN:
         sentences.append("Caution: these parcels fit new data no better than random ones do.")
     return sentences

@@ -10,7 +10,9 @@ from bidsapp.bids.events import find_raw_dataset
 from bidsapp.bids.filters import Filters
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError
+from bidsapp.workflows.adaptation import AdaptationJob
 from bidsapp.workflows.group_consensus import ConsensusJob
+from bidsapp.workflows.group_joint import JointJob
 from bidsapp.workflows.job import Job
 from bidsapp.workflows.members import cohorts, find_members
 from bidsapp.workflows.pages import write_page
@@ -106,6 +108,9 @@ def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> 
     for subject, own in plans.items():
         with outcome.isolating(f"sub-{subject}"):
             for plan, questions in zip(own, ask(own, config, conditions), strict=True):
+                if config.atlas:
+                    jobs.append(AdaptationJob.of(config, plan, questions))
+                    continue
                 entities = plan.entities | {"seg": config.model.label}
                 jobs.append(ParticipantJob(config, entities, plan.notes, plan, questions))
     return jobs
@@ -129,6 +134,18 @@ def _consensus_jobs(config: Config, subjects: list[str], outcome: Outcome) -> li
     return jobs
 
 
+def _joint_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
+    by_task: dict[str | None, list[Plan]] = {}
+    for plan in (plan for own in _plans(config, subjects, outcome).values() for plan in own):
+        by_task.setdefault(plan.task.task, []).append(plan)
+    jobs: list[Job] = []
+    # An atlas of only those whose data could be read would pass for the one that was asked for.
+    for task, plans in () if outcome.failed else by_task.items():
+        with outcome.isolating(f"group task-{task}"):
+            jobs.append(JointJob.of(config, plans, find_members(config, subjects)))
+    return jobs
+
+
 def _dry_run(jobs: list[Job], outcome: Outcome) -> None:
     for job in jobs:
         print(f"{job.title}: about {job.memory_mb():,} MB of memory")
@@ -149,7 +166,8 @@ def run_job(job: Job) -> bool:
 def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
     if config.level == "participant":
         return _participant_jobs(config, subjects, outcome)
-    return _consensus_jobs(config, subjects, outcome)
+    plan = _joint_jobs if config.group_method == "joint" else _consensus_jobs
+    return plan(config, subjects, outcome)
 
 
 def run_jobs(config: Config, jobs: list[Job], outcome: Outcome) -> None:

@@ -86,7 +86,7 @@ class GroupJob(Job):
         summary = publish.stage_parcels(products, atlas.labels, atlas.stability, legend, columns)
         summary["n_samples"] = len(atlas.samples)
         if atlas.fit:
-            summary |= publish.stage_diagnostics(products, atlas.fit)
+            summary |= publish.stage_diagnostics(products, atlas.fit, legend.names)
         if atlas.lifetimes:
             table = {"n_parcels": list(atlas.lifetimes), "lifetime": list(atlas.lifetimes.values())}
             products.table(

@@ -20,10 +20,10 @@ from bidsapp.consensus import (
 from bidsapp.core.graph import Graph, count_parcels
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import as_mask, sample_file
-from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.meshes import find_mesh
 from bidsapp.methods.table import find_method
 from bidsapp.workflows.group import GroupAtlas, GroupJob, group_entities
+from bidsapp.workflows.job import given_files
 from bidsapp.workflows.load import Dataset, load
 from bidsapp.workflows.members import Member, one_each, require_shared
 from bidsapp.workflows.pooling import sketch_width
@@ -91,9 +91,8 @@ class ConsensusJob(GroupJob):
         }
 
     def sources(self) -> list[Path]:
-        mask = with_other_hemisphere(self.config.mask) if self.config.mask else ()
         ensembles = [m.root / name for m in self.members for name in m.summary["ensemble"]]
-        return [*ensembles, *(member.path for member in self.members), *mask]
+        return [*ensembles, *(member.path for member in self.members), *given_files(self.config)]
 
     def memory_mb(self) -> int:
         n_nodes = max(member.summary["n_nodes"] for member in self.members)

@@ -22,6 +22,7 @@ from bidsapp.config import Config, Model
 from bidsapp.core.graph import Graph
 from bidsapp.errors import require_file
 from bidsapp.images.cleaning import CleanRun
+from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.methods import runtime
 from bidsapp.methods.api import parcellate
 from bidsapp.methods.result import Parcellation
@@ -45,6 +46,12 @@ def model_settings(model: Model) -> dict[str, Any]:
 
 def cleaning_settings(config: Config) -> dict[str, Any]:
     return {f"cleaning.{key}": value for key, value in asdict(config.cleaning).items()}
+
+
+def given_files(config: Config) -> list[Path]:
+    return [
+        path for one in (config.mask, config.mesh) if one for path in with_other_hemisphere(one)
+    ]
 
 
 def _digest(path: Path) -> str:
@@ -123,7 +130,9 @@ class Job(ABC):
             yield
         self.notes.extend(str(one.message) for one in caught if one.category is UserWarning)
 
-    def parcellate(self, runs: list[CleanRun], graph: Graph, part: str) -> Parcellation:
+    def parcellate(
+        self, runs: list[CleanRun], graph: Graph, part: str, **more: Any
+    ) -> Parcellation:
         model = self.config.model
         times: list[np.ndarray] = [run.times for run in runs]
         with self.fitting(part):
@@ -138,6 +147,7 @@ class Job(ABC):
                 random_state=model.seed,
                 n_jobs=self.config.n_procs,
                 **model.options,
+                **more,
             )
 
     def run(self) -> bool:

@@ -75,10 +75,15 @@ def _clean(
     return CleanRun.of(values, run.regressors[volumes], volumes, run.grid.n_volumes, run.t_r)
 
 
-def load(plan: Plan, config: Config, sites: np.ndarray | None = None) -> Dataset:
-    """Clean every run. Unless `sites` are given, keep the nodes with data in most runs."""
+def load(
+    plan: Plan, config: Config, sites: np.ndarray | None = None, within: np.ndarray | None = None
+) -> Dataset:
+    """Clean every run. Unless `sites` are given, keep the nodes with data in most runs.
+
+    `within` marks the only sites to consider.
+    """
     masks, given = plan.run_masks(), sites is not None
-    sites = candidate_sites(plan, masks, config.mask) if sites is None else sites
+    sites = candidate_sites(plan, masks, config.mask, within) if sites is None else sites
     fwhm = config.cleaning.smoothing_fwhm
     cleaned = map_threads(
         lambda run, mask: _clean(plan, run, sites, mask[sites], fwhm), plan.runs, masks
@@ -99,5 +104,5 @@ def load(plan: Plan, config: Config, sites: np.ndarray | None = None) -> Dataset
         )
     if not keep.all():
         for position, run in enumerate(runs):
-            runs[position] = replace(run, data=run.data[keep], spread=run.spread[keep])
+            runs[position] = run.restricted(keep)
     return Dataset(sites[keep], plan.grid.graph(sites[keep]), runs, run_plans, int(np.sum(~keep)))

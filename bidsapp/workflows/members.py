@@ -151,7 +151,11 @@ def one_each(cohort: list[Member]) -> list[Member]:
     return chosen
 
 
-def require_shared(space: Space, example: Path) -> None:
+def require_shared(space: Space, example: Path, found: Space | None = None) -> None:
+    if found not in (None, space):
+        raise DataError(
+            f"{example} is in space {found}, and others are in {space}: choose one --space."
+        )
     if not space.is_shared:
         raise DataError(
             f"{example} is in space {space}, which participants do not share. Run both levels "

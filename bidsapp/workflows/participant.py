@@ -8,14 +8,14 @@ import numpy as np
 
 from bidsapp.bids.products import Products
 from bidsapp.evaluation.comparison import compare_halves
-from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import LabelTable
 from bidsapp.images.structures import Vertices
 from bidsapp.methods.result import Parcellation
+from bidsapp.methods.table import find_method
 from bidsapp.workflows import publish
 from bidsapp.workflows.activation import DICE, Activation, stage_maps
 from bidsapp.workflows.illustrate import illustrate
-from bidsapp.workflows.job import Job, cleaning_settings, model_settings
+from bidsapp.workflows.job import Job, cleaning_settings, given_files, model_settings
 from bidsapp.workflows.load import Dataset, load
 from bidsapp.workflows.plan import Plan
 from bidsapp.workflows.progress import stage
@@ -29,12 +29,9 @@ class ParticipantJob(Job):
     plan: Plan
     questions: Questions
 
-    def model_settings(self) -> dict[str, Any]:
-        return model_settings(self.config.model)
-
     def settings(self) -> dict[str, Any]:
         return {
-            **self.model_settings(),
+            **model_settings(self.config.model),
             **cleaning_settings(self.config),
             **{f"glm.{key}": value for key, value in asdict(self.config.glm).items()},
             "timing": [(run.t_r, run.start_time) for run in self.plan.runs],
@@ -43,13 +40,14 @@ class ParticipantJob(Job):
         }
 
     def sources(self) -> list[Path]:
-        given = filter(None, (self.config.mask, self.config.mesh))
-        return [path for run in self.plan.runs for path in run.sources] + [
-            path for one in given for path in with_other_hemisphere(one)
-        ]
+        return [path for run in self.plan.runs for path in run.sources] + given_files(self.config)
 
     def memory_mb(self) -> int:
-        return fit_memory_mb(self.plan.n_nodes, self.plan.n_volumes)
+        return fit_memory_mb(
+            self.plan.n_nodes,
+            self.plan.n_volumes,
+            2.5 + find_method(self.config.model.name, adaptation=True).copies,
+        )
 
     def outline(self) -> list[str]:
         plan, labels = self.plan, [*self.questions.contrasts, *self.questions.seeds]
@@ -68,6 +66,10 @@ class ParticipantJob(Job):
     def fit(self, data: Dataset, part: str) -> Parcellation:
         return self.parcellate(data.runs, data.graph, part)
 
+    def references(self, data: Dataset) -> dict[str, np.ndarray]:
+        """Return fixed parcellations to score beside the yardsticks."""
+        return {}
+
     def legend(self, data: Dataset, fit: Parcellation) -> LabelTable:
         return publish.new_legend(data.graph, fit.labels)
 
@@ -81,7 +83,7 @@ class ParticipantJob(Job):
         fit = self.fit(data, "all the data")
         legend = self.legend(data, fit)
         summary = publish.stage_parcels(products, fit.labels, fit.stability, legend)
-        summary |= publish.stage_diagnostics(products, fit)
+        summary |= publish.stage_diagnostics(products, fit, legend.names)
         samples = (fit.samples.T + 1).astype(np.int32)
         summary["ensemble"] = products.maps(
             samples, "ensemble", "Posterior samples of the parcels."
@@ -136,7 +138,12 @@ class ParticipantJob(Job):
         with stage(f"{self.title}: comparing with Ward and chance"):
             labels, arrays = [fit.labels for fit in fits], [half.arrays for half in halves]
             rows = compare_halves(
-                str(self.entities["seg"]), labels, arrays, data.graph, self.config.model.seed
+                str(self.entities["seg"]),
+                labels,
+                arrays,
+                data.graph,
+                self.config.model.seed,
+                self.references(data),
             )
             products.table(rows, "evaluation", publish.EVALUATION)
         summary = {"evaluation": rows, "split": "runs" if len(data.runs) > 1 else "time"}

@@ -1,5 +1,6 @@
 """Everything that can be checked before the long computation: headers, tables and contrasts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -96,9 +97,14 @@ class Plan:
         ]
 
 
-def candidate_sites(plan: Plan, masks: list[np.ndarray], region: Path | None) -> np.ndarray:
-    """Keep the sites that most runs' masks hold, within the user's mask."""
-    inside = 2 * sum(mask.astype(np.int32) for mask in masks) > len(masks)
+def candidate_sites(
+    plan: Plan, masks: Iterable[np.ndarray], region: Path | None, within: np.ndarray | None = None
+) -> np.ndarray:
+    """Keep the sites that most runs' masks hold, inside the user's mask and `within`."""
+    lead = np.zeros(plan.grid.n_sites, np.int32)
+    for mask in masks:
+        lead += np.where(mask, 1, -1)
+    inside = lead > 0 if within is None else (lead > 0) & within
     if region:
         inside &= as_mask(sample_file(region, plan.grid))
     if np.count_nonzero(inside) < 2:

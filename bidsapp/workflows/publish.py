@@ -31,6 +31,7 @@ _COLUMNS = {
     "task_rank": "Rank by the product of consistency and between-participant correlation.",
 }
 _NODE_MAPS = {
+    "confidence": "Posterior probability of each node's label.",
     "signal": "Each node's scaling of its parcel's time course, averaged over runs.",
     "noise": "Each node's noise SD, averaged over runs.",
 }
@@ -78,7 +79,9 @@ def stage_parcels(
     }
 
 
-def stage_diagnostics(products: Products, fit: Parcellation) -> dict[str, Any]:
+def stage_diagnostics(
+    products: Products, fit: Parcellation, names: Sequence[str]
+) -> dict[str, Any]:
     """Stage what a method says of its own fit."""
     rows = convergence(fit)
     if rows:
@@ -89,7 +92,11 @@ def stage_diagnostics(products: Products, fit: Parcellation) -> dict[str, Any]:
         )
         products.table(rows, "convergence", "Split R-hat, and the AMI of the chains' last samples.")
     for name, values in fit.node_maps.items():
-        products.maps(values.astype(np.float32), name, _NODE_MAPS[name])
+        stage_map = products.probabilities if name == "confidence" else products.maps
+        stage_map(values.astype(np.float32), name, _NODE_MAPS[name])
+    if fit.connectivity is not None:
+        description = "Mean correlation between the nodes of each pair of parcels."
+        stage_matrix(products, fit.connectivity, names, "blockmean", description)
     for name, columns in fit.tables.items():
         products.table(columns, name, f"A diagnostic of {fit.settings['method']}; see the manual.")
     return {"convergence": rows, "fitted": fit.settings["fitted"], "n_samples": len(fit.samples)}

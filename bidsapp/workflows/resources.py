@@ -7,7 +7,6 @@ from pathlib import Path
 from bidsapp.errors import UsageError
 
 _BASE_MB = 550
-_COPIES_OF_DATA = 5.5
 
 
 def available_cores() -> int:
@@ -42,7 +41,7 @@ def cgroup_limit_mb(
     return min(limits, default=None)
 
 
-def fit_memory_mb(n_nodes: int, n_volumes: int, copies: float = _COPIES_OF_DATA) -> int:
+def fit_memory_mb(n_nodes: int, n_volumes: int, copies: float) -> int:
     """Estimate the peak: the libraries, copies of the float32 data, and the chains' graphs."""
     return round(_BASE_MB + (copies * 4 * n_volumes + 1500) * n_nodes / 2**20)
 
