@@ -188,7 +188,7 @@ def _add_glm(parser: argparse.ArgumentParser) -> None:
     add(
         "--posterior-arm",
         action="store_true",
-        help="also fit the posterior time courses (caesar and gmm-gp)",
+        help="also fit the posterior time courses (caesar only)",
     )
     add("--no-glm", action="store_true", help="do not look for events")
 
@@ -270,8 +270,8 @@ def _refuse_conflicts(args: argparse.Namespace, model: Model) -> None:
             "--atlas is for the participant level, and keeps the atlas's parcels: drop --method, "
             "--n-parcels and --min-parcel-size."
         )
-    if args.posterior_arm and (args.atlas or model.name not in ("caesar", "gmm-gp")):
-        raise UsageError("--posterior-arm needs --method caesar or gmm-gp.")
+    if args.posterior_arm and (args.atlas or model.name != "caesar"):
+        raise UsageError("--posterior-arm needs --method caesar.")
     if model.options.get("precomputed"):
         raise UsageError("precomputed matrices are for the Python API: see docs/api.md.")
     if not consensus:

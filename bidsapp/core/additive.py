@@ -28,14 +28,10 @@ def plug_in(likelihood: Any, total: np.ndarray, weights: np.ndarray) -> None:
 
 
 @inner
-def log_product(values: np.ndarray) -> float:
-    """Sum the logs of values between 1e-9 and 1e9, with one log for every 32."""
+def sum_of_squares(values: np.ndarray) -> float:
     total = 0.0
-    for start in range(0, len(values), 32):
-        block, product = values[start : start + 32], 1.0
-        for position in range(len(block)):
-            product *= block[position]
-        total += np.log(product)
+    for position in range(len(values)):
+        total += values[position] * values[position]
     return total
 
 

@@ -112,7 +112,7 @@ def _made_feasible(problem: Problem, spec: Method) -> Problem:
             f"{problem.n_nodes} nodes: lower n_parcels or min_parcel_size."
         )
     n_pieces = count_parcels(pieces(problem.graph))
-    if spec.connected and n_pieces > problem.n_parcels:
+    if (spec.connected or problem.options.get("connected")) and n_pieces > problem.n_parcels:
         warnings.warn(
             f"The nodes form {n_pieces} separate pieces, and parcels never join pieces, so you get "
             f"{n_pieces} parcels instead of {problem.n_parcels}. Mask out the islands, or ask for "

@@ -32,7 +32,8 @@ class Parcellation:
     timecourses
         The mean of each parcel's nodes.
     posterior_timecourses, posterior_sd
-        Posterior mean and standard deviation, for the Gaussian-process methods; else None.
+        Posterior mean and standard deviation, for `caesar` and `gmm-gp`; else None. Those of
+        `gmm-gp` are in units of the median node's SD.
     connectivity : (n_parcels, n_parcels) array or None
         The mean of each block, for the `connectivity` method.
     node_maps : dict of (n_nodes,) arrays

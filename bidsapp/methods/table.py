@@ -6,14 +6,15 @@ from importlib import import_module
 from typing import Any
 
 from bidsapp.errors import UsageError
-from bidsapp.methods.options import Option, choice, count, number, switch
+from bidsapp.methods.options import Option, choice, count, number, numbers, switch
 
 
 @dataclass(frozen=True)
 class Method:
     """`target` is `module:function`, taking a `Problem` to an `Estimate`.
 
-    `copies` is about how many float32 copies of the data it holds at its peak.
+    `copies` is about how many float32 copies of the data it holds at its peak. With
+    `keeps_amplitudes`, it models how nodes differ in variance, so it should not get z-scored data.
     """
 
     target: str
@@ -24,6 +25,7 @@ class Method:
     n_chains: int = 1
     connected: bool = True
     copies: float = 3
+    keeps_amplitudes: bool = False
 
     @property
     def is_baseline(self) -> bool:
@@ -40,6 +42,29 @@ _TIME_COURSES = {
     "calibrate": switch(True),
     "sampler": choice("independent", "population"),
 }
+_SCATTERED = {"connected": switch(False), "min_parcel_size": count(None)}
+
+
+def _mixture(function: str, likelihood: str, copies: float = 4, **options: Option) -> Method:
+    shared = {
+        "alpha": number(None),
+        "spatial_prior": switch(False),
+        "max_parcels": count(1000, 1, 20_000),
+        "start": choice("mixed", "kmeans", "random", "ward"),
+        "split_merge": choice("both", "sequential", "restricted", "none"),
+    }
+    return Method(
+        f"mixtures:{function}",
+        f"a Bayesian mixture of {likelihood}",
+        "Roege",
+        {**_SCATTERED, **shared, **options},
+        n_sweeps=30,
+        n_chains=3 if function == "process" else 2,
+        connected=False,
+        copies=copies,
+        keeps_amplitudes=function == "process",
+    )
+
 
 METHODS = {
     "caesar": Method(
@@ -85,13 +110,47 @@ METHODS = {
         n_sweeps=10,
         copies=6,
     ),
-    "random": Method("baselines:random", "growing parcels from random seeds", "Baldassano2015"),
+    "vmf-mrf": Method(
+        "vmf_mrf:fit",
+        "graph cuts on a von Mises-Fisher model with a Markov random field prior",
+        "Ryali2013",
+        {
+            **_SCATTERED,
+            "initial_parcels": count(20, 1, 1000),
+            "beta_s": numbers([2, 4, 6, 8, 10], 0, 1000),
+            "beta_l": number(1.0, 0, 1e6),
+        },
+        n_sweeps=15,
+        n_chains=6,
+        connected=False,
+        copies=5,
+    ),
+    "vmf": _mixture("vmf", "von Mises-Fisher distributions"),
+    "gmm-gp": _mixture(
+        "process",
+        "Gaussian processes",
+        copies=6,
+        length_scale=number(4.6, 0.01, 1000),
+        spatial_prior=switch(True),
+        node_signal=switch(True),
+        node_noise=switch(True),
+    ),
+    "gmm-spherical": _mixture("spherical", "spherical Gaussians"),
+    "gmm-diagonal": _mixture("diagonal", "diagonal Gaussians", copies=5),
+    "gmm-full": _mixture("full", "full-covariance Gaussians", copies=35),
     "ward": Method(
         "baselines:ward",
         "spatially constrained Ward clustering",
         "Thirion2014",
         {"min_parcel_size": count(None)},
     ),
+    "kmeans": Method("baselines:kmeans", "k-means", "Thirion2014", _SCATTERED, connected=False),
+    "ncut": Method("baselines:ncut", "normalised cuts", "Baldassano2015", copies=6),
+    "region-growing": Method("baselines:region_growing", "region growing", "Baldassano2015"),
+    "local-similarity": Method(
+        "baselines:local_similarity", "cutting the least similar edges", "Baldassano2015"
+    ),
+    "random": Method("baselines:random", "growing parcels from random seeds", "Baldassano2015"),
 }
 # What `parcellate` and the participant level do when they are given an atlas.
 ADAPTATION = Method(

@@ -134,10 +134,11 @@ class Job(ABC):
         self, runs: list[CleanRun], graph: Graph, part: str, **more: Any
     ) -> Parcellation:
         model = self.config.model
+        scaled = find_method(model.name, adaptation=True).keeps_amplitudes
         times: list[np.ndarray] = [run.times for run in runs]
         with self.fitting(part):
             return parcellate(
-                [run.data for run in runs],
+                [run.data * run.spread[:, None] if scaled else run.data for run in runs],
                 graph.matrix(),
                 model.name,
                 n_parcels=model.n_parcels,

@@ -2,6 +2,7 @@ import json
 
 import nibabel as nib
 import numpy as np
+import pytest
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from tests.support import (
@@ -79,3 +80,20 @@ def test_an_atlas_in_another_space_is_refused(study, tmp_path, run):
     assert "--space MNI152NLin6Asym" in run(
         study.derivatives, tmp_path / "out", "participant", "--atlas", path, code=65
     )
+
+
+@pytest.mark.parametrize("method", ["vmf-mrf", "gmm-gp", "connectivity", "kmeans"])
+def test_other_methods_feed_the_glm_and_both_group_methods(method, study, tmp_path, run):
+    command, model = (study.derivatives, tmp_path / "out"), ("--method", method, "--n-parcels", "5")
+    run(*command, "participant", *model, "--contrast", "faces - houses")
+    run(*command, "group", "--method", method)
+    run(*command, "group", *model, "--group-method", "joint", "--no-split-half")
+    assert [values_of(path).max() for path in command[1].rglob("*_dseg.nii.gz")] == [5] * 4
+    assert "parcel" in set(table_of(one(tmp_path, "tpl*consensus*pairedtest*.tsv")).arm)
+    own = {
+        "vmf-mrf": "clustercounts_metrics.tsv",
+        "gmm-gp": "noise_statmap.nii.gz",
+        "connectivity": "blockmean_relmat.tsv",
+    }
+    assert one(tmp_path, f"sub-01*stat-{own.get(method, 'dice_metrics.tsv')}").stat().st_size > 40
+    assert_valid_bids(command[1])

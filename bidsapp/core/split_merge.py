@@ -1,0 +1,220 @@
+"""Split-merge moves: restricted Gibbs (Jain and Neal 2004) and sequential (Dahl 2005)."""
+
+import math
+
+import numpy as np
+
+from bidsapp.core.additive import SummedParcels, score_with
+from bidsapp.core.graph import Graph
+from bidsapp.core.jit import as_index, inner, kernel
+from bidsapp.core.mixture import PartitionPrior
+from bidsapp.core.parcels import gather, move_piece
+
+_LAUNCH_SCANS = 2
+
+
+@inner
+def _log_split_prior(prior: PartitionPrior, n_first: int, n_second: int, n_if_merged: int) -> float:
+    """Return the prior's log odds of two parcels against their union."""
+    apart = math.lgamma(n_first + prior.offset) + math.lgamma(n_second + prior.offset)
+    together = math.lgamma(n_first + n_second + prior.offset) + math.lgamma(1 + prior.offset)
+    return np.log(prior.alpha - prior.offset * n_if_merged) + apart - together
+
+
+@inner
+def _merge_gain(
+    model: SummedParcels, prior: PartitionPrior, first: int, second: int, n_parcels: int
+) -> float:
+    joined = score_with(
+        model.likelihood, model.totals[first], model.totals[second], 1.0, model.piece[1]
+    )
+    odds = _log_split_prior(prior, model.sizes[first], model.sizes[second], n_parcels - 1)
+    return joined - model.scores[first] - model.scores[second] - odds
+
+
+@inner
+def _count_border(graph: Graph, labels: np.ndarray, piece: np.ndarray, parcel: int) -> int:
+    count = 0
+    for node in piece:
+        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+            count += labels[other] == parcel
+    return count
+
+
+@inner
+def _shift(
+    model: SummedParcels,
+    trial: np.ndarray,
+    scores: np.ndarray,
+    sizes: np.ndarray,
+    node: int,
+    side: int,
+    sign: int,
+) -> None:
+    scores[side] = score_with(
+        model.likelihood, trial[side], model.statistics[node], float(sign), trial[side]
+    )
+    sizes[side] += sign
+
+
+@inner
+def _scan(
+    model: SummedParcels,
+    prior: PartitionPrior,
+    members: np.ndarray,
+    sides: np.ndarray,
+    uniforms: np.ndarray,
+    trial: np.ndarray,
+    scores: np.ndarray,
+    sizes: np.ndarray,
+) -> float:
+    """Allocate all but the first two members in turn; return the log probability of the choices.
+
+    Side -1 is not allocated yet. A uniform of -1 forces the second side, and one of 2 the first.
+    """
+    log_chance = 0.0
+    for position in range(2, len(members)):
+        node = as_index(members[position])
+        if sides[position] >= 0:
+            _shift(model, trial, scores, sizes, node, sides[position], as_index(-1))
+        row, odds = model.statistics[node], 0.0
+        for side in range(2):
+            weight = (
+                score_with(model.likelihood, trial[side], row, 1.0, model.piece[1]) - scores[side]
+            )
+            odds += (2 * side - 1) * (weight + np.log(sizes[side] + prior.offset))
+        sides[position] = uniforms[position] < 1 / (1 + np.exp(-odds))
+        log_chance -= np.logaddexp(0.0, -odds if sides[position] else odds)
+        _shift(model, trial, scores, sizes, node, sides[position], as_index(1))
+    return log_chance
+
+
+@kernel
+def _attempt(
+    model: SummedParcels,
+    prior: PartitionPrior,
+    labels: np.ndarray,
+    members: np.ndarray,
+    uniforms: np.ndarray,
+    log_uniform: float,
+    n_parcels: int,
+) -> int:
+    """Try to split or merge the parcels of the first two members; return the change in number.
+
+    With one row of `uniforms` nodes are allocated sequentially. With more, the first row allocates
+    them at random and the others are restricted Gibbs scans.
+    """
+    first, second = as_index(labels[members[0]]), as_index(labels[members[1]])
+    trial, scores = np.zeros((2, model.totals.shape[1])), np.zeros(2)
+    sizes, sides = np.zeros(2, np.int64), np.full(len(members), -1, np.int64)
+    for position in range(len(members) if len(uniforms) > 1 else 2):
+        sides[position] = position if position < 2 else uniforms[0, position] < 0.5
+        _shift(
+            model, trial, scores, sizes, as_index(members[position]), sides[position], as_index(1)
+        )
+    for scan in range(1, len(uniforms) - 1):
+        _scan(model, prior, members, sides, uniforms[scan], trial, scores, sizes)
+    if first != second:
+        for position in range(len(members)):
+            uniforms[-1, position] = -1 if labels[members[position]] == second else 2
+    log_proposal = _scan(model, prior, members, sides, uniforms[-1], trial, scores, sizes)
+
+    if first != second:
+        log_ratio, target = (
+            _merge_gain(model, prior, first, second, n_parcels) + log_proposal,
+            first,
+        )
+    else:
+        log_ratio = scores[0] + scores[1] - model.scores[first] - log_proposal
+        log_ratio += _log_split_prior(prior, sizes[0], sizes[1], n_parcels)
+        target = 0
+        while model.sizes[target] > 0:
+            target += 1
+    piece, n_piece = np.empty(sizes[1], np.int32), 0
+    for position in range(len(members)):
+        if sides[position] == 1:
+            piece[n_piece] = members[position]
+            n_piece += 1
+    labels[piece] = -1
+    field = prior.smoothness * _count_border(prior.graph, labels, piece, first)
+    labels[piece] = second
+    if log_uniform >= log_ratio + (-field if first == second else field):
+        return 0
+    gather(model, piece, second)
+    move_piece(model, labels, piece, second, target)
+    return 1 if first == second else -1
+
+
+def split_merge(
+    model: SummedParcels,
+    prior: PartitionPrior,
+    labels: np.ndarray,
+    n_proposals: int,
+    sequential: bool,
+    rng: np.random.Generator,
+) -> None:
+    """Propose splits and merges of the parcels of random pairs of nodes, in place."""
+    n_parcels, n_nodes = int(np.count_nonzero(model.sizes)), len(labels)
+    starts, steps = (
+        rng.integers(n_nodes, size=n_proposals),
+        rng.integers(1, max(n_nodes, 2), n_proposals),
+    )
+    for i, j, log_uniform in zip(
+        starts, (starts + steps) % n_nodes, np.log(rng.random(n_proposals)), strict=True
+    ):
+        first, second = int(labels[i]), int(labels[j])
+        if first == second:
+            hopeless = n_parcels == len(model.sizes)
+        else:
+            # The reverse proposal's probability is at most 1, so most merges fail without it.
+            # The full test below uses the same uniform draw.
+            gain = _merge_gain(model, prior, first, second, n_parcels)
+            if prior.smoothness:
+                piece = np.flatnonzero(labels == second).astype(np.int32)
+                gain += prior.smoothness * _count_border(prior.graph, labels, piece, first)
+            hopeless = n_parcels <= prior.fewest or log_uniform >= gain
+        if not hopeless:
+            inside = (labels == first) | (labels == second)
+            inside[i] = inside[j] = False
+            members = np.concatenate([(i, j), rng.permutation(np.flatnonzero(inside))])
+            uniforms = rng.random((1 if sequential else _LAUNCH_SCANS + 2, len(members)))
+            n_parcels += _attempt(model, prior, labels, members, uniforms, log_uniform, n_parcels)
+
+
+@inner
+def _merge_greedily(
+    model: SummedParcels,
+    prior: PartitionPrior,
+    labels: np.ndarray,
+    n_parcels: int,
+    piece: np.ndarray,
+) -> int:
+    n_merged = 0
+    for home in range(len(model.sizes)):
+        best, best_gain = home, 0.0
+        for other in range(
+            len(model.sizes) if model.sizes[home] and n_parcels - n_merged > prior.fewest else 0
+        ):
+            if other != home and model.sizes[other] > 0:
+                gain = _merge_gain(model, prior, home, other, n_parcels - n_merged)
+                if gain > best_gain:
+                    best, best_gain = other, gain
+        if best != home:
+            n_piece = 0
+            for node in range(len(labels)):
+                if labels[node] == home:
+                    piece[n_piece] = node
+                    n_piece += 1
+            gather(model, piece[:n_piece], home)
+            move_piece(model, labels, piece[:n_piece], home, best)
+            n_merged += 1
+    return n_merged
+
+
+def merge_greedily(model: SummedParcels, prior: PartitionPrior, labels: np.ndarray) -> int:
+    """Merge each parcel into the one that raises the posterior most, if any; return how many.
+
+    The Potts field, which could only add to a merge's gain, is left out.
+    """
+    piece = np.empty(len(labels), np.int32)
+    return _merge_greedily(model, prior, labels, int(np.count_nonzero(model.sizes)), piece)
