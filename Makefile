@@ -2,13 +2,32 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-containers test-shipping lint benchmarks boutiques lock
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesparc-demo demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+test-containers: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m shipping tests/shipping/test_containers.py
+
+test-shipping: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m shipping tests/shipping/test_install.py tests/shipping/test_slurm.py
+
+benchmarks: $(VENV)/.installed
+	$(BIN)/python -m benchmarks speed accuracy
+
+boutiques: $(VENV)/.installed
+	$(BIN)/python -m bidsapp.cli.boutiques > containers/boutiques.json
+
+# Run with the oldest supported Python, so that the pins suit every base image.
+lock:
+	rm -rf build/lock
+	$(PYTHON) -m venv build/lock
+	build/lock/bin/pip install --quiet ".[dask]" "setuptools>=77"
+	(echo "# Made by 'make lock'."; build/lock/bin/pip list --format=freeze --exclude bayesparc --exclude pip) > containers/requirements.lock
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

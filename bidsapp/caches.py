@@ -5,6 +5,7 @@ import os
 import shutil
 import stat
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -43,6 +44,18 @@ def cache_folder() -> Path:
         if parent and Path(parent).is_absolute() and _writable(Path(parent) / "bayesparc"):
             return Path(parent) / "bayesparc"
     return _private_temporary_folder()
+
+
+def seed_from_prebuilt(folder: Path) -> None:
+    """Start a kernel cache from the read-only one that a container image was built with."""
+    prebuilt = Path(
+        os.environ.get("BAYESPARC_PREBUILT_CACHE", os.devnull), "bayesparc", folder.name
+    )
+    if folder.exists() or not prebuilt.is_dir():
+        return
+    # Jobs may start together: each copies aside, and the first to finish provides the cache.
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=folder.parent) as aside:
+        shutil.copytree(prebuilt, Path(aside, "copy"), copy_function=shutil.copyfile).rename(folder)
 
 
 def redirect_matplotlib_cache() -> None:

@@ -1,10 +1,13 @@
 """Plain references and small builders that several test files share."""
 
+import contextlib
 import itertools
 import json
 import os
+import socket
 import subprocess
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -123,3 +126,42 @@ def student_t(values, kappa, shape, rate, n_columns=1):
     n = values.size // n_columns
     scale = rate / shape * np.kron(np.eye(n) + 1 / kappa, np.eye(n_columns))
     return multivariate_t(np.zeros(values.size), scale, 2 * shape).logpdf(values.ravel())
+
+
+def snapshot(folder):
+    files = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    return {
+        str(name): (folder / name).read_bytes()
+        for name in files
+        if name.parts[0] not in ("logs", ".bayesparc")
+    }
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
+def daemons():
+    """Yield a function that starts a process, and stop them all afterwards."""
+    processes = []
+
+    def start(*words, **options):
+        processes.append(subprocess.Popen(words, stdin=subprocess.DEVNULL, **options))
+        return processes[-1]
+
+    try:
+        yield start
+    finally:
+        for process in reversed(processes):
+            process.kill()
+            process.wait()

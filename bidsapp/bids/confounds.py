@@ -129,7 +129,8 @@ def read_confounds(path: Path | None, bold: Path, n_volumes: int, cleaning: Clea
     if len(table) != n_volumes:
         raise DataError(
             f"{path} has {len(table)} rows but {bold.name} has {n_volumes} volumes. They must "
-            "match: restore the originals, and drop leading volumes with --dummy-scans."
+            "match, under one header line: restore the originals, and drop leading "
+            "volumes with --dummy-scans."
         )
     names = _strategy_columns(table, cleaning.strategy)
     for pattern in (_modern(pattern.lower()) for pattern in cleaning.confounds):

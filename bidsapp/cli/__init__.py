@@ -1,5 +1,6 @@
 """The `bayesparc` command."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -12,6 +13,9 @@ INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Names from users' files may not fit the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         config, verbosity = parse(argv)
     except BayesparcError as error:

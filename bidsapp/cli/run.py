@@ -83,9 +83,8 @@ def run(config: Config, argv: list[str], verbosity: int) -> int:
         with outcome.isolating("bayesparc"):
             config, subjects = batch.prepare(config)
             jobs = batch.plan_jobs(config, subjects, outcome)
-            if jobs:
-                if not config.dry_run:
-                    held.setTarget(_open_log_file(config, stack))
+            if jobs and not config.dry_run:
+                held.setTarget(_open_log_file(config, stack))
                 batch.run_jobs(config, jobs, outcome)
         _sum_up(config, outcome)
     return outcome.exit_code

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from bidsapp.caches import cache_folder
+from bidsapp.caches import cache_folder, seed_from_prebuilt
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,7 +30,9 @@ def kernel_folder() -> Path:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
-    return cache_folder() / f"kernels-{digest.hexdigest()[:12]}"
+    folder = cache_folder() / f"kernels-{digest.hexdigest()[:12]}"
+    seed_from_prebuilt(folder)
+    return folder
 
 
 def _compile(function: Function, **options: Any) -> Function:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bidsapp.core.additive import SummedParcels, score_with
+from bidsapp.core.additive import SummedParcels, score, score_with
 from bidsapp.core.graph import Graph
 from bidsapp.core.jit import as_index, inner, kernel
 from bidsapp.core.mixture import PartitionPrior
@@ -43,17 +43,11 @@ def _count_border(graph: Graph, labels: np.ndarray, piece: np.ndarray, parcel: i
 
 @inner
 def _shift(
-    model: SummedParcels,
-    trial: np.ndarray,
-    scores: np.ndarray,
-    sizes: np.ndarray,
-    node: int,
-    side: int,
-    sign: int,
+    model: SummedParcels, trial: np.ndarray, sizes: np.ndarray, node: int, side: int, sign: int
 ) -> None:
-    scores[side] = score_with(
-        model.likelihood, trial[side], model.statistics[node], float(sign), trial[side]
-    )
+    total, row = trial[side], model.statistics[node]
+    for j in range(len(total)):
+        total[j] += sign * np.float64(row[j])
     sizes[side] += sign
 
 
@@ -71,21 +65,26 @@ def _scan(
     """Allocate all but the first two members in turn; return the log probability of the choices.
 
     Side -1 is not allocated yet. A uniform of -1 forces the second side, and one of 2 the first.
+    `scores` holds the two sides' scores, then scratch space for those with the node at hand.
     """
     log_chance = 0.0
     for position in range(2, len(members)):
         node = as_index(members[position])
-        if sides[position] >= 0:
-            _shift(model, trial, scores, sizes, node, sides[position], as_index(-1))
-        row, odds = model.statistics[node], 0.0
+        old, row = sides[position], model.statistics[node]
         for side in range(2):
-            weight = (
-                score_with(model.likelihood, trial[side], row, 1.0, model.piece[1]) - scores[side]
-            )
-            odds += (2 * side - 1) * (weight + np.log(sizes[side] + prior.offset))
-        sides[position] = uniforms[position] < 1 / (1 + np.exp(-odds))
-        log_chance -= np.logaddexp(0.0, -odds if sides[position] else odds)
-        _shift(model, trial, scores, sizes, node, sides[position], as_index(1))
+            if side == old:
+                _shift(model, trial, sizes, node, old, as_index(-1))
+                scores[2 + side], scores[side] = scores[side], score(model.likelihood, trial[side])
+            else:
+                scores[2 + side] = score_with(
+                    model.likelihood, trial[side], row, 1.0, model.piece[1]
+                )
+        odds = scores[3] - scores[1] - scores[2] + scores[0]
+        odds += np.log((sizes[1] + prior.offset) / (sizes[0] + prior.offset))
+        new = sides[position] = as_index(uniforms[position] < 1 / (1 + np.exp(-odds)))
+        log_chance -= np.logaddexp(0.0, -odds if new else odds)
+        _shift(model, trial, sizes, node, new, as_index(1))
+        scores[new] = scores[2 + new]
     return log_chance
 
 
@@ -105,13 +104,12 @@ def _attempt(
     them at random and the others are restricted Gibbs scans.
     """
     first, second = as_index(labels[members[0]]), as_index(labels[members[1]])
-    trial, scores = np.zeros((2, model.totals.shape[1])), np.zeros(2)
+    trial, scores = np.zeros((2, model.totals.shape[1])), np.zeros(4)
     sizes, sides = np.zeros(2, np.int64), np.full(len(members), -1, np.int64)
     for position in range(len(members) if len(uniforms) > 1 else 2):
         sides[position] = position if position < 2 else uniforms[0, position] < 0.5
-        _shift(
-            model, trial, scores, sizes, as_index(members[position]), sides[position], as_index(1)
-        )
+        _shift(model, trial, sizes, as_index(members[position]), sides[position], as_index(1))
+    scores[0], scores[1] = score(model.likelihood, trial[0]), score(model.likelihood, trial[1])
     for scan in range(1, len(uniforms) - 1):
         _scan(model, prior, members, sides, uniforms[scan], trial, scores, sizes)
     if first != second:

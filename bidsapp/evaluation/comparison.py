@@ -53,7 +53,7 @@ def compare_halves(
                 n_parcels=max(len(np.unique(ours)), n_pieces),
                 random_state=seed + number,
             ).labels
-            for number, (half, ours) in enumerate(zip(halves, labels, strict=True))
+            for number, (half, ours) in enumerate(zip(halves, labels, strict=True), 1)
         ]
         rows.append({"parcellation": method, "role": "yardstick", **_scores(theirs, halves)})
     for other, fixed in (references or {}).items():

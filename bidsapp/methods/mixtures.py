@@ -112,10 +112,9 @@ class Sampler:
         number = len(state["trace"])
         gibbs_sweep(parcels, prior, labels, rng)
         kinds = {"both": (True, False), "sequential": (True,), "restricted": (False,), "none": ()}
+        n_proposals = int(np.sqrt(len(labels)) / 2) + 4
         for sequential in kinds[self.options["split_merge"]]:
-            split_merge(
-                parcels, prior, labels, int(np.count_nonzero(parcels.sizes)) + 4, sequential, rng
-            )
+            split_merge(parcels, prior, labels, n_proposals, sequential, rng)
         score = (
             parcels.log_likelihood() + self.model.constant(state) + prior.log_density(parcels.sizes)
         )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from bidsapp.bids.dataset import check_output_folder, describe_dataset
 from bidsapp.bids.discovery import find_tasks, select_subjects, some, subjects_in
@@ -10,7 +11,9 @@ from bidsapp.bids.events import find_raw_dataset
 from bidsapp.bids.filters import Filters
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError
+from bidsapp.methods import runtime
 from bidsapp.workflows.adaptation import AdaptationJob
+from bidsapp.workflows.cluster import as_they_finish, connected
 from bidsapp.workflows.group_consensus import ConsensusJob
 from bidsapp.workflows.group_joint import JointJob
 from bidsapp.workflows.job import Job
@@ -146,15 +149,12 @@ def _joint_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[J
     return jobs
 
 
-def _dry_run(jobs: list[Job], outcome: Outcome) -> None:
-    for job in jobs:
-        print(f"{job.title}: about {job.memory_mb():,} MB of memory")
-        exists = (job.result.root / job.result.record_name).exists()
-        lines = [*job.outline(), *(f"note: {note}" for note in job.notes)]
-        for line in lines + ["a result of this name exists already"] * exists:
-            print(f"  {line}")
-        with outcome.isolating(job.title):
-            require_memory(job.title, job.memory_mb(), job.config.mem_mb)
+def _describe(job: Job) -> None:
+    print(f"{job.title}: about {job.memory_mb():,} MB of memory")
+    exists = (job.result.root / job.result.record_name).exists()
+    lines = [*job.outline(), *(f"note: {note}" for note in job.notes)]
+    for line in lines + ["a result of this name exists already"] * exists:
+        print(f"  {line}")
 
 
 def run_job(job: Job) -> bool:
@@ -164,17 +164,26 @@ def run_job(job: Job) -> bool:
 
 
 def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
-    if config.level == "participant":
-        return _participant_jobs(config, subjects, outcome)
-    plan = _joint_jobs if config.group_method == "joint" else _consensus_jobs
-    return plan(config, subjects, outcome)
+    """Return the jobs whose inputs are sound and that fit in memory; a dry run prints them."""
+    at_group_level = _joint_jobs if config.group_method == "joint" else _consensus_jobs
+    plan, jobs = _participant_jobs if config.level == "participant" else at_group_level, []
+    for job in plan(config, subjects, outcome):
+        if config.dry_run:
+            _describe(job)
+        with outcome.isolating(job.title):
+            remote = bool(config.dask_scheduler) and config.level == "participant"
+            require_memory(job.title, job.memory_mb(), config.mem_mb, here=not remote)
+            jobs.append(job)
+    return jobs
 
 
 def run_jobs(config: Config, jobs: list[Job], outcome: Outcome) -> None:
-    if config.dry_run:
-        _dry_run(jobs, outcome)
-        return
-    describe_dataset(config.output_dir, config.input_dir, config.raw_dir)
-    for job in jobs:
-        with outcome.isolating(job.title):
-            (outcome.made if run_job(job) else outcome.skipped).append(job.title)
+    with connected(config.dask_scheduler) as client:
+        describe_dataset(config.output_dir, config.input_dir, config.raw_dir)
+        if client and config.level == "participant":
+            finishing = as_they_finish(client, run_job, jobs)
+        else:
+            finishing = ((job, partial(run_job, job)) for job in jobs)
+        for job, result in finishing:
+            with outcome.isolating(job.title), runtime.using(client=client):
+                (outcome.made if result() else outcome.skipped).append(job.title)

@@ -29,7 +29,9 @@ from bidsapp.methods.result import Parcellation
 from bidsapp.methods.table import find_method, resolve_options
 from bidsapp.workflows.checkpoints import CheckpointFile
 from bidsapp.workflows.progress import log, stage
-from bidsapp.workflows.resources import require_memory
+
+# Halves that shared their random draws would agree for that reason alone.
+_SEED_STEPS = {"half 1": 1, "half 2": 2}
 
 
 def model_settings(model: Model) -> dict[str, Any]:
@@ -145,7 +147,7 @@ class Job(ABC):
                 frame_times=times,
                 n_sweeps=model.n_sweeps,
                 n_chains=model.n_chains,
-                random_state=model.seed,
+                random_state=model.seed + _SEED_STEPS.get(part, 0),
                 n_jobs=self.config.n_procs,
                 **model.options,
                 **more,
@@ -158,7 +160,6 @@ class Job(ABC):
             if result.is_current(self.settings(), self.inputs, overwrite):
                 log.info("%s: up to date, skipped", self.title)
                 return False
-            require_memory(self.title, self.memory_mb(), self.config.mem_mb)
             n_announced = len(self.notes)
             for note in dict.fromkeys(self.notes):
                 log.warning("%s: %s", self.title, note)

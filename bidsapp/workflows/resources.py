@@ -46,13 +46,12 @@ def fit_memory_mb(n_nodes: int, n_volumes: int, copies: float) -> int:
     return round(_BASE_MB + (copies * 4 * n_volumes + 1500) * n_nodes / 2**20)
 
 
-def require_memory(name: str, needed_mb: int, allowed_mb: int | None) -> None:
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") >> 20
-    limits = {
-        "--mem-mb": allowed_mb,
-        "this job's cgroup": cgroup_limit_mb(),
-        "this machine": installed,
-    }
+def require_memory(name: str, needed_mb: int, allowed_mb: int | None, here: bool = True) -> None:
+    """Refuse work that is over `allowed_mb` or, if it runs `here`, over this process's limits."""
+    limits = {"--mem-mb": allowed_mb}
+    if here:
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") >> 20
+        limits |= {"this job's cgroup": cgroup_limit_mb(), "this machine": installed}
     for source, limit in limits.items():
         if limit is not None and needed_mb > limit:
             raise UsageError(

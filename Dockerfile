@@ -1,0 +1,20 @@
+ARG BASE_IMAGE=python:3.12-slim-bookworm
+
+FROM ${BASE_IMAGE} AS build
+COPY containers/install.sh containers/requirements.lock /src/containers/
+RUN sh /src/containers/install.sh dependencies
+COPY pyproject.toml README.md LICENSE /src/
+COPY containers /src/containers
+COPY bidsapp /src/bidsapp
+RUN sh /src/containers/install.sh app
+
+FROM ${BASE_IMAGE}
+LABEL org.opencontainers.image.title="bayesparc" \
+      org.opencontainers.image.description="Bayesian parcellation of fMRIPrep derivatives" \
+      org.opencontainers.image.version="0.1.0" \
+      org.opencontainers.image.licenses="BSD-3-Clause"
+COPY --from=build /opt/bayesparc /opt/bayesparc
+RUN useradd --create-home --uid 1000 bayesparc
+USER 1000
+WORKDIR /tmp
+ENTRYPOINT ["/opt/bayesparc/with-environment", "bayesparc"]

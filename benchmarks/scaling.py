@@ -1,0 +1,104 @@
+"""How time and memory grow, and the largest problems."""
+
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from benchmarks.harness import Row, isolated, timed
+from benchmarks.whole_brain import varied_ensembles
+from bidsapp import parcellate
+from bidsapp.consensus import build_consensus
+from bidsapp.core.graph import lattice
+from bidsapp.evaluation.agreement import agreement
+from bidsapp.methods.table import METHODS
+from bidsapp.simulate.parcels import grown_parcels, parcel_series
+
+Task = Callable[[], object]
+
+
+def _fit(method: str, n_nodes: int, n_volumes: int, n_participants: int = 1) -> Task:
+    """Parcels keep their size of 100 nodes, so their number grows with the nodes."""
+    rng, graph = np.random.default_rng(0), lattice((n_nodes // 100, 10, 10))
+    truth = grown_parcels(graph, n_nodes // 100, rng)
+    group = [parcel_series(truth, n_volumes, rng, 0.2) for _ in range(n_participants)]
+    return partial(
+        parcellate, group, graph.matrix(), method, n_parcels=n_nodes // 100, t_r=2.0, n_jobs=2
+    )
+
+
+def _consensus(n_nodes: int, n_participants: int) -> Task:
+    graph = lattice((n_nodes // 400, 20, 20))
+    truth = grown_parcels(graph, n_nodes // 400, np.random.default_rng(0))
+    return partial(build_consensus, varied_ensembles(graph, truth, n_participants), graph)
+
+
+def _cost(task: Task, repeats: int) -> tuple[float, int]:
+    seconds = timed(task, repeats=repeats)[0]
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak
+
+
+def growth() -> list[Row]:
+    """ten times more of one thing"""
+    pairs = {
+        "caesar, 20,000 to 200,000 nodes": (partial(_fit, "caesar"), (20_000, 150), (200_000, 150)),
+        "caesar, 150 to 1,500 volumes": (partial(_fit, "caesar"), (20_000, 150), (20_000, 1500)),
+        "caesar, 1 to 10 participants": (partial(_fit, "caesar"), (20_000, 150), (20_000, 150, 10)),
+        "consensus, 20,000 to 200,000 nodes": (_consensus, (20_000, 5), (200_000, 5)),
+        "consensus, 5 to 50 participants": (_consensus, (20_000, 5), (20_000, 50)),
+    }
+    rows = []
+    for name, (make, small, large) in pairs.items():
+        before, after = _cost(make(*small), 2), _cost(make(*large), 1)
+        rows.append(
+            {"": name, "× time": after[0] / before[0], "× array memory": after[1] / before[1]}
+        )
+    return rows
+
+
+def other_methods() -> list[Row]:
+    """time at 1,000 nodes × 60 volumes, and its growth with ten times more"""
+    rows = []
+    for method in (name for name in METHODS if name not in ("caesar", "gmm-full")):
+        base = timed(_fit(method, 1000, 60), repeats=2)[0]
+        nodes, volumes = (
+            timed(_fit(method, *size))[0] / base for size in ((10_000, 60), (1000, 600))
+        )
+        rows.append(
+            {
+                "": method,
+                "seconds": base,
+                "× for nodes and parcels": nodes,
+                "× for volumes": volumes,
+            }
+        )
+    return rows
+
+
+def _large(
+    method: str, n_nodes: int, n_true: int, n_volumes: int, n_participants: int, options: dict
+) -> Row:
+    side = int(np.sqrt(n_nodes)) + 1
+    rng, graph = np.random.default_rng(0), lattice((side, side), np.arange(n_nodes))
+    truth = grown_parcels(graph, n_true, rng)
+    group = [
+        parcel_series(truth, n_volumes, rng, 0.1, options["t_r"]) for _ in range(n_participants)
+    ]
+    seconds, fit = timed(parcellate, group, graph.matrix(), method, n_jobs=2, **options)
+    scores = {"parcels": fit.n_parcels, "AMI": agreement(truth, fit.labels)["ami"]}
+    return {"seconds": seconds, **scores, "data GB": sum(one.nbytes for one in group) / 2**30}
+
+
+def cortex() -> list[Row]:
+    """connectivity from time series: 59,412 nodes × 300 volumes, 200 true parcels, 10 passes"""
+    return [isolated(_large, "connectivity", 59_412, 200, 300, 1, {"t_r": 2.0, "n_sweeps": 10})]
+
+
+def joint() -> list[Row]:
+    """a joint caesar fit: 20 participants × 91,282 nodes × 1,200 volumes, 400 parcels"""
+    return [isolated(_large, "caesar", 91_282, 400, 1200, 20, {"t_r": 0.72, "n_parcels": 400})]

@@ -1,0 +1,127 @@
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from bidsapp.core.graph import from_matrix, lattice
+from bidsapp.images.colours import parcel_colours
+from bidsapp.reports.verdict import verdict
+from bidsapp.simulate.parcels import grown_parcels
+from bidsapp.simulate.study import write_study
+from tests.layouts import surface_dataset
+from tests.support import one
+
+HOSTILE = "</script><img src=x onerror=document.title=1>"
+# Appended to a copy of the page: use the viewer, and leave what happened in the DOM.
+PROBE = """<script>
+const poll = setInterval(() => {
+  const viewer = document.querySelector(".viewer[data-ready]");
+  if (!viewer) return;
+  clearInterval(poll);
+  const canvas = [...viewer.querySelectorAll("canvas")].pop(), box = canvas.getBoundingClientRect();
+  const at = { clientX: box.left + box.width / 2, clientY: box.top + box.height / 2 };
+  const pictures = [canvas.toDataURL()], menu = viewer.querySelector("select");
+  menu.selectedIndex = 2;
+  menu.dispatchEvent(new Event("change"));
+  pictures.push(canvas.toDataURL());
+  canvas.dispatchEvent(new MouseEvent("mousemove", at));
+  canvas.dispatchEvent(new MouseEvent("click", at));
+  pictures.push(canvas.toDataURL());
+  document.body.textContent = JSON.stringify({
+    title: document.title, pictures: new Set(pictures).size, layers: menu.textContent,
+    readout: viewer.querySelector("output").textContent,
+    images: [...document.images].map((image) => image.naturalWidth),
+  });
+}, 50);
+</script>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.parametrize("kind", ["volume", "one slice", "surface"])
+def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
+    if kind == "surface":
+        root, events = (
+            surface_dataset(tmp_path / "in", "fsnative", ["01"]),
+            tmp_path / "in/task-a_events.tsv",
+        )
+    else:
+        root = write_study(
+            tmp_path / "in", 1, 2, (9, 9, 6 if kind == "volume" else 1), 5
+        ).derivatives
+        events = tmp_path / "in/task-objects_events.tsv"
+    events.write_text(
+        "onset\tduration\ttrial_type\n"
+        + "".join(f"{t}\t12\t{HOSTILE}\n" for t in (10, 50, 90, 130))
+    )
+    run(root, tmp_path / "out", "participant", "--denoise-strategy", "none")
+    page = (tmp_path / "out/sub-01.html").read_text()
+    assert html.escape(HOSTILE) in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    (tmp_path / "moved.html").write_text(page + PROBE)
+    shutil.rmtree(tmp_path / "out")
+
+    quiet = (
+        "headless no-sandbox disable-gpu disable-quic no-first-run "
+        "disable-background-networking disable-component-update disable-sync dump-dom"
+    )
+    flags = [
+        f"--{flag}"
+        for flag in [
+            *quiet.split(),
+            "virtual-time-budget=600000",
+            f"user-data-dir={tmp_path}/profile",
+        ]
+    ]
+    dom = subprocess.run(
+        ["chromium", *flags, tmp_path / "moved.html"], capture_output=True, text=True, timeout=120
+    ).stdout
+    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert (seen["title"], seen["pictures"]) == ("sub-01: bayesparc report", 3)
+    assert re.fullmatch(
+        r"parcel\d+: \d+ nodes; stability here [\d.]+; z = [-\d.]+", seen["readout"]
+    )
+    assert len(seen["images"]) == 6
+    assert min(seen["images"]) > 100
+
+
+def test_methods_stand_side_by_side_and_losses_are_said(study, tmp_path, run):
+    for method in ("caesar", "random"):
+        run(
+            study.derivatives,
+            tmp_path / "out",
+            "participant",
+            "--method",
+            method,
+            "--n-parcels",
+            "5",
+            "--no-glm",
+        )
+    run(study.derivatives, tmp_path / "out", "group")
+    for name in ("sub-01.html", "group.html"):
+        table = (
+            (tmp_path / "out" / name)
+            .read_text()
+            .partition("Side by side")[2]
+            .partition("</table>")[0]
+        )
+        assert "seg-caesar5" in table
+        assert "seg-random5" in table
+    words = " ".join(
+        verdict(json.loads(one(tmp_path / "out", "sub-01*random5*record.json").read_text()))
+    )
+    assert "worse than Ward" in words
+    assert "no better than random" in words
+
+
+@pytest.mark.parametrize("graph", [lattice((12, 12, 12)), from_matrix(np.ones((40, 40)))])
+def test_neighbouring_parcels_differ_in_colour(graph, rng):
+    labels = grown_parcels(graph, min(200, graph.n_nodes), rng)
+    colours, (heads, tails) = parcel_colours(graph, labels)[labels], graph.edges()
+    assert (
+        np.abs(colours[heads] - colours[tails]).max(axis=1)[labels[heads] != labels[tails]].min()
+        > 0.02
+    )

@@ -1,0 +1,216 @@
+"""Build the image and replay the definition file: with Docker if an engine runs, else buildah."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from bidsapp.simulate.study import write_study
+from tests.support import assert_valid_bids, one, values_of
+
+pytestmark = pytest.mark.shipping
+ROOT = Path(__file__).parents[2]
+IMAGE, USER = "localhost/bayesparc-test", "4321:4321"
+CA_BUNDLE = "/etc/ssl/certs/ca-certificates.crt"
+
+
+def call(*words, **options):
+    process = subprocess.run(
+        list(map(str, words)),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        **options,
+    )
+    assert process.returncode == 0, process.stdout[-5000:]
+    return process.stdout
+
+
+class Docker:
+    base = "python:3.12-slim-bookworm"
+
+    def build(self, dockerfile, image):
+        call(
+            "docker",
+            "build",
+            "-f",
+            dockerfile,
+            "--build-arg",
+            f"BASE_IMAGE={self.base}",
+            "-t",
+            image,
+            ROOT,
+        )
+
+    def config(self, image):
+        return json.loads(call("docker", "inspect", image))[0]["Config"]
+
+    def run(self, image, mounts, program, *words):
+        volumes = [f"--volume={mount}" for mount in mounts]
+        sealed = "--rm", "--read-only", "--tmpfs=/tmp", "--network=none", f"--user={USER}"
+        return call("docker", "run", *sealed, *volumes, "--entrypoint", program, image, *words)
+
+
+class Buildah:
+    """Works without an engine or a registry, on a Debian stand-in for the Python base image."""
+
+    base = "localhost/bayesparc-stand-in"
+
+    def __init__(self, folder):
+        self.words = (
+            "buildah",
+            "--storage-driver=vfs",
+            f"--root={folder}/root",
+            f"--runroot={folder}/run",
+        )
+        self.containers = {}
+        sources = [
+            Path("/etc/apt/sources.list"),
+            *sorted(Path("/etc/apt/sources.list.d").glob("debian*")),
+        ]
+        packages = "--include=python3,python3-venv,python-is-python3,ca-certificates"
+        call(
+            "mmdebstrap",
+            "--mode=root",
+            "--variant=apt",
+            packages,
+            "bookworm",
+            folder / "base.tar",
+            next(filter(Path.is_file, sources)),
+        )
+        container = self.call("from", "scratch").strip()
+        self.call("add", container, folder / "base.tar", "/")
+        self.call("config", "--env=PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", container)
+        self.call("commit", "--rm", container, self.base)
+
+    def call(self, *words):
+        return call(*self.words, *words, env=os.environ | {"BUILDAH_ISOLATION": "chroot"})
+
+    def build(self, dockerfile, image):
+        # pip gets this machine's certificates and settings while building; the image does not.
+        shared = [path for path in (CA_BUNDLE, "/etc/pip.conf") if Path(path).is_file()]
+        volumes = [f"--volume={path}:{path}:ro" for path in shared]
+        self.call(
+            "bud",
+            "--pull-never",
+            *volumes,
+            "-f",
+            dockerfile,
+            "--build-arg",
+            f"BASE_IMAGE={self.base}",
+            "-t",
+            image,
+            ROOT,
+        )
+
+    def config(self, image):
+        return json.loads(self.call("inspect", "--type=image", image))["OCIv1"]["config"]
+
+    def run(self, image, mounts, *words):
+        if image not in self.containers:
+            self.containers[image] = self.call("from", "--pull-never", image).strip()
+        # A user who owns nothing in the image finds all of it read-only, as under Singularity.
+        volumes = [f"--volume={mount}" for mount in mounts]
+        return self.call("run", f"--user={USER}", *volumes, self.containers[image], "--", *words)
+
+
+@pytest.fixture(scope="module")
+def engine(tmp_path_factory):
+    if (
+        shutil.which("docker")
+        and subprocess.run(["docker", "info"], capture_output=True).returncode == 0
+    ):
+        yield Docker()
+        return
+    assert shutil.which("buildah") and shutil.which("mmdebstrap"), (
+        "install Docker, or buildah, crun and mmdebstrap"
+    )
+    folder = tmp_path_factory.mktemp("buildah")
+    yield Buildah(folder)
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.fixture
+def mounts(tmp_path):
+    write_study(tmp_path / "study", 2, 2, (8, 8, 6), 5)
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out").chmod(0o777)
+    return f"{tmp_path}/study:/data:ro", f"{tmp_path}/out:/out"
+
+
+def assert_both_levels_run(engine, image, start, mounts, out):
+    for level in ("participant", "group"):
+        printed = engine.run(
+            image,
+            mounts,
+            "env",
+            "NUMBA_DEBUG_CACHE=1",
+            *start,
+            "/data/derivatives/fmriprep",
+            "/out",
+            level,
+        )
+        assert "data loaded" in printed
+        assert "data saved" not in printed, "a kernel was compiled at run time"
+    assert_valid_bids(out)
+    atlas = one(out, "tpl*_dseg.nii.gz")
+    assert values_of(atlas).max() > 1
+    assert atlas.stat().st_uid == 4321 or isinstance(engine, Docker)
+
+
+def test_the_image(engine, mounts, tmp_path):
+    engine.build(ROOT / "Dockerfile", IMAGE)
+    config = engine.config(IMAGE)
+    assert config["User"] == "1000"
+    version = config["Labels"]["org.opencontainers.image.version"]
+    assert f"bayesparc {version}" in engine.run(IMAGE, [], *config["Entrypoint"], "--version")
+    assert_both_levels_run(engine, IMAGE, config["Entrypoint"], mounts, tmp_path / "out")
+
+    launcher = config["Entrypoint"][0]
+    meshes = (
+        "from bidsapp.images.meshes import *; "
+        "print([len(find_mesh(Vertices('L', n), None, None, ()).faces) for n in (10242, 32492)])"
+    )
+    assert "[20480, 64980]" in engine.run(IMAGE, [], launcher, "python", "-c", meshes)
+    # A processor that the kernels were not built for must compile its own, not load those.
+    kernel = "from bidsapp.core.bessel import log_bessel; print(round(log_bessel(0.0, 1.0), 6))"
+    printed = engine.run(
+        IMAGE,
+        [],
+        "env",
+        "NUMBA_DEBUG_CACHE=1",
+        "NUMBA_CPU_NAME=generic",
+        launcher,
+        "python",
+        "-c",
+        kernel,
+    )
+    assert "0.235914" in printed
+    assert "data loaded" not in printed
+
+
+def test_the_definition_file_replayed(engine, mounts, tmp_path):
+    header, *parts = re.split(
+        r"^%(\w+)\n", (ROOT / "singularity.def").read_text(), flags=re.MULTILINE
+    )
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    assert f"From: {Docker.base}" in header
+    assert f"BASE_IMAGE={Docker.base}" in (ROOT / "Dockerfile").read_text()
+    steps = ["ARG BASE_IMAGE", "FROM ${BASE_IMAGE}"]
+    steps += [f"COPY {line.strip()}" for line in sections["files"].strip().splitlines()]
+    scripts = sections["post"], sections["environment"] + sections["test"]
+    steps += [f"RUN {json.dumps(['sh', '-ec', script])}" for script in scripts]
+    (tmp_path / "Dockerfile").write_text("\n".join(steps))
+    engine.build(tmp_path / "Dockerfile", f"{IMAGE}-def")
+    runscript = (
+        "HOME=/nowhere",
+        "sh",
+        "-c",
+        sections["environment"] + sections["runscript"],
+        "runscript",
+    )
+    assert_both_levels_run(engine, f"{IMAGE}-def", runscript, mounts, tmp_path / "out")

@@ -1,0 +1,88 @@
+import nibabel as nib
+import numpy as np
+import pytest
+from nilearn.regions import Parcellations
+from nilearn.surface import InMemoryMesh, SurfaceImage
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import adjusted_mutual_info_score as ami
+
+from bidsapp import Parcellator
+from tests.layouts import write_mesh
+from tests.support import simulated
+
+
+@pytest.fixture(params=["volume", "surface"])
+def case(request, tmp_path):
+    """Two images, their mask, the true labels, and a function from an image to nodes × maps."""
+    data, _, truth = simulated(shape=(12, 12), n_parcels=5, signal_share=0.6, n_volumes=80)
+    if request.param == "volume":
+        imgs = [
+            nib.Nifti1Image(part.reshape(12, 12, 1, -1) + 100, np.eye(4))
+            for part in np.split(data, 2, 1)
+        ]
+        return (
+            imgs,
+            nib.Nifti1Image(np.ones((12, 12, 1), np.int8), np.eye(4)),
+            truth,
+            lambda img: img.get_fdata().reshape(144, -1),
+        )
+    write_mesh(tmp_path / "mesh.gii", 12)
+    mesh = InMemoryMesh(*nib.load(tmp_path / "mesh.gii").agg_data())
+    right, _, right_truth = simulated(1, (12, 12), 3, 80, 0.6)
+    parts = zip(np.split(data, 2, 1), np.split(right, 2, 1), strict=True)
+    imgs = [SurfaceImage({"left": mesh, "right": mesh}, {"left": a, "right": b}) for a, b in parts]
+
+    def values(img):
+        return np.concatenate(list(img.data.parts.values())).reshape(288, -1)
+
+    return imgs, None, np.r_[truth, 5 + right_truth], values
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_stands_in_for_nilearns_parcellations(case):
+    imgs, mask, truth, values = case
+    settings = {
+        "n_parcels": int(truth.max()) + 1,
+        "mask": mask,
+        "smoothing_fwhm": None,
+        "standardize": False,
+        "verbose": 0,
+    }
+    theirs, ours = (
+        Parcellations("ward", **settings).fit(imgs),
+        Parcellator(t_r=2.0, **settings).fit(imgs),
+    )
+    assert type(ours.labels_img_) is type(theirs.labels_img_)
+    assert np.unique(values(ours.labels_img_)).tolist() == list(range(1, truth.max() + 2))
+    assert ami(truth, values(ours.labels_img_).ravel()) == pytest.approx(1)
+    for given in (imgs, imgs[0]):
+        assert np.shape(ours.transform(given)) == np.shape(theirs.transform(given))
+    signals = ours.transform(imgs[0])
+    painted = values(ours.inverse_transform(signals))
+    np.testing.assert_allclose(
+        painted, [values(imgs[0])[truth == label].mean(axis=0) for label in truth], atol=1e-3
+    )
+    assert len(ours.inverse_transform([signals, signals])) == 2
+
+
+def test_confounds_cloning_and_errors(case, rng):
+    imgs, mask, _, _ = case
+    estimator, confounds = (
+        Parcellator("ward", 4, mask=mask, standardize=True),
+        rng.standard_normal((40, 2)),
+    )
+    with pytest.raises(NotFittedError):
+        estimator.transform(imgs)
+    signals = clone(estimator).set_params(n_parcels=3).fit_transform(imgs[0], confounds=confounds)
+    assert signals.shape == (40, 3)
+    np.testing.assert_allclose(signals.T @ (confounds - confounds.mean(0)), 0, atol=1e-2)
+    with pytest.raises(ValueError, match="1 confounds for 2 images"):
+        estimator.fit(imgs, confounds=[confounds])
+
+
+def test_the_mask_is_computed_from_files(study):
+    fit = Parcellator(t_r=2.0, high_pass=0.01, mask_strategy="background").fit(
+        str(study.derivatives / "sub-01/func/*bold.nii.gz")
+    )
+    np.testing.assert_array_equal(fit.labels_img_.get_fdata() > 0, study.atlas > 0)
