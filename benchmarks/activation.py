@@ -50,7 +50,7 @@ def _fit_arms(data: np.ndarray, t_r: float) -> Iterator[tuple[str, arms.StatMap]
 
 
 def null() -> list[Row]:
-    """SD of z and family-wise error (nominal 5%, both tails pooled), 60 null runs each"""
+    """SD of z and family-wise error (nominal 5%, both tails pooled), 200 null runs each"""
     rows = []
     for t_r, n_volumes, autocorrelation in (
         (2.5, 120, 0),
@@ -59,7 +59,7 @@ def null() -> list[Row]:
         (0.8, 300, 0.7),
     ):
         found = defaultdict(list)
-        for rng in map(np.random.default_rng, range(60)):
+        for rng in map(np.random.default_rng, range(200)):
             for name, one in _fit_arms(noise_field(_SHAPE, n_volumes, rng, autocorrelation), t_r):
                 found[name].append(
                     (np.mean(one.z**2), one.z.max() > one.threshold, -one.z.min() > one.threshold)

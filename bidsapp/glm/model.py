@@ -1,6 +1,6 @@
 """Fitting contrasts to time series, and combining runs and participants."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from bidsapp.core.series import row_chunks
 from bidsapp.core.timecourses import Basis
 from bidsapp.glm.autocorrelation import NoiseEstimator
 from bidsapp.glm.design import Design
+from bidsapp.glm.passband import passband_whitener
 
 FAMILY_WISE_ALPHA = 0.05
 Weights = Mapping[str, Mapping[str, float]]
@@ -81,6 +82,16 @@ def bonferroni_threshold(n_tests: int) -> float:
     return float(-special.ndtri(FAMILY_WISE_ALPHA / n_tests))
 
 
+def _whiteners(series: np.ndarray, design: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield rows of `series` with the matrix that makes their noise white."""
+    if (whitener := passband_whitener(series, design)) is not None:
+        yield np.arange(len(series)), whitener
+        return
+    for members, correlation in NoiseEstimator(design).bins(series):
+        root = np.linalg.cholesky(correlation)
+        yield members, solve_triangular(root, np.eye(len(root)), lower=True)
+
+
 def fit_run(
     series: np.ndarray, design: Design, contrasts: Weights, smoother: Smoother | None = None
 ) -> dict[str, Effect]:
@@ -96,20 +107,18 @@ def fit_run(
         return {}
     vectors = np.array(list(estimable.values()))
     effect, variance = np.zeros((2, len(vectors), len(series)))
-    dof = np.full(len(series), float(design.degrees_of_freedom))
-    for members, correlation in NoiseEstimator(design).bins(series):
-        if smoother:
+    dof = np.zeros(len(series))
+    if smoother:
+        for members, correlation in NoiseEstimator(design).bins(series):
             rotated = smoother.basis.forward.T @ correlation @ smoother.basis.forward
             for row in members:
                 fitted = smoother.fit(
                     series[row], smoother.sizes[row], design.matrix, vectors, rotated
                 )
                 effect[:, row], variance[:, row], dof[row] = fitted
-            continue
-        whitener = solve_triangular(
-            np.linalg.cholesky(correlation), np.eye(len(correlation)), lower=True
-        )
+    for members, whitener in () if smoother else _whiteners(series, design):
         model, whiten = OLSModel(whitener @ design.matrix), whitener.astype(np.float32)
+        dof[members] = len(whitener) - design.matrix.shape[1]
         for chunk in row_chunks(len(members), series.shape[1]):
             rows = members[chunk]
             result = model.fit(whiten @ series[rows].T)

@@ -79,6 +79,7 @@ METHODS = {
         },
         n_sweeps=20,
         n_chains=4,
+        copies=2,
     ),
     "ddcrp": Method(
         "ddcrp:fit",

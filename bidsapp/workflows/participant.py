@@ -46,7 +46,7 @@ class ParticipantJob(Job):
         return fit_memory_mb(
             self.plan.n_nodes,
             self.plan.n_volumes,
-            2.5 + find_method(self.config.model.name, adaptation=True).copies,
+            1.5 + find_method(self.config.model.name, adaptation=True).copies,
         )
 
     def outline(self) -> list[str]:

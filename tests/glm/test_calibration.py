@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
-from scipy import stats
+from scipy import signal, stats
 
 from bidsapp import parcellate
 from bidsapp.glm import arms
@@ -58,6 +58,22 @@ def test_every_arm_is_calibrated_on_null_data(t_r, n_volumes, autocorrelation, c
             int(one.z.max() > one.threshold) + int(one.z.min() < -one.threshold) for one in maps
         )
         assert errors < 17, name
+
+
+@pytest.mark.parametrize("band", [0.1, (0.01, 0.08)])
+def test_filtered_data_stay_calibrated(band, rng):
+    sections = signal.butter(
+        4, band, "bandpass" if np.ndim(band) else "lowpass", fs=1 / 1.4, output="sos"
+    )
+    series = signal.sosfiltfilt(sections, rng.standard_normal((3000, 500)))[:, 100:400].astype(
+        np.float32
+    )
+    task, constant = blocks(420).regressors(np.arange(300) * 1.4), np.full((300, 1), 300**-0.5)
+    for regressors in (task, {"a": series[0]}):
+        design = Design(regressors, constant, np.arange(300), 1.4)
+        assert 0.9 < fit_run(series[1:], design, CONTRASTS)["a"].z.std() < 1.1
+        alone = [fit_run(row[None], design, CONTRASTS)["a"].z[0] for row in series[1:401]]
+        assert 0.85 < np.std(alone) < 1.15
 
 
 def test_effects_and_z_agree_with_nilearn(rng):
