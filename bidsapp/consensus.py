@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bidsapp.core.agglomerate import Tree
-from bidsapp.core.coassignment import coassignment_tree, refine, stability, with_shortcuts
+from bidsapp.core.coassignment import (
+    coassignment_tree,
+    containment,
+    refine,
+    stability,
+    with_shortcuts,
+)
 from bidsapp.core.graph import Graph, count_parcels, pieces, renumber, spread_labels
 from bidsapp.core.series import sketch
 from bidsapp.errors import UsageError
@@ -141,16 +147,4 @@ def coarsen(
     features = Features(profiles, np.full(_PROFILE_WIDTH, 1e-3))
     size = min_size or fine.min_size
     labels = renumber(descend(features, graph, fine.labels, n_parcels, False, size, rng))
-    return replace(fine, labels=labels, stability=_containment(fine.samples, labels), lifetimes={})
-
-
-def _containment(samples: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Return the mean share of each node's small parcels that lies in its large one."""
-    shares, counts = np.zeros((2, len(labels)))
-    for sample in samples:
-        nodes = np.flatnonzero(sample >= 0)
-        cells = sample[nodes].astype(np.int64) * count_parcels(labels) + labels[nodes]
-        _, cell, sizes = np.unique(cells, return_inverse=True, return_counts=True)
-        shares[nodes] += sizes[cell] / np.bincount(sample[nodes])[sample[nodes]]
-        counts[nodes] += 1
-    return (shares / np.maximum(counts, 1)).astype(np.float32)
+    return replace(fine, labels=labels, stability=containment(fine.samples, labels), lifetimes={})

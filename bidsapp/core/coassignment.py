@@ -4,6 +4,7 @@ The mean co-assignment of two clusters is the inner product of their histograms 
 (sample, label) pair, divided by their sizes and the number of samples.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -219,20 +220,46 @@ def refine(
     return labels
 
 
+@inner
+def _count_mates(
+    sample: np.ndarray, order: np.ndarray, bounds: np.ndarray, table: np.ndarray, out: np.ndarray
+) -> None:
+    for parcel in range(len(bounds) - 1):
+        members = order[bounds[parcel] : bounds[parcel + 1]]
+        for node in members:
+            table[sample[node] + 1] += 1
+        for node in members:
+            out[node] = table[sample[node] + 1]
+        for node in members:
+            table[sample[node] + 1] = 0
+
+
+def _overlaps(samples: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield, by node: whether a sample has it, its parcel's size there, and how much is shared."""
+    order, bounds = np.argsort(labels, kind="stable"), np.r_[0, np.cumsum(np.bincount(labels))]
+    for sample in (np.ascontiguousarray(one, np.int32) for one in samples):
+        sizes, shared = np.bincount(sample + 1), np.empty(len(labels), np.int32)
+        _count_mates(sample, order, bounds, np.zeros_like(sizes), shared)
+        yield sample >= 0, sizes[sample + 1], shared
+
+
 def stability(samples: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Return each node's mean co-assignment with the rest of its parcel (Monti et al. 2003).
 
     A parcel of one node gets the share of samples in which that node is alone.
     """
-    labels = labels.astype(np.int32)
-    together, possible = np.zeros(len(labels)), np.zeros(len(labels))
-    lone = np.bincount(labels)[labels] == 1
-    for sample in samples:
-        present = np.flatnonzero(sample >= 0)
-        parcel, vote = labels[present], sample[present].astype(np.int64)
-        cells = parcel * (vote.max() + 1) + vote
-        _, cell, cell_sizes = np.unique(cells, return_inverse=True, return_counts=True)
-        alone = lone[present]
-        together[present] += np.where(alone, np.bincount(vote)[vote] == 1, cell_sizes[cell] - 1)
-        possible[present] += np.where(alone, 1, np.bincount(parcel)[parcel] - 1)
+    together, possible = np.zeros((2, len(labels)))
+    alone = np.bincount(labels)[labels] == 1
+    for present, sizes, shared in _overlaps(samples, labels):
+        together += present * np.where(alone, sizes == 1, shared - 1)
+        possible += present * np.where(alone, 1, np.bincount(labels, present)[labels] - 1)
     return (together / np.maximum(possible, 1)).astype(np.float32)
+
+
+def containment(samples: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the mean share of a node's parcel in the samples that lies in its larger one."""
+    shares, counts = np.zeros((2, len(labels)))
+    for present, sizes, shared in _overlaps(samples, labels):
+        shares += present * shared / sizes
+        counts += present
+    return (shares / np.maximum(counts, 1)).astype(np.float32)
