@@ -62,12 +62,12 @@ def growth() -> list[Row]:
 
 
 def other_methods() -> list[Row]:
-    """time at 1,000 nodes × 60 volumes, and its growth with ten times more"""
+    """one chain at 500 nodes × 60 volumes, and its growth with ten times more"""
     rows = []
     for method in (name for name in METHODS if name not in ("caesar", "gmm-full")):
-        base = timed(_fit(method, 1000, 60), repeats=2)[0]
+        base = timed(_fit(method, 500, 60), repeats=2, n_chains=1)[0]
         nodes, volumes = (
-            timed(_fit(method, *size))[0] / base for size in ((10_000, 60), (1000, 600))
+            timed(_fit(method, *size), n_chains=1)[0] / base for size in ((5000, 60), (500, 600))
         )
         rows.append(
             {
