@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 
@@ -153,3 +154,40 @@ def test_the_real_91k_grayordinates(tmp_path, run, rng):
     run(tmp_path / "in", tmp_path / "out", "participant", *RAW, *QUICK, "--n-parcels", "300")
     labels = values_of(one(tmp_path / "out", "*.dlabel.nii"))
     assert (labels.shape, labels.min(), labels.max()) == ((1, 91_282), 1, 300)
+
+
+def test_gifti_atlases_are_adapted_with_both_hemispheres(tmp_path, run):
+    root, out = surface_dataset(tmp_path / "in", "onavg", ["01", "02"]), tmp_path / "out"
+    flags = *RAW, "--no-glm", "--no-split-half", "--mesh", one(root, "sub-01_hemi-L*midthickness*")
+    run(root, out, "group", "--group-method", "joint", *flags)
+    run(
+        root,
+        out,
+        "participant",
+        "--atlas",
+        one(out, "tpl*hemi-R*label.gii"),
+        "--atlas-name",
+        "ours",
+        *flags,
+    )
+    assert (
+        json.loads(one(out, "sub-01*hemi-L*Ours_dseg.json").read_text())["Fitted"]["covariance"]
+        == "the atlas's"
+    )
+    for prefix, side in (("lh", 8), ("rh", 9)):
+        write_surface(
+            tmp_path / f"{prefix}.other.label.gii",
+            1 + np.arange(side**2)[:, None] // (side**2 // 2 + 1),
+        )
+    run(
+        root,
+        out,
+        "participant",
+        "--atlas",
+        tmp_path / "lh.other.label.gii",
+        "--atlas-name",
+        "other",
+        *flags,
+    )
+    found = [set(values_of(one(out, f"sub-01*hemi-{hemi}*Other_dseg.label.gii"))) for hemi in "LR"]
+    assert found == [{1, 2}, {3, 4}]
