@@ -1,0 +1,106 @@
+"""What users stored with a release opens whole."""
+
+import json
+import shutil
+
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from tests.releases.freeze import ATLAS, FINISHED, KILLED
+from tests.support import assert_valid_bids, one, snapshot, table_of, values_of
+
+
+def without_pages(files):
+    return {name: content for name, content in files.items() if not name.endswith(".html")}
+
+
+def test_the_same_commands_find_their_results_finished_and_render_them(stored, release, run):
+    before = snapshot(stored / "results")
+    for words in release["finished"].values():
+        assert "0 made" in run(release["input"], "results", *words)
+    assert without_pages(snapshot(stored / "results")) == before
+    for name, n_results in (("sub-01", 9), ("sub-02", 1), ("group", 2)):
+        page = (stored / f"results/{name}.html").read_text()
+        assert page.count("<section") == n_results
+        assert "Methods, to paste into a paper" in page
+        assert "data:image/png" in page
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("participant", ["--option", "alpha=3"], "alpha was 1.0 and is now 3"),
+        ("participant", ["--n-sweeps", "7"], "n_sweeps was 20 and is now 7"),
+        ("participant", ["--dummy-scans", "2"], "dummy_scans was null and is now 2"),
+        ("participant", ["--mask", ATLAS], "dseg.nii.gz changed"),
+        ("options", slice(-2), "n_sweeps was 8"),
+    ],
+)
+def test_another_command_is_still_refused(name, change, message, stored, release, run):
+    words = release["finished"][name]
+    words = words[change] if isinstance(change, slice) else words + change
+    assert message in run(release["input"], "results", *words, code=73)
+
+
+def test_the_group_combines_old_and_new_results(stored, release, run):
+    command, out = (release["input"], "results"), stored / "results"
+    old_atlas = values_of(stored / ATLAS)
+    run(*command, *FINISHED["participant"], "--participant-label", "03", "--overwrite")
+    run(*command, "group", "--method", "caesar", "--n-parcels", "4", "--atlas-name", "Mixed")
+    sidecar = json.loads(one(out, "*atlas-Mixed*_dseg.json").read_text())
+    assert sidecar["Participants"] == ["01", "02", "03"]
+    atlas = values_of(one(out, "*atlas-Mixed*_dseg.nii.gz"))
+    assert adjusted_rand_score(atlas[atlas > 0], old_atlas[atlas > 0]) > 0.4
+    assert set(
+        table_of(one(out, "*atlas-Mixed*pairedtest*.tsv")).query("arm == 'parcel'").n_participants
+    ) == {3}
+    assert one(out, "*atlas-Mixed*facesMinusHouses_stat-z_desc-ensemble*.gz")
+    assert_valid_bids(out)
+
+
+def test_an_old_atlas_is_adapted_with_its_covariance(stored, release, run):
+    run(release["input"], "new", *FINISHED["adapted"])
+    atlas, own = values_of(stored / ATLAS), values_of(one(stored / "new", "*_dseg.nii.gz"))
+    assert (own == atlas)[atlas > 0].mean() > 0.6
+    sidecar = json.loads(one(stored / "new", "*_dseg.json").read_text())
+    assert sidecar["Fitted"]["covariance"] == "the atlas's"
+
+
+@pytest.mark.parametrize("name", KILLED)
+def test_a_killed_fit_resumes(name, stored, release, run):
+    out = stored / "killed" / name
+    printed = run(release["input"], out, *release["killed"][name])
+    assert "Resuming after round" in printed
+    assert "afresh" not in printed
+    assert not list(out.rglob("*.npz"))
+    run(release["input"], "whole", *release["killed"][name])
+    resumed, whole = (values_of(one(f, "*_dseg.nii.gz")) for f in (out, stored / "whole"))
+    assert (resumed == whole).all()
+
+
+def keys_of(content, prefix=""):
+    nested = (
+        keys_of(value, f"{prefix}{key}.")
+        for key, value in content.items()
+        if isinstance(value, dict)
+    )
+    return {prefix + key for key in content}.union(*nested)
+
+
+def test_every_output_name_column_and_sidecar_key_is_still_written(stored, frozen, release, run):
+    shutil.rmtree(stored / "results")
+    for words in release["finished"].values():
+        run(release["input"], "results", *words)
+    for name in snapshot(frozen / "results"):
+        old, new = frozen / "results" / name, stored / "results" / name
+        assert new.is_file()
+        if name.endswith(".tsv"):
+            columns = [
+                [column for column in table_of(path) if not column[-3:].isdigit()]
+                for path in (old, new)
+            ]
+            assert columns[1][: len(columns[0])] == columns[0], name
+        elif name.endswith(".json") and not name.endswith("record.json"):
+            assert keys_of(json.loads(old.read_text())) <= keys_of(json.loads(new.read_text())), (
+                name
+            )
