@@ -16,10 +16,11 @@ from bidsapp import parcellate
 from bidsapp.glm import arms
 from bidsapp.glm.design import Design, Events
 from bidsapp.glm.reliability import HEADLINE_SHARE, dice, top_share
+from bidsapp.graph.labels import random_parcels
 from bidsapp.images.cleaning import CleanRun, drift_regressors
 from bidsapp.images.nifti import NiftiGrid
-from bidsapp.simulate.parcels import grown_parcels, noise_field, parcel_series
-from bidsapp.workflows.activation import Activation
+from bidsapp.simulate.parcels import noise_field, parcel_series
+from bidsapp.workflows.participant.activation import Activation
 
 _SHAPE, _SITES = (24, 24, 1), np.arange(576)
 _GRID = NiftiGrid.of_image(nib.Nifti1Image(np.zeros(_SHAPE), np.diag([3, 3, 3, 1.0])), Path())
@@ -39,13 +40,7 @@ def _fit_arms(data: np.ndarray, t_r: float) -> Iterator[tuple[str, arms.StatMap]
         )
         fit = parcellate(run.data, _GRID.graph(_SITES).matrix(), t_r=t_r)
         design = Design(_regressors(n_volumes, t_r), run.nuisance, run.volumes, t_r)
-        for name, arm in {
-            "voxel": arms.voxel_arm(),
-            "smoothed": arms.smoothed_arm(_GRID.smoother(_SITES, 6)),
-            "parcel": arms.parcel_arm(fit.labels),
-            "ensemble": arms.ensemble_arm(fit.samples),
-            "posterior": arms.posterior_arm(fit),
-        }.items():
+        for name, arm in arms.arms_of(fit, _GRID.smoother(_SITES, 6), posterior=True).items():
             yield name, arms.fit_arm(arm, [run], [design], {"c": {"a": 1, "b": -1}}, {})["c"]
 
 
@@ -58,13 +53,13 @@ def null() -> list[Row]:
         (0.8, 300, 0),
         (0.8, 300, 0.7),
     ):
-        found = defaultdict(list)
+        outcomes = defaultdict(list)
         for rng in map(np.random.default_rng, range(200)):
             for name, one in _fit_arms(noise_field(_SHAPE, n_volumes, rng, autocorrelation), t_r):
-                found[name].append(
+                outcomes[name].append(
                     (np.mean(one.z**2), one.z.max() > one.threshold, -one.z.min() > one.threshold)
                 )
-        means = {name: np.mean(values, axis=0) for name, values in found.items()}
+        means = {name: np.mean(values, axis=0) for name, values in outcomes.items()}
         cells = {
             name: f"{mean[0] ** 0.5:.2f}, {mean[1:].mean():.1%}" for name, mean in means.items()
         }
@@ -74,17 +69,17 @@ def null() -> list[Row]:
 
 def known_activation() -> list[Row]:
     """share of voxels found (%), 20 runs: active, within two voxels of those (spill), and beyond"""
-    found, graph = defaultdict(list), _GRID.graph(_SITES)
+    outcomes, graph = defaultdict(list), _GRID.graph(_SITES)
     for kind in ("whole parcels", "a square across parcels"):
         for rng in map(np.random.default_rng, range(20)):
-            truth, square = grown_parcels(graph, 16, rng), np.zeros(_SHAPE, bool)
+            truth, square = random_parcels(graph, 16, rng), np.zeros(_SHAPE, bool)
             square[9:15, 9:15] = True
             active = truth < 2 if kind == "whole parcels" else square.ravel()
             data = parcel_series(truth, 300, rng, 0.05, noise=noise_field(_SHAPE, 300, rng, 0.2))
             data[active] += 0.6 * _regressors(300, 2.0)["a"].astype(np.float32)
             near = binary_dilation(active.reshape(_SHAPE), iterations=2).ravel()
             for name, one in _fit_arms(data, 2.0):
-                found[kind, name].append(
+                outcomes[kind, name].append(
                     [
                         100 * one.significant[where].mean()
                         for where in (active, near & ~active, ~near)
@@ -93,7 +88,7 @@ def known_activation() -> list[Row]:
     titles = ("sensitivity", "spill", "false positives")
     return [
         {"activation": kind, "arm": arm} | dict(zip(titles, np.mean(values, axis=0), strict=True))
-        for (kind, arm), values in found.items()
+        for (kind, arm), values in outcomes.items()
     ]
 
 
@@ -102,7 +97,7 @@ def haxby_dice() -> list[Row]:
     contrasts = ("house - face", "face - house", "chair - scrambledpix", "cat - shoe", "bottle")
     job = planned("haxby/derivatives/fmriprep", *(f"--contrast={text}" for text in contrasts))
     data, scores = job.load(), defaultdict(lambda: defaultdict(list))
-    glm = Activation(job.questions, job.config.glm, job.plan.grid, data.sites, [])
+    glm = Activation(job.glm_plan, job.config.glm, job.plan.grid, data.sites, [])
     for rng in map(np.random.default_rng, range(20)):
         order = rng.permutation(len(data.runs))
         halves = replace(
@@ -118,7 +113,7 @@ def haxby_dice() -> list[Row]:
                 overlap = dice(
                     *(top_share(maps[label][arm].z, HEADLINE_SHARE) for maps in (first, second))
                 )
-                for name in (job.questions.contrasts[label].expression, "mean"):
+                for name in (job.glm_plan.contrasts[label].expression, "mean"):
                     scores[name][arm].append(overlap)
     return [
         {"": name} | {arm: np.mean(values) for arm, values in scores[name].items()}

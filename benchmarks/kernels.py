@@ -14,14 +14,17 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import Row, timed
 from benchmarks.real import rest_halves
 from bidsapp import parcellate
-from bidsapp.core.graph import lattice
-from bidsapp.core.series import Run
-from bidsapp.methods import mixture_models
-from bidsapp.methods.mixtures import Sampler
-from bidsapp.methods.process_mixture import ProcessModel
-from bidsapp.methods.table import resolve_options
+from bidsapp.graph.adjacency import lattice
+from bidsapp.graph.labels import random_parcels
+from bidsapp.models.likelihoods.normal_gamma import DiagonalComponents
+from bidsapp.models.likelihoods.spherical import SphericalComponents
+from bidsapp.models.likelihoods.von_mises_fisher import VmfComponents
+from bidsapp.models.mixture.chain import MixtureSampler
+from bidsapp.models.mixture.process import ProcessComponents
+from bidsapp.models.registry import resolve_options
+from bidsapp.models.runs import Run
 from bidsapp.simulate.connectivity import block_matrix
-from bidsapp.simulate.parcels import grown_parcels, parcel_series
+from bidsapp.simulate.parcels import parcel_series
 from bidsapp.simulate.study import write_study
 
 
@@ -37,7 +40,7 @@ def _sweep_row(
 def link_sweeps() -> list[Row]:
     """one link sweep with its share of the upkeep, beside scikit-learn's Ward"""
     rng, graph, rows = np.random.default_rng(0), lattice((50, 50)), []
-    truth = grown_parcels(graph, 25, rng)
+    truth = random_parcels(graph, 25, rng)
     for name in ("symmetric", "asymmetric"):
         matrix = block_matrix(truth, 5, rng, name == "symmetric")
         rows.append(
@@ -72,15 +75,15 @@ def mixture_sweeps() -> list[Row]:
     data = parcel_series(truth, 120, rng, 0.3, 2.49)
     product = timed(np.matmul, data, data[:500].T.copy(), repeats=5)[0]
     models = {
-        "vmf": mixture_models.VmfModel,
-        "gmm-spherical": mixture_models.SphericalModel,
-        "gmm-gp": ProcessModel,
-        "gmm-diagonal": mixture_models.DiagonalModel,
+        "vmf": VmfComponents,
+        "gmm-spherical": SphericalComponents,
+        "gmm-gp": ProcessComponents,
+        "gmm-diagonal": DiagonalComponents,
     }
     for name, kind in models.items():
         options = resolve_options(name, {})
         model = kind([Run.standardised(data, np.arange(120) * 2.49)], options)
-        sampler, row = Sampler(model, lattice((45_000,)), 500, 500, 1, options), {"": name}
+        sampler, row = MixtureSampler(model, lattice((45_000,)), 500, 500, 1, options), {"": name}
         for start in ("settled", "shuffled"):
             with threadpool_limits(1):
                 state = sampler.start(truth, start == "shuffled", rng)

@@ -9,11 +9,12 @@ from sklearn.metrics import adjusted_mutual_info_score, normalized_mutual_info_s
 
 from benchmarks.harness import Row
 from bidsapp import parcellate
-from bidsapp.consensus import build_consensus
-from bidsapp.core.graph import Graph, lattice
-from bidsapp.methods.table import METHODS
+from bidsapp.graph.adjacency import Graph, lattice
+from bidsapp.graph.labels import random_parcels
+from bidsapp.models.atlas.consensus import build_consensus
+from bidsapp.models.registry import METHODS
 from bidsapp.simulate import connectivity, mixtures
-from bidsapp.simulate.parcels import displaced, grown_parcels, parcel_series
+from bidsapp.simulate.parcels import displaced, parcel_series
 
 BASELINES = {name: {"method": name} for name, method in METHODS.items() if method.is_baseline}
 PLAIN_MIXTURES = {name: {"method": name} for name in ("vmf", "gmm-spherical", "gmm-diagonal")}
@@ -95,7 +96,7 @@ def janssen() -> list[Row]:
         rng: np.random.Generator, side: int = 15, K: int = 10, T: int = 450, share: float = 0.1
     ) -> Case:
         graph = lattice((side, side))
-        truth = grown_parcels(graph, K, rng)
+        truth = random_parcels(graph, K, rng)
         return parcel_series(truth, T, rng, share), graph, truth
 
     changes = (
@@ -207,13 +208,13 @@ def groups() -> list[Row]:
     for share, shift in ((0.1, 1), (0.1, 2), (0.3, 3)):
         scores = []
         for rng in _rngs(4):
-            truth = grown_parcels(graph, 12, rng)
+            truth = random_parcels(graph, 12, rng)
             own = [displaced(graph, truth, shift, rng) for _ in range(8)]
             group = [parcel_series(labels, 150, rng, share) for labels in own]
             fit = partial(parcellate, adjacency=graph.matrix(), t_r=2.0)
             atlas = build_consensus([fit(data).samples for data in group], graph).labels
-            found = atlas, fit(group).labels, fit(group, method="ward", n_parcels=12).labels
-            pairs = [(truth, one) for one in found] + [
+            outcomes = atlas, fit(group).labels, fit(group, method="ward", n_parcels=12).labels
+            pairs = [(truth, one) for one in outcomes] + [
                 (own[0], atlas),
                 (own[0], fit(group[0], atlas=atlas).labels),
             ]

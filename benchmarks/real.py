@@ -8,13 +8,13 @@ import numpy as np
 from benchmarks.harness import Row, timed
 from bidsapp import parcellate
 from bidsapp.cli.parser import parse
-from bidsapp.consensus import build_consensus, coarsen
-from bidsapp.core.graph import Graph
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.fit import goodness_of_fit
-from bidsapp.methods.table import METHODS
+from bidsapp.graph.adjacency import Graph
+from bidsapp.models.atlas.consensus import build_consensus, coarsen
+from bidsapp.models.registry import METHODS
 from bidsapp.workflows import batch
-from bidsapp.workflows.participant import ParticipantJob
+from bidsapp.workflows.participant.job import ParticipantJob
 
 
 class NoDataError(Exception):
@@ -111,7 +111,7 @@ def atlases() -> list[Row]:
     fits = [[parcellate(part, adjacency, t_r=1.4, n_jobs=2) for part in group] for group in thirds]
     atlas = [build_consensus([fit.samples for fit in group], graph, 200) for group in fits]
     given = [parcellate(group[0], adjacency, n_parcels=200, t_r=1.4).labels for group in thirds]
-    found = {
+    outcomes = {
         "consensus": [one.labels for one in atlas],
         "ward on the concatenation": [
             parcellate(group, adjacency, "ward", n_parcels=200).labels for group in thirds
@@ -130,5 +130,6 @@ def atlases() -> list[Row]:
         ],
     }
     return [
-        {"": name} | _scores(labels, [[half] for half in halves]) for name, labels in found.items()
+        {"": name} | _scores(labels, [[half] for half in halves])
+        for name, labels in outcomes.items()
     ]

@@ -9,11 +9,12 @@ import numpy as np
 from benchmarks.harness import Row, isolated, timed
 from benchmarks.whole_brain import varied_ensembles
 from bidsapp import parcellate
-from bidsapp.consensus import build_consensus
-from bidsapp.core.graph import lattice
 from bidsapp.evaluation.agreement import agreement
-from bidsapp.methods.table import METHODS
-from bidsapp.simulate.parcels import grown_parcels, parcel_series
+from bidsapp.graph.adjacency import lattice
+from bidsapp.graph.labels import random_parcels
+from bidsapp.models.atlas.consensus import build_consensus
+from bidsapp.models.registry import METHODS
+from bidsapp.simulate.parcels import parcel_series
 
 Task = Callable[[], object]
 
@@ -21,7 +22,7 @@ Task = Callable[[], object]
 def _fit(method: str, n_nodes: int, n_volumes: int, n_participants: int = 1) -> Task:
     """Parcels keep their size of 100 nodes, so their number grows with the nodes."""
     rng, graph = np.random.default_rng(0), lattice((n_nodes // 100, 10, 10))
-    truth = grown_parcels(graph, n_nodes // 100, rng)
+    truth = random_parcels(graph, n_nodes // 100, rng)
     group = [parcel_series(truth, n_volumes, rng, 0.2) for _ in range(n_participants)]
     return partial(
         parcellate, group, graph.matrix(), method, n_parcels=n_nodes // 100, t_r=2.0, n_jobs=2
@@ -30,7 +31,7 @@ def _fit(method: str, n_nodes: int, n_volumes: int, n_participants: int = 1) -> 
 
 def _consensus(n_nodes: int, n_participants: int) -> Task:
     graph = lattice((n_nodes // 400, 20, 20))
-    truth = grown_parcels(graph, n_nodes // 400, np.random.default_rng(0))
+    truth = random_parcels(graph, n_nodes // 400, np.random.default_rng(0))
     return partial(build_consensus, varied_ensembles(graph, truth, n_participants), graph)
 
 
@@ -85,7 +86,7 @@ def _large(
 ) -> Row:
     side = int(np.sqrt(n_nodes)) + 1
     rng, graph = np.random.default_rng(0), lattice((side, side), np.arange(n_nodes))
-    truth = grown_parcels(graph, n_true, rng)
+    truth = random_parcels(graph, n_true, rng)
     group = [
         parcel_series(truth, n_volumes, rng, 0.1, options["t_r"]) for _ in range(n_participants)
     ]

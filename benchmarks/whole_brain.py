@@ -13,10 +13,11 @@ from sklearn.cluster import KMeans
 
 from benchmarks.harness import Row, isolated, timed
 from bidsapp import cli, parcellate
-from bidsapp.consensus import build_consensus, thin
-from bidsapp.core.graph import Graph, lattice, spread_labels
 from bidsapp.evaluation.agreement import agreement
-from bidsapp.simulate.parcels import grown_parcels, parcel_series
+from bidsapp.graph.adjacency import Graph, lattice
+from bidsapp.graph.labels import random_parcels, spread_labels
+from bidsapp.models.atlas.consensus import build_consensus, thin
+from bidsapp.simulate.parcels import parcel_series
 
 N_PARCELS, N_VOLUMES, T_R = 500, 300, 2.0
 
@@ -25,7 +26,7 @@ def _brain() -> tuple[nib.Nifti1Image, np.ndarray, Graph, np.ndarray]:
     mask = load_mni152_brain_mask(resolution=2)
     inside = mask.get_fdata() > 0
     graph = lattice(inside.shape, np.flatnonzero(inside))
-    return mask, inside, graph, grown_parcels(graph, N_PARCELS, np.random.default_rng(0))
+    return mask, inside, graph, random_parcels(graph, N_PARCELS, np.random.default_rng(0))
 
 
 def _image(mask: nib.Nifti1Image, inside: np.ndarray, data: np.ndarray) -> nib.Nifti1Image:

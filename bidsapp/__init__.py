@@ -10,8 +10,8 @@ __version__ = "0.1.0"
 __all__ = ["Parcellation", "Parcellator", "__version__", "parcellate"]
 
 _HOMES = {
-    "parcellate": "bidsapp.methods.api",
-    "Parcellation": "bidsapp.methods.result",
+    "parcellate": "bidsapp.models.api",
+    "Parcellation": "bidsapp.models.result",
     "Parcellator": "bidsapp.estimator",
 }
 

@@ -27,7 +27,7 @@ class Cleaning:
 
 
 @dataclass(frozen=True)
-class Model:
+class ModelConfig:
     """The arguments of `parcellate`. `method` is None where the user named none."""
 
     method: str | None = None
@@ -63,7 +63,7 @@ class Config:
     level: str
     selection: Selection = Selection()
     cleaning: Cleaning = Cleaning()
-    model: Model = Model()
+    model: ModelConfig = ModelConfig()
     glm: Glm = Glm()
     raw_dir: Path | None = None
     mask: Path | None = None

@@ -13,18 +13,18 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from bidsapp.core.graph import from_faces, lattice
 from bidsapp.errors import DataError, MissingInputError, UsageError
+from bidsapp.graph.adjacency import from_faces, lattice
 from bidsapp.images.cleaning import usable_nodes
-from bidsapp.methods.api import parcellate
+from bidsapp.models.api import parcellate
 
 
 def _listed(imgs: Any) -> list:
     if isinstance(imgs, str | os.PathLike) and not os.path.exists(imgs):  # noqa: PTH110
-        found = sorted(glob(os.fspath(imgs)))  # noqa: PTH207
-        if not found:
+        matches = sorted(glob(os.fspath(imgs)))  # noqa: PTH207
+        if not matches:
             raise MissingInputError(f"No file matches {imgs}: check the path.")
-        return found
+        return matches
     listed = list(imgs) if isinstance(imgs, list | tuple) else [imgs]
     if not listed:
         raise DataError("No images were given: pass one 4D or surface image, or a list of them.")

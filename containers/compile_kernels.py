@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp import cli, parcellate
-from bidsapp.core.graph import lattice
-from bidsapp.methods.table import METHODS
+from bidsapp.graph.adjacency import lattice
+from bidsapp.models.registry import METHODS
 from bidsapp.simulate.parcels import parcel_series
 from bidsapp.simulate.study import write_study
 

@@ -17,9 +17,10 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from bidsapp.core import graph as graphs
-from bidsapp.core.links import labels_of, sweep_links
-from bidsapp.simulate.parcels import grown_parcels, parcel_series
+from bidsapp.graph.adjacency import from_edges, lattice
+from bidsapp.graph.labels import pieces, random_parcels
+from bidsapp.models.ddcrp.links import labels_of, sweep_links
+from bidsapp.simulate.parcels import parcel_series
 
 DATA = Path(os.environ.get("BAYESPARC_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 needs_data = pytest.mark.skipif(
@@ -28,7 +29,7 @@ needs_data = pytest.mark.skipif(
 COMMAND = [sys.executable, "-m", "bidsapp"]
 QUICK = ("--no-split-half", "--no-glm", "--method", "ward", "--n-parcels", "4")
 # A square with a tail: cycles of two and of four links, and a leaf.
-KITE = graphs.from_edges(np.array([0, 1, 2, 3, 3]), np.array([1, 2, 3, 0, 4]), 5)
+KITE = from_edges(np.array([0, 1, 2, 3, 3]), np.array([1, 2, 3, 0, 4]), 5)
 
 
 def partition(labels):
@@ -61,13 +62,13 @@ def distance_from(exact, draws):
 
 
 def simulated(seed=0, shape=(15, 15), n_parcels=10, n_volumes=150, signal_share=0.3):
-    rng, graph = np.random.default_rng(seed), graphs.lattice(shape)
-    truth = grown_parcels(graph, n_parcels, rng)
+    rng, graph = np.random.default_rng(seed), lattice(shape)
+    truth = random_parcels(graph, n_parcels, rng)
     return parcel_series(truth, n_volumes, rng, signal_share), graph, truth
 
 
 def is_connected(graph, labels):
-    return graphs.pieces(graph, labels).max() + 1 == len(np.unique(labels))
+    return pieces(graph, labels).max() + 1 == len(np.unique(labels))
 
 
 def one(folder, pattern):
@@ -117,15 +118,6 @@ def rest_halves():
     sites = np.flatnonzero(data.std(axis=1) > 0)
     halves = [half - half.mean(1, keepdims=True) for half in np.split(data[sites], 2, axis=1)]
     return [half / half.std(1, keepdims=True) for half in halves], grid.graph(sites)
-
-
-def student_t(values, kappa, shape, rate, n_columns=1):
-    """The marginal density of nodes × columns under a Normal-Gamma prior with one precision."""
-    from scipy.stats import multivariate_t
-
-    n = values.size // n_columns
-    scale = rate / shape * np.kron(np.eye(n) + 1 / kappa, np.eye(n_columns))
-    return multivariate_t(np.zeros(values.size), scale, 2 * shape).logpdf(values.ravel())
 
 
 def snapshot(folder):

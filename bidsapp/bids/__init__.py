@@ -1,1 +1,1 @@
-"""Finding and reading inputs; naming and writing outputs."""
+"""BIDS names, spaces and text files, which inputs and outputs share."""

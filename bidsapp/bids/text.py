@@ -108,10 +108,10 @@ class Table:
 
     def cells(self, name: str) -> list[str]:
         if name not in self.columns:
-            found = ", ".join(ascii(column)[1:-1][:40] for column in list(self.columns)[:12])
+            present = ", ".join(ascii(column)[1:-1][:40] for column in list(self.columns)[:12])
             raise DataError(
                 f"{self.path} has no column {name!r}. Its first line must name the columns, "
-                f"separated by tabs; it has: {found}{', ...' if len(self.columns) > 12 else ''}."
+                f"separated by tabs; it has: {present}{', ...' if len(self.columns) > 12 else ''}."
             )
         return self.columns[name]
 

@@ -45,12 +45,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         "tpl-*": study.atlas
     }
     for name, truth in truths.items():
-        found = np.asarray(
+        labels = np.asarray(
             nib.load(next(output.glob(f"{name}/func/*_seg-caesar_dseg.nii.gz"))).dataobj
         )
-        score = agreement(truth[truth > 0], found[truth > 0])["ami"]
+        score = agreement(truth[truth > 0], labels[truth > 0])["ami"]
         print(
-            f"  {name.replace('tpl-*', 'group'):7} {found.max():3} of {truth.max()} "
+            f"  {name.replace('tpl-*', 'group'):7} {labels.max():3} of {truth.max()} "
             f"parcels, AMI {score:.3f}"
         )
     print(

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from bidsapp import __version__
 from bidsapp.cli import values
-from bidsapp.config import DENOISE_STRATEGIES, Cleaning, Config, Glm, Model, Selection
+from bidsapp.config import DENOISE_STRATEGIES, Cleaning, Config, Glm, ModelConfig, Selection
 from bidsapp.errors import UsageError
-from bidsapp.methods.table import METHODS, resolve_options
+from bidsapp.models.registry import METHODS, resolve_options
 
 _EXIT_CODES = (
     "Exit codes: 2 usage, 18 nothing selected, 65 bad data, 66 missing input, 73 cannot write."
@@ -258,7 +258,7 @@ def _bind_negative_values(argv: Sequence[str]) -> list[str]:
     return bound
 
 
-def _refuse_conflicts(args: argparse.Namespace, model: Model) -> None:
+def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
     group = args.analysis_level == "group"
     consensus = group and args.group_method == "consensus"
     if args.no_glm and (args.contrast or args.seed_region or args.posterior_arm):
@@ -284,7 +284,7 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
     options = dict(args.option)
     if args.min_parcel_size:
         options["min_parcel_size"] = args.min_parcel_size
-    model = Model(
+    model = ModelConfig(
         args.method, args.n_parcels, args.n_sweeps, args.n_chains, args.random_seed, options
     )
     _refuse_conflicts(args, model)

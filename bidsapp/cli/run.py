@@ -11,10 +11,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from logging.handlers import MemoryHandler
 
 from bidsapp import __version__
-from bidsapp.bids.storage import inside, writing
+from bidsapp.bids.outputs.storage import inside, writing
 from bidsapp.config import Config
 from bidsapp.workflows import batch
-from bidsapp.workflows.progress import log
+from bidsapp.workflows.execution.progress import log
 
 _FORMAT = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
 

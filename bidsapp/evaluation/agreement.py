@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.special import entr, gammaln
 
-from bidsapp.core.graph import indicator, renumber
+from bidsapp.graph.labels import indicator, renumber
 
 
 def _overlaps(first: np.ndarray, second: np.ndarray) -> sparse.coo_matrix:

@@ -5,12 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
-from bidsapp.core.graph import Graph, count_parcels, pieces
+from bidsapp import runtime
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.fit import goodness_of_fit
-from bidsapp.methods import runtime
-from bidsapp.methods.api import parcellate
-from bidsapp.methods.result import Parcellation
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.labels import count_parcels, pieces
+from bidsapp.models.api import parcellate
+from bidsapp.models.result import Parcellation
 
 YARDSTICKS = ("ward", "random")
 Half = Sequence[np.ndarray]

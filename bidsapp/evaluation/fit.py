@@ -14,8 +14,8 @@ def goodness_of_fit(labels: np.ndarray, runs: Sequence[np.ndarray]) -> dict[str,
     order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     between = total = 0.0
     homogeneity: list[tuple[float, float, float]] = []
-    for members in np.split(order, np.cumsum(sizes)[:-1]):
-        block = np.hstack([run[members] for run in runs])
+    for nodes in np.split(order, np.cumsum(sizes)[:-1]):
+        block = np.hstack([run[nodes] for run in runs])
         norms = np.linalg.norm(block, axis=1)
         block, norms, n = block[norms > 0], norms[norms > 0], int(np.count_nonzero(norms))
         between += float(np.sum(block.sum(axis=0, dtype=float) ** 2)) / max(n, 1)

@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from bidsapp.core.graph import count_parcels, parcel_means
-from bidsapp.core.series import row_chunks
-from bidsapp.core.timecourses import Basis, TimecoursePrior
+from bidsapp.arrays import row_chunks
 from bidsapp.glm.design import Design
 from bidsapp.glm.model import Effect, Smoother, Weights, bonferroni_threshold, fit_run
-from bidsapp.methods.result import Parcellation
+from bidsapp.graph.labels import count_parcels, parcel_means
+from bidsapp.models.calibration.timecourses import Basis, TimecoursePrior
+from bidsapp.models.result import Parcellation
 
 DESCRIPTIONS = {
     "voxel": "each voxel or vertex by itself",
@@ -57,9 +57,10 @@ class StatMap:
         return self.z > self.threshold
 
 
-def covered_means(run: CleanData, labels: np.ndarray) -> np.ndarray:
-    """Average the nodes that a run covers; a parcel with none gives NaN."""
-    return parcel_means(run.data, np.where(run.spread > 0, labels, -1), count_parcels(labels))
+def covered_means(run: CleanData, labels: np.ndarray, n_parcels: int | None = None) -> np.ndarray:
+    """Return parcels × volumes, from the nodes that a run covers; a parcel with none gives NaN."""
+    covered = np.where(run.spread > 0, labels, -1)
+    return parcel_means(run.data, covered, n_parcels or count_parcels(labels))
 
 
 def voxel_arm() -> Arm:
@@ -109,6 +110,22 @@ def posterior_arm(fit: Parcellation) -> Arm:
     return replace(parcel_arm(fit.labels), smoother=smoother)
 
 
+def arms_of(
+    fit: Parcellation, smooth: Callable[[np.ndarray], np.ndarray], posterior: bool = False
+) -> dict[str, Arm]:
+    """Return by name the arms that a parcellation allows."""
+    arms = {
+        "voxel": voxel_arm(),
+        "smoothed": smoothed_arm(smooth),
+        "parcel": parcel_arm(fit.labels),
+    }
+    if len(fit.samples) > 1:
+        arms["ensemble"] = ensemble_arm(fit.samples)
+    if posterior:
+        arms["posterior"] = posterior_arm(fit)
+    return arms
+
+
 def fit_arm(
     arm: Arm,
     runs: Sequence[CleanData],
@@ -120,7 +137,7 @@ def fit_arm(
     effects: dict[str, Effect] = {}
     for run, design in zip(runs, designs, strict=True):
         series, smoother = arm.pool(run), arm.smoother(design) if arm.smoother else None
-        found = fit_run(series, design, contrasts, smoother)
+        fitted = fit_run(series, design, contrasts, smoother)
         for name, nodes in seeds.items():
             regressor = np.zeros(design.volumes[-1] + 1)
             regressor[design.volumes] = series[
@@ -128,10 +145,10 @@ def fit_arm(
             ].mean(0)
             regressor /= regressor[design.volumes].std() or 1
             seeded = replace(design, regressors={name: regressor})
-            found |= fit_run(series, seeded, {name: {name: 1.0}}, smoother)
+            fitted |= fit_run(series, seeded, {name: {name: 1.0}}, smoother)
         del series
         effects |= {
-            name: effects[name] + new if name in effects else new for name, new in found.items()
+            name: effects[name] + new if name in effects else new for name, new in fitted.items()
         }
     maps = {}
     for name, effect in effects.items():

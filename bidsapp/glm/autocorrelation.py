@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter, lfiltic
 
-from bidsapp.core.series import row_chunks
+from bidsapp.arrays import row_chunks
 from bidsapp.glm.design import Design
 
 _MEMORY_SECONDS = 8.0

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 from scipy.linalg import solve_triangular
 
-from bidsapp.core.series import row_chunks
-from bidsapp.core.timecourses import Basis
+from bidsapp.arrays import row_chunks
 from bidsapp.glm.autocorrelation import NoiseEstimator
 from bidsapp.glm.design import Design
 from bidsapp.glm.passband import passband_whitener
+from bidsapp.models.calibration.timecourses import Basis
 
 FAMILY_WISE_ALPHA = 0.05
 Weights = Mapping[str, Mapping[str, float]]
@@ -87,9 +87,9 @@ def _whiteners(series: np.ndarray, design: Design) -> Iterator[tuple[np.ndarray,
     if (whitener := passband_whitener(series, design)) is not None:
         yield np.arange(len(series)), whitener
         return
-    for members, correlation in NoiseEstimator(design).bins(series):
+    for alike, correlation in NoiseEstimator(design).bins(series):
         root = np.linalg.cholesky(correlation)
-        yield members, solve_triangular(root, np.eye(len(root)), lower=True)
+        yield alike, solve_triangular(root, np.eye(len(root)), lower=True)
 
 
 def fit_run(
@@ -101,26 +101,26 @@ def fit_run(
     """
     from nilearn.glm import OLSModel
 
-    found = {name: design.vector(weights) for name, weights in contrasts.items()}
-    estimable = {name: vector for name, vector in found.items() if vector is not None}
+    by_name = {name: design.vector(weights) for name, weights in contrasts.items()}
+    estimable = {name: vector for name, vector in by_name.items() if vector is not None}
     if not estimable:
         return {}
     vectors = np.array(list(estimable.values()))
     effect, variance = np.zeros((2, len(vectors), len(series)))
     dof = np.zeros(len(series))
     if smoother:
-        for members, correlation in NoiseEstimator(design).bins(series):
+        for alike, correlation in NoiseEstimator(design).bins(series):
             rotated = smoother.basis.forward.T @ correlation @ smoother.basis.forward
-            for row in members:
+            for row in alike:
                 fitted = smoother.fit(
                     series[row], smoother.sizes[row], design.matrix, vectors, rotated
                 )
                 effect[:, row], variance[:, row], dof[row] = fitted
-    for members, whitener in () if smoother else _whiteners(series, design):
+    for alike, whitener in () if smoother else _whiteners(series, design):
         model, whiten = OLSModel(whitener @ design.matrix), whitener.astype(np.float32)
-        dof[members] = len(whitener) - design.matrix.shape[1]
-        for chunk in row_chunks(len(members), series.shape[1]):
-            rows = members[chunk]
+        dof[alike] = len(whitener) - design.matrix.shape[1]
+        for chunk in row_chunks(len(alike), series.shape[1]):
+            rows = alike[chunk]
             result = model.fit(whiten @ series[rows].T)
             effect[:, rows] = vectors @ result.theta
             variance[:, rows] = np.outer(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import uniform_filter1d
 
+from bidsapp.arrays import probe_rows
 from bidsapp.glm.design import FEWEST_DEGREES_OF_FREEDOM, Design
 
 # A share of the strongest frequency's power.
@@ -16,7 +17,7 @@ _EMPTIED = 1e-3
 
 def passband_whitener(series: np.ndarray, design: Design) -> np.ndarray | None:
     """Return the map to white noise in the passband, or None if the series were not filtered."""
-    probes = series[:: len(series) // 2000 + 1].astype(float)
+    probes = series[probe_rows(len(series))].astype(float)
     basis = np.linalg.qr(design.matrix)[0]
     residuals = probes - (probes @ basis) @ basis.T
     norms = np.linalg.norm(residuals, axis=1)

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from nibabel import cifti2
 
-from bidsapp.core.series import row_chunks
+from bidsapp.arrays import row_chunks
 from bidsapp.errors import DataError
 from bidsapp.images.grid import Grid, LabelTable, check_size, reading
 from bidsapp.images.nifti import require_whole

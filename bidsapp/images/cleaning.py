@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.core.series import row_chunks
+from bidsapp.arrays import row_chunks
 
 HIGH_PASS_SECONDS = 128.0
 _RELATIVE_FLOOR = 1e-6

@@ -4,7 +4,8 @@ import colorsys
 
 import numpy as np
 
-from bidsapp.core.graph import Graph, contract
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.labels import contract
 
 _PALETTE = (
     "d1495b", "2e86de", "3aa655", "f2b134", "8e5bd1", "1fc2c2", "f07d2e", "e87fc0",

@@ -52,8 +52,8 @@ def sample_on(source: Grid, target: Grid) -> np.ndarray:
     for ours, rows, subset in target.split(np.arange(target.n_sites)):
         for theirs, part in given:
             if isinstance(theirs, Voxels) and not (isinstance(ours, Vertices) and has_surfaces):
-                found = _nearest_voxels(theirs, part, ours.positions(subset))
-                sampled[rows] = np.where(found != 0, found, sampled[rows])
+                nearest = _nearest_voxels(theirs, part, ours.positions(subset))
+                sampled[rows] = np.where(nearest != 0, nearest, sampled[rows])
             elif isinstance(theirs, Vertices) and isinstance(ours, Vertices):
                 if theirs.hemi != ours.hemi:
                     continue

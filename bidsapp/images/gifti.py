@@ -61,9 +61,9 @@ def _peek(path: Path) -> tuple[int, int]:
             if b"</GIFTI>" not in file.read():
                 raise EOFError
         first = opening[opening.index("<DataArray") :].split(">")[0]
-        found = dict(re.findall(r"(Dim[01])\s*=\s*[\"'](\d+)", first))
+        dimensions = dict(re.findall(r"(Dim[01])\s*=\s*[\"'](\d+)", first))
         n_arrays = re.findall(r"NumberOfDataArrays\s*=\s*[\"'](\d+)", opening)[0]
-        shape = int(found["Dim0"]), int(n_arrays) * max(int(found.get("Dim1", 1)), 1)
+        shape = int(dimensions["Dim0"]), int(n_arrays) * max(int(dimensions.get("Dim1", 1)), 1)
     check_size(path, *shape)
     return shape
 

@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from bidsapp.core.graph import Graph, from_matrix
-from bidsapp.core.series import row_chunks
+from bidsapp.arrays import row_chunks
 from bidsapp.errors import BayesparcError, DataError, require_file
+from bidsapp.graph.adjacency import Graph, from_matrix
 from bidsapp.images.structures import Mesh, Structure, Vertices
 
 MOST_SITES = 200_000_000

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 from scipy import sparse
 
-from bidsapp.core.graph import Graph, from_faces, lattice, subgraph
+from bidsapp.graph.adjacency import Graph, from_faces, lattice, subgraph
 
 _SD_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from bidsapp.images.cleaning import HIGH_PASS_SECONDS
-from bidsapp.methods.table import ADAPTATION, METHODS
+from bidsapp.models.registry import ADAPTATION, METHODS
 
 # The citation in the text, and the reference.
 _REFERENCES = {

@@ -65,7 +65,7 @@ def parcels(picture: Picture, labels: np.ndarray, colours: np.ndarray) -> bytes:
     return _panels(picture, {"": picture.paint(colours[labels], labels)})
 
 
-def stability(picture: Picture, labels: np.ndarray, values: np.ndarray) -> bytes:
+def stability_map(picture: Picture, labels: np.ndarray, values: np.ndarray) -> bytes:
     scale = ScalarMappable(Normalize(0, 1), colormaps["viridis"])
     return _panels(
         picture, {"": picture.paint(scale.to_rgba(values), labels)}, (scale, "stability")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.core.jit import inner
 from bidsapp.images.grid import Grid
 from bidsapp.images.structures import Vertices, Voxels
+from bidsapp.jit import inner
 
 OUTSIDE, NO_DATA = -2, -1
 _SURFACE_WIDTH = 420
@@ -66,6 +66,11 @@ View = FlatView | VolumeView
 def _rasterise(
     points: np.ndarray, faces: np.ndarray, depth: np.ndarray, vertex: np.ndarray, face: np.ndarray
 ) -> None:
+    """Draw `faces` (triangles × 3) of `points` (vertices × column, row, height).
+
+    By pixel, `depth` holds the highest point so far, `vertex` the nearest vertex and `face` the
+    triangle.
+    """
     for number in range(len(faces)):
         a, b, c = points[faces[number, 0]], points[faces[number, 1]], points[faces[number, 2]]
         area = (b[0] - a[0]) * (c[1] - a[1]) - (c[0] - a[0]) * (b[1] - a[1])

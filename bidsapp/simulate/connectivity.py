@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.core.graph import Graph, from_edges
+from bidsapp.graph.adjacency import Graph, from_edges
 
 SIDE = 18
 

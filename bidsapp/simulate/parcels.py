@@ -5,14 +5,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import fftconvolve, lfilter
 from scipy.stats import gamma, zscore
 
-from bidsapp.core.graph import Graph, can_leave, count_parcels, spread_labels
-
-
-def grown_parcels(graph: Graph, n_parcels: int, rng: np.random.Generator) -> np.ndarray:
-    """Grow connected parcels from random seeds."""
-    labels = np.full(graph.n_nodes, -1, np.int32)
-    labels[rng.choice(graph.n_nodes, n_parcels, replace=False)] = np.arange(n_parcels)
-    return spread_labels(graph, labels)
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.labels import can_leave, count_parcels
 
 
 def displaced(

@@ -7,14 +7,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bidsapp.core.graph import lattice
-from bidsapp.simulate.parcels import (
-    displaced,
-    grown_parcels,
-    haemodynamic_response,
-    noise_field,
-    parcel_series,
-)
+from bidsapp.graph.adjacency import lattice
+from bidsapp.graph.labels import random_parcels
+from bidsapp.simulate.parcels import displaced, haemodynamic_response, noise_field, parcel_series
 
 SPACE = "MNI152NLin2009cAsym"
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -72,7 +67,7 @@ def write_study(
     axes = np.meshgrid(*((np.arange(n) - (n - 1) / 2) / (n / 2) for n in shape), indexing="ij")
     mask = np.sum(np.square(axes), axis=0) <= 1
     graph = lattice(shape, np.flatnonzero(mask))
-    atlas = grown_parcels(graph, n_parcels, rng)
+    atlas = random_parcels(graph, n_parcels, rng)
     events, responses = _blocks(n_volumes, t_r)
 
     def as_volume(values: np.ndarray) -> np.ndarray:

@@ -5,25 +5,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from bidsapp.bids.dataset import check_output_folder, describe_dataset
-from bidsapp.bids.discovery import find_tasks, select_subjects, some, subjects_in
-from bidsapp.bids.events import find_raw_dataset
-from bidsapp.bids.filters import Filters
+from bidsapp import runtime
+from bidsapp.bids.inputs.discovery import find_tasks, select_subjects, some, subjects_in
+from bidsapp.bids.inputs.events import find_raw_dataset
+from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.outputs.dataset import check_output_folder, describe_dataset
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError
-from bidsapp.methods import runtime
-from bidsapp.workflows.adaptation import AdaptationJob
-from bidsapp.workflows.cluster import as_they_finish, connected
-from bidsapp.workflows.group_consensus import ConsensusJob
-from bidsapp.workflows.group_joint import JointJob
-from bidsapp.workflows.job import Job
-from bidsapp.workflows.members import cohorts, find_members
+from bidsapp.workflows.execution.cluster import as_they_finish, connected
+from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.progress import log
+from bidsapp.workflows.execution.resources import available_cores, require_memory
+from bidsapp.workflows.group.consensus import ConsensusJob
+from bidsapp.workflows.group.joint import JointJob
+from bidsapp.workflows.group.results import cohorts, find_results
 from bidsapp.workflows.pages import write_page
-from bidsapp.workflows.participant import ParticipantJob
-from bidsapp.workflows.plan import Plan, plan_task
-from bidsapp.workflows.progress import log
-from bidsapp.workflows.questions import ask, conditions_of
-from bidsapp.workflows.resources import available_cores, require_memory
+from bidsapp.workflows.participant.adaptation import AdaptationJob
+from bidsapp.workflows.participant.glm_plan import conditions_of, plan_glms
+from bidsapp.workflows.participant.job import ParticipantJob
+from bidsapp.workflows.participant.plan import Plan, plan_task
 
 
 @dataclass
@@ -110,25 +110,25 @@ def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> 
     jobs: list[Job] = []
     for subject, own in plans.items():
         with outcome.isolating(f"sub-{subject}"):
-            for plan, questions in zip(own, ask(own, config, conditions), strict=True):
+            for plan, glm_plan in zip(own, plan_glms(own, config, conditions), strict=True):
                 if config.atlas:
-                    jobs.append(AdaptationJob.of(config, plan, questions))
+                    jobs.append(AdaptationJob.of(config, plan, glm_plan))
                     continue
                 entities = plan.entities | {"seg": config.model.label}
-                jobs.append(ParticipantJob(config, entities, plan.notes, plan, questions))
+                jobs.append(ParticipantJob(config, entities, plan.notes, plan, glm_plan))
     return jobs
 
 
 def _consensus_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
-    members = [m for m in find_members(config, subjects) if m.settings["method"] != "individual"]
-    if not members:
+    results = [m for m in find_results(config, subjects) if m.settings["method"] != "individual"]
+    if not results:
         raise MissingInputError(
             f"{config.output_dir} has no participant results that match the selection, for "
             f"{some(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
         )
     jobs: list[Job] = []
     for cohort in cohorts(
-        [m for m in members if m.space.is_shared] or members, config.model.n_parcels
+        [m for m in results if m.space.is_shared] or results, config.model.n_parcels
     ):
         with outcome.isolating(
             f"group task-{cohort[0].record['Entities']['task']} seg-{cohort[0].seg}"
@@ -145,7 +145,7 @@ def _joint_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[J
     # An atlas of only those whose data could be read would pass for the one that was asked for.
     for task, plans in () if outcome.failed else by_task.items():
         with outcome.isolating(f"group task-{task}"):
-            jobs.append(JointJob.of(config, plans, find_members(config, subjects)))
+            jobs.append(JointJob.of(config, plans, find_results(config, subjects)))
     return jobs
 
 

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.products import Products
+from bidsapp.bids.outputs.products import Products
 from bidsapp.images.grid import LabelTable
 from bidsapp.reports import figures
 from bidsapp.reports.viewer import viewer_data
 from bidsapp.reports.views import Picture, views_of
-from bidsapp.workflows.activation import Maps
+from bidsapp.workflows.participant.activation import Maps
 
 MOST_CONTRASTS_DRAWN = 8
 
@@ -29,7 +29,7 @@ def illustrate(
     picture = Picture.of(views)
     drawn = {
         "parcels": figures.parcels(picture, labels, legend.colours),
-        "stability": figures.stability(picture, labels, stability),
+        "stability": figures.stability_map(picture, labels, stability),
     }
     if traces:
         drawn["traces"] = figures.traces(traces)

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from bidsapp.bids.names import file_stem
-from bidsapp.bids.storage import locked, read_record, write_atomically
+from bidsapp.bids.outputs.storage import locked, read_record, write_atomically
 from bidsapp.errors import DataError
 from bidsapp.reports.page import render_page
-from bidsapp.workflows.members import record_paths
-from bidsapp.workflows.progress import log
+from bidsapp.workflows.execution.progress import log
+from bidsapp.workflows.group.results import record_paths
 
 
 def _records(root: Path, folder: str) -> list[dict[str, Any]]:

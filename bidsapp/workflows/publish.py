@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.dataset import SOFTWARE
-from bidsapp.bids.products import Products
+from bidsapp.bids.outputs.dataset import SOFTWARE
+from bidsapp.bids.outputs.products import Products
 from bidsapp.bids.spaces import Space
-from bidsapp.core.graph import Graph, count_parcels, parcel_means
 from bidsapp.evaluation.comparison import convergence
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.images.colours import as_hex, parcel_colours
 from bidsapp.images.grid import Grid, LabelTable
 from bidsapp.images.structures import Vertices, Voxels
-from bidsapp.methods.result import Parcellation
-from bidsapp.workflows.job import Job
+from bidsapp.models.result import Parcellation
+from bidsapp.workflows.execution.job import Job
 
 STABILITY = "How often, over the ensemble, a node is with the other nodes of its parcel."
 EVALUATION = (

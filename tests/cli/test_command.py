@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ import pytest
 from bidsapp import __version__
 from bidsapp.cli.boutiques import descriptor
 from bidsapp.cli.parser import build_parser, parse
-from bidsapp.methods.table import ADAPTATION, METHODS
+from bidsapp.models.registry import ADAPTATION, METHODS
 from tests.support import COMMAND, QUICK
 
 ROOT = Path(__file__).parents[2]
@@ -116,7 +117,11 @@ def test_the_manual_names_every_flag_and_option():
         next(flag for flag in action.option_strings if flag[:2] == "--")
         for action in build_parser()._actions[4:]
     ]
-    options = [f"`{name}`" for method in [*METHODS.values(), ADAPTATION] for name in method.options]
+    options = [
+        f"`{one.name}`"
+        for method in [*METHODS.values(), ADAPTATION]
+        for one in fields(method.options)
+    ]
     assert [name for name in flags + options if name not in manual] == []
 
 

@@ -40,13 +40,7 @@ def test_every_arm_is_calibrated_on_null_data(t_r, n_volumes, autocorrelation, c
         noise = noise_field(shape, n_volumes, rng, autocorrelation)
         run = CleanRun.of(noise[:, kept], nuisance[kept], kept, n_volumes, t_r)
         fit = parcellate(run.data, grid.graph(sites).matrix(), n_parcels=20, frame_times=run.times)
-        for name, arm in {
-            "voxel": arms.voxel_arm(),
-            "smoothed": arms.smoothed_arm(grid.smoother(sites, 6)),
-            "parcel": arms.parcel_arm(fit.labels),
-            "ensemble": arms.ensemble_arm(fit.samples),
-            "posterior": arms.posterior_arm(fit),
-        }.items():
+        for name, arm in arms.arms_of(fit, grid.smoother(sites, 6), posterior=True).items():
             design = Design(regressors, run.nuisance, kept, t_r)
             found.setdefault(name, []).extend(
                 arms.fit_arm(arm, [run], [design], CONTRASTS, {}).values()

@@ -9,7 +9,7 @@ from nibabel import cifti2
 
 from bidsapp.images.files import open_grid
 from bidsapp.images.meshes import find_mesh
-from bidsapp.methods.table import METHODS
+from bidsapp.models.registry import METHODS
 from tests.layouts import (
     small_grayordinates,
     surface_dataset,

@@ -1,11 +1,16 @@
 """What users stored with a release opens whole."""
 
 import json
+import re
 import shutil
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+from bidsapp.models.options import Number
+from bidsapp.models.registry import METHODS
 from tests.releases.freeze import ATLAS, FINISHED, KILLED
 from tests.support import assert_valid_bids, one, snapshot, table_of, values_of
 
@@ -104,3 +109,27 @@ def test_every_output_name_column_and_sidecar_key_is_still_written(stored, froze
             assert keys_of(json.loads(old.read_text())) <= keys_of(json.loads(new.read_text())), (
                 name
             )
+
+
+def test_new_defaults_options_and_models_keep_old_work_and_say_so(
+    stored, release, run, monkeypatch
+):
+    @dataclass(frozen=True)
+    class Later(METHODS["caesar"].options):
+        alpha: Annotated[float, Number()] = 0.5
+        novelty: bool = True
+
+    command = release["input"], "results", *release["finished"]["participant"]
+    run(release["input"], "today", *KILLED["caesar"])
+    later = replace(METHODS["caesar"], options=Later, n_chains=5, revision=99)
+    monkeypatch.setitem(METHODS, "caesar", later)
+    for printed in (run(*command), run(release["input"], "today", *KILLED["caesar"])):
+        assert "0 made" in printed
+        assert re.search("earlier model of caesar and other defaults .*n_chains, alpha", printed)
+    assert "novelty was null and is now false" in run(
+        *command, "--option", "novelty=false", code=73
+    )
+    assert "An earlier model made the parcels of sub-01, sub-02, sub-03" in run(
+        *command[:2], *release["finished"]["consensus"], "--overwrite"
+    )
+    assert "Resuming" in run(release["input"], "killed/caesar", *release["killed"]["caesar"])

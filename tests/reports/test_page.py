@@ -7,10 +7,10 @@ import subprocess
 import numpy as np
 import pytest
 
-from bidsapp.core.graph import from_matrix, lattice
+from bidsapp.graph.adjacency import from_matrix, lattice
+from bidsapp.graph.labels import random_parcels
 from bidsapp.images.colours import parcel_colours
 from bidsapp.reports.verdict import verdict
-from bidsapp.simulate.parcels import grown_parcels
 from bidsapp.simulate.study import write_study
 from tests.layouts import surface_dataset
 from tests.support import one
@@ -119,7 +119,7 @@ def test_methods_stand_side_by_side_and_losses_are_said(study, tmp_path, run):
 
 @pytest.mark.parametrize("graph", [lattice((12, 12, 12)), from_matrix(np.ones((40, 40)))])
 def test_neighbouring_parcels_differ_in_colour(graph, rng):
-    labels = grown_parcels(graph, min(200, graph.n_nodes), rng)
+    labels = random_parcels(graph, min(200, graph.n_nodes), rng)
     colours, (heads, tails) = parcel_colours(graph, labels)[labels], graph.edges()
     assert (
         np.abs(colours[heads] - colours[tails]).max(axis=1)[labels[heads] != labels[tails]].min()

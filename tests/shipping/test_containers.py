@@ -177,7 +177,10 @@ def test_the_image(engine, mounts, tmp_path):
     )
     assert "[20480, 64980]" in engine.run(IMAGE, [], launcher, "python", "-c", meshes)
     # A processor that the kernels were not built for must compile its own, not load those.
-    kernel = "from bidsapp.core.bessel import log_bessel; print(round(log_bessel(0.0, 1.0), 6))"
+    kernel = (
+        "from bidsapp.models.likelihoods.bessel import log_bessel; "
+        "print(round(log_bessel(0.0, 1.0), 6))"
+    )
     printed = engine.run(
         IMAGE,
         [],

@@ -26,7 +26,7 @@ def finished(tmp_path_factory):
     root = tmp_path_factory.mktemp("finished")
     study, out = write_study(root / "study", 4, 2, (10, 11, 7), n_parcels=8), root / "out"
     command = [str(study.derivatives), str(out)]
-    questions = [
+    contrasts = [
         "--contrast",
         "faces - houses",
         "--contrast",
@@ -34,7 +34,7 @@ def finished(tmp_path_factory):
         "--seed-region",
         "-2,0,0",
     ]
-    assert main([*command, "participant", *questions, "--posterior-arm"]) == 0
+    assert main([*command, "participant", *contrasts, "--posterior-arm"]) == 0
     assert main([*command, "group"]) == 0
     return study, out
 

@@ -1,0 +1,48 @@
+"""Working through nodes × columns arrays that are too large to copy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bidsapp.jit import inner
+
+# 2 MB of float32, which stays in the processor's cache.
+_CHUNK_VALUES = 1 << 19
+# Enough nodes to pin an average over them to about 2%, at a cost that does not grow with the brain.
+N_PROBES = 2000
+
+
+def probe_rows(n_rows: int, n_probes: int = N_PROBES) -> slice:
+    """Select at most `n_probes` evenly spaced rows."""
+    return slice(None, None, n_rows // n_probes + 1)
+
+
+def row_chunks(n_rows: int, n_columns: int, n_values: int = _CHUNK_VALUES) -> Iterator[slice]:
+    """Cut rows into slices small enough to stay in the processor's cache."""
+    step = max(n_values // max(n_columns, 1), 1)
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+
+@inner
+def add_rows(values: np.ndarray, labels: np.ndarray, sums: np.ndarray) -> None:
+    """Add each row of `values` (nodes × columns) to row `labels[node]` of `sums`."""
+    for node in range(len(labels)):
+        row, total = values[node], sums[labels[node]]
+        for column in range(len(row)):
+            total[column] += row[column]
+
+
+def sketch(features: np.ndarray, width: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """Return a weighted copy at most `width` columns wide that nearly keeps row distances."""
+    n_rows, n_columns = features.shape
+    weights = np.ones(n_columns, np.float32) if weights is None else weights.astype(np.float32)
+    if n_columns <= width:
+        return features * weights
+    weights *= np.random.default_rng(0).choice(np.array([-1, 1], np.float32), n_columns)
+    folded = np.zeros((n_rows, width), np.float32)
+    for rows in row_chunks(n_rows, n_columns):
+        chunk = features[rows] * weights
+        for start in range(0, n_columns, width):
+            part = chunk[:, start : start + width]
+            folded[rows, : part.shape[1]] += part
+    return folded

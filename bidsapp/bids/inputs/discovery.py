@@ -1,0 +1,242 @@
+"""Finding a participant's preprocessed runs, and the files that belong to each."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.names import BidsFile, applicable, nearest
+from bidsapp.bids.spaces import Space
+from bidsapp.errors import DataError, MissingInputError, NothingSelectedError
+
+_NIFTI = (".nii.gz", ".nii")
+# Newest naming first.
+_CONFOUNDS = (("confounds", "timeseries"), ("confounds", "regressors"), (None, "bold_confounds"))
+_SURFACES = ("midthickness", "white", "smoothwm", "pial", "inflated", "sphere")
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    """`bold` has one file, or one per hemisphere. `sidecars` are in order of authority."""
+
+    bold: tuple[BidsFile, ...]
+    mask: Path | None
+    confounds: Path | None
+    sidecars: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
+class TaskFiles:
+    """One participant's runs of one task, in one space."""
+
+    subject: str
+    task: str | None
+    space: Space
+    runs: tuple[RunFiles, ...]
+    meshes: tuple[Path, ...]
+    notes: tuple[str, ...]
+
+
+def some(names: Iterable[object], most: int = 12) -> str:
+    """List a few names for a message."""
+    listed = sorted(set(map(str, names)))
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + more or "none"
+
+
+def files_in(folder: Path) -> list[BidsFile]:
+    """Parse the names in one folder, without opening or following anything."""
+    if not folder.is_dir():
+        return []
+    return list(filter(None, map(BidsFile.parse, sorted(folder.iterdir()))))
+
+
+def subjects_in(root: Path) -> list[str]:
+    names = (re.fullmatch(r"sub-([a-zA-Z0-9+]+)", path.name) for path in root.iterdir())
+    return sorted(name[1] for name in names if name and (root / name[0]).is_dir())
+
+
+def select_subjects(root: Path, wanted: Sequence[str]) -> list[str]:
+    """Return the wanted participants, or all. Only those wanted are looked at."""
+    if not root.is_dir():
+        raise MissingInputError(
+            f"{root} is not a folder. Give fMRIPrep's output folder; in a container, mount it."
+        )
+    missing = [label for label in wanted if not (root / f"sub-{label}").is_dir()]
+    if wanted and not missing:
+        return list(dict.fromkeys(wanted))
+    present = subjects_in(root)
+    if not present:
+        raise NothingSelectedError(f"{root} has no sub-* folders.{_better_folder(root)}")
+    if missing:
+        raise NothingSelectedError(
+            f"{root} has no participant {some(missing)}. Give --participant-label one of "
+            f"{some(present)}."
+        )
+    return present
+
+
+def _better_folder(root: Path) -> str:
+    patterns = ("*/sub-*/", "derivatives/*/sub-*/")
+    folders = {path.parent for pattern in patterns for path in root.glob(pattern)}
+    folders = {path for path in folders if "fmriprep" in path.name.lower()} or folders
+    if root.name.startswith("sub-"):
+        folders = {root.parent}
+    if folders:
+        return f" Did you mean {some(folders, 4)}?"
+    return " Give the folder that fMRIPrep wrote, which holds sub-* folders with preprocessed BOLD."
+
+
+def _index(root: Path, subject: str) -> list[BidsFile]:
+    from bids import BIDSLayout, BIDSLayoutIndexer
+
+    # pybids would resolve links and open JSON files; rooted here it sees one participant only.
+    folder = root / f"sub-{subject}"
+    if not folder.is_dir():
+        raise MissingInputError(f"{folder} is not there: give the folder that fMRIPrep wrote.")
+    ignore = [re.compile(r"/(\.|(figures|log|fmap|dwi)(/|$))")]
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
+    layout = BIDSLayout(folder, validate=False, indexer=indexer)
+    paths = (
+        folder / Path(name).relative_to(layout.root) for name in layout.get(return_type="file")
+    )
+    files = filter(None, map(BidsFile.parse, sorted(paths)))
+    return [file for file in files if file.get("sub") == subject]
+
+
+def _is_bold(file: BidsFile) -> bool:
+    if file.path.parent.name != "func" or file.get("part") not in (None, "mag"):
+        return False
+    if file.extension in _NIFTI:
+        return (file.get("desc"), file.suffix) == ("preproc", "bold")
+    surface = file.extension == ".dtseries.nii" or (
+        file.extension == ".func.gii" and file.get("hemi")
+    )
+    return bool(surface) and file.suffix in ("bold", "") and file.get("desc") in (None, "preproc")
+
+
+def _one_version(files: list[BidsFile]) -> tuple[BidsFile, ...]:
+    """Pick, among the files of one run in one space, one per hemisphere."""
+    files = [file for file in files if not file.get("echo")] or files
+    if len({file.get("echo") for file in files}) > 1:
+        raise DataError(
+            f"{files[0].path} is one of several echoes, and their combination is not in this "
+            'space. Choose another --space, or one echo with --bids-filter-file {"bold": '
+            '{"echo": 2}}.'
+        )
+    chosen: dict[str, BidsFile] = {}
+    for file in sorted(files, key=lambda file: (file.extension != ".nii.gz", file.path)):
+        first = chosen.setdefault(file.get("hemi") or "", file)
+        if first is not file and first.extension == file.extension:
+            raise DataError(f"{first.path} and {file.path} are the same run: remove one.")
+    return tuple(chosen[hemi] for hemi in sorted(chosen))
+
+
+def _companion(bold: BidsFile, candidates: Iterable[BidsFile]) -> Path | None:
+    same_run = [file for file in candidates if file.acquisition == bold.acquisition]
+    file = nearest(bold, same_run) or nearest(bold, map(_without_echo, same_run))
+    return file.path if file else None
+
+
+def _without_echo(file: BidsFile) -> BidsFile:
+    entities = {key: value for key, value in file.entities.items() if key not in ("echo", "part")}
+    return BidsFile(file.path, entities, file.suffix, file.extension)
+
+
+def _run_files(bold: tuple[BidsFile, ...], files: list[BidsFile]) -> RunFiles:
+    first = bold[0]
+    tables = [file for file in files if file.extension == ".tsv"]
+    confounds = (
+        _companion(first, (file for file in tables if (file.get("desc"), file.suffix) == naming))
+        for naming in _CONFOUNDS
+    )
+    masks = [
+        file
+        for file in files
+        if (file.get("desc"), file.suffix) == ("brain", "mask")
+        and Space.of(file) == Space.of(first)
+    ]
+    mask = (_companion(first, (file for file in masks if file.extension == end)) for end in _NIFTI)
+    sidecars = [
+        file
+        for file in files
+        if file.extension.endswith(".json") and file.suffix == "bold"
+    ]  # fmt: skip
+    own = [f for f in applicable(first, sidecars) if f.get("desc") in (None, first.get("desc"))]
+    others = [
+        file for file in sidecars if file.acquisition == first.acquisition and file not in own
+    ]
+    return RunFiles(
+        bold,
+        next(filter(None, mask), None),
+        next(filter(None, confounds), None),
+        tuple(file.path for file in own[::-1] + others),
+    )
+
+
+def _meshes(files: list[BidsFile], space: Space) -> tuple[Path, ...]:
+    # A registration sphere names a template, yet has the participant's own vertices.
+    wanted = (None, "fsnative") if space.name == "fsnative" else (space.name,)
+    surfaces = [
+        file
+        for file in files
+        if file.extension == ".surf.gii"
+        and file.suffix in _SURFACES
+        and file.get("space") in wanted
+        and (file.suffix != "sphere" or not file.get("desc"))
+    ]
+    return tuple(file.path for file in sorted(surfaces, key=lambda f: _SURFACES.index(f.suffix)))
+
+
+def _nothing_found(root: Path, subject: str, files: list[BidsFile]) -> NothingSelectedError:
+    start, bold = f"{root / f'sub-{subject}'} has no", list(filter(_is_bold, files))
+    if bold:
+        return NothingSelectedError(
+            f"{start} run that matches the selection. It has tasks: "
+            f"{some(filter(None, (f.get('task') for f in bold)))}; sessions: "
+            f"{some(filter(None, (f.get('ses') for f in bold)))}; spaces: "
+            f"{some(map(Space.of, bold))}. Change --task-id, --session-label, --space or "
+            "--bids-filter-file."
+        )
+    if any(file.suffix in ("boldref", "xfm") for file in files):
+        return NothingSelectedError(
+            f"{start} preprocessed BOLD, only {some(file.suffix for file in files)} files. "
+            "Run fMRIPrep again with --level full."
+        )
+    raw = " It looks like raw data." if any(file.suffix == "bold" for file in files) else ""
+    return NothingSelectedError(f"{start} preprocessed BOLD.{raw}{_better_folder(root)}")
+
+
+def find_tasks(root: Path, subject: str, filters: Filters, space: str | None) -> list[TaskFiles]:
+    """Group a participant's selected runs by task, each in the space with most of its runs."""
+    files = _index(root, subject)
+    grouped: dict = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    for file in filter(_is_bold, files):
+        if filters.accept(file) and (space is None or Space.of(file).matches(space)):
+            grouped[file.entities.get("task")][Space.of(file)][file.acquisition].append(file)
+    if not grouped:
+        raise _nothing_found(root, subject, files)
+    files += [file for file in files_in(root) if file.extension == ".json"]
+
+    tasks = []
+    for task, spaces in sorted(grouped.items(), key=lambda item: item[0] or ""):
+        chosen = min(spaces, key=lambda one: (-len(spaces[one]), one.rank()))
+        runs = spaces[chosen]
+        notes = [
+            f"{versions[0].path.name} was left out: that run is not in space {chosen}."
+            for run, versions in {
+                k: v for other in spaces.values() for k, v in other.items()
+            }.items()
+            if run not in runs
+        ]
+        ordered = sorted(runs, key=_chronological)
+        paired = tuple(_run_files(_one_version(runs[run]), files) for run in ordered)
+        tasks.append(TaskFiles(subject, task, chosen, paired, _meshes(files, chosen), tuple(notes)))
+    return tasks
+
+
+def _chronological(run: tuple[tuple[str, str], ...]) -> list[str]:
+    entities = dict(run)
+    return [entities.get("ses", "").zfill(20), entities.get("run", "").zfill(20), str(run)]

@@ -1,0 +1,143 @@
+"""Naming a result's files, encoding them, and giving each its sidecar."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bidsapp.bids.names import file_stem
+from bidsapp.bids.outputs.storage import RECORD_SUFFIX, Result, json_bytes
+from bidsapp.images.grid import Grid, LabelTable
+
+Entities = Mapping[str, str | None]
+
+
+def folder_of(entities: Entities, datatype: str) -> Path:
+    levels = ("tpl", "cohort") if entities.get("tpl") else ("sub", "ses")
+    return Path(*(file_stem({key: entities[key]}) for key in levels if entities.get(key)), datatype)
+
+
+def result_at(root: Path, entities: Entities) -> Result:
+    return Result(root, folder_of(entities, "func") / (file_stem(entities) + RECORD_SUFFIX))
+
+
+def table_bytes(table: pd.DataFrame) -> bytes:
+    if len(table) and table.shape[1] > 50 and all(kind.kind == "f" for kind in table.dtypes):
+        # pandas formats wide matrices several times slower.
+        row = "\t".join(["%.6g"] * table.shape[1])
+        lines = [row % tuple(values) for values in table.to_numpy().tolist()]
+        body = "\n".join(lines).replace("nan", "n/a")
+        return table_bytes(table.iloc[:0]) + f"{body}\n".encode()
+    text = table.to_csv(
+        sep="\t", index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n"
+    )
+    return text.encode()
+
+
+class Products:
+    """Stages the files of one result.
+
+    pybids ignores `stat` and `contrast`, and applies a sidecar without `desc` to files with one.
+    So files that it cannot tell apart get identical sidecars, which describe each of them under
+    `Statistics`, `Contrasts` and `Arms`.
+    """
+
+    def __init__(self, result: Result, entities: Entities, grid: Grid, sites: np.ndarray) -> None:
+        self.result, self.entities, self.grid, self.sites = result, entities, grid, sites
+        self._sidecars: dict[tuple, set[Path]] = defaultdict(set)
+        self._metadata: dict[tuple, dict[str, Any]] = defaultdict(dict)
+
+    def _stage(
+        self, content: bytes, suffix: str, extension: str, extra: Entities, metadata: dict[str, Any]
+    ) -> Path:
+        entities = {**self.entities, **extra}
+        on_surface = suffix == "dseg" and self.grid.kind != "volume"
+        stem = (
+            folder_of(entities, "anat" if on_surface else "func")
+            / f"{file_stem(entities)}_{suffix}"
+        )
+        self.result.stage(Path(f"{stem}{extension}"), content)
+        alike = dict.fromkeys(("stat", "contrast", "desc", "hemi"))
+        family = (suffix, file_stem(entities | alike))
+        self._sidecars[family].add(Path(f"{stem}.json"))
+        for key, value in metadata.items():
+            known = self._metadata[family].get(key, {})
+            self._metadata[family][key] = known | value if isinstance(value, dict) else value
+        return Path(f"{stem}{extension}")
+
+    def segmentation(
+        self, labels: np.ndarray, legend: LabelTable, table: pd.DataFrame, metadata: dict[str, Any]
+    ) -> list[Path]:
+        """Stage the dseg and its table. `labels` are rows of `legend` and of `table`."""
+        indices = self.grid.spread(self.sites, legend.indices[labels])
+        rows = {
+            getattr(part, "hemi", None): labels[at] for part, at, _ in self.grid.split(self.sites)
+        }
+        paths = []
+        for hemi, content in self.grid.encode_labels(indices, legend).items():
+            paths.append(
+                self._stage(content, "dseg", self.grid.label_extension, {"hemi": hemi}, metadata)
+            )
+            own = table.iloc[np.unique(rows.get(hemi, labels[:0]))] if hemi else table
+            self._stage(table_bytes(own), "dseg", ".tsv", {"hemi": hemi}, {})
+        return paths
+
+    def maps(
+        self,
+        values: np.ndarray,
+        stat: str,
+        description: str,
+        metadata: dict[str, Any] | None = None,
+        **extra: str,
+    ) -> list[Path]:
+        """Stage one value per node, or a nodes × maps array."""
+        values = values.reshape(len(values), -1)
+        names: Sequence[str] = [f"{stat} {n + 1}" for n in range(values.shape[1])]
+        files = self.grid.encode_maps(self.grid.spread(self.sites, values), names)
+        metadata = {"Statistics": {stat: description}, **(metadata or {})}
+        extension = self.grid.map_extension
+        return [
+            self._stage(
+                content, "statmap", extension, {**extra, "stat": stat, "hemi": hemi}, metadata
+            )
+            for hemi, content in files.items()
+        ]
+
+    def probabilities(self, values: np.ndarray, name: str, description: str) -> None:
+        """Stage a probseg, or a statmap on surfaces, where BIDS has no probseg."""
+        if self.grid.kind != "volume":
+            self.maps(values, name, description)
+            return
+        content = self.grid.encode_maps(self.grid.spread(self.sites, values[:, None]), [name])[None]
+        self._stage(
+            content, "probseg", ".nii.gz", {"desc": name}, {"Statistics": {name: description}}
+        )
+
+    def table(
+        self,
+        table: Any,
+        stat: str,
+        description: str,
+        suffix: str = "metrics",
+        metadata: dict[str, Any] | None = None,
+        extra: Entities | None = None,
+    ) -> Path:
+        """Stage rows or columns as a TSV."""
+        metadata = {"Statistics": {stat: description}, **(metadata or {})}
+        content = table_bytes(pd.DataFrame(table))
+        return self._stage(content, suffix, ".tsv", {**(extra or {}), "stat": stat}, metadata)
+
+    def figure(self, name: str, content: bytes, extension: str = ".png") -> Path:
+        top = folder_of(self.entities, "func").parts[0]
+        path = Path(top, "figures", f"{file_stem(self.entities)}_{name}{extension}")
+        self.result.stage(path, content)
+        return path
+
+    def stage_sidecars(self, common: dict[str, Any]) -> None:
+        for family, paths in self._sidecars.items():
+            content = json_bytes(common | self._metadata[family])
+            for path in paths:
+                self.result.stage(path, content)

@@ -1,1 +1,0 @@
-"""Likelihoods, samplers and graphs: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Graphs of neighbouring nodes, and merging and moving their parcels."""

@@ -1,0 +1,94 @@
+"""Greedy moves of boundary nodes that keep parcels connected and their number fixed."""
+
+from typing import Any
+
+import numpy as np
+
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.labels import can_leave
+from bidsapp.graph.parcel_model import gather, join_gain, move_piece
+from bidsapp.jit import as_index, inner
+
+# Greedy passes stop once fewer than one node in this many moves: the rest changes no score.
+SETTLED = 2000
+
+
+def boundary_cost(graph: Graph) -> float:
+    """Approximate what the ddCRP prior charges for each edge on a boundary.
+
+    The prior counts spanning trees, and on a lattice of degree d a cut edge costs about 2.3 / d
+    of their log number.
+    """
+    return 2.3 / max(len(graph.indices) / graph.n_nodes, 2.0)
+
+
+@inner
+def _move_once(
+    model: Any,
+    graph: Graph,
+    labels: np.ndarray,
+    edge_cost: float,
+    min_size: int,
+    pending: np.ndarray,
+    seen: np.ndarray,
+    queue: np.ndarray,
+    piece: np.ndarray,
+) -> int:
+    """Offer each pending node its neighbours' parcels, and return how many moved.
+
+    `labels` and `pending` (whether to look at a node) have one entry per node, and are updated.
+    `seen` and `queue` are scratch for `can_leave`, and `piece` holds one node.
+    """
+    n_moved = 0
+    for node in range(len(labels)):
+        home = as_index(labels[node])
+        if not pending[node] or model.sizes[home] <= min_size:
+            continue
+        pending[node] = False
+        neighbours = graph.indices[graph.indptr[node] : graph.indptr[node + 1]]
+        n_home = 0
+        for other in neighbours:
+            n_home += labels[other] == home
+        if n_home == len(neighbours):
+            continue
+        piece[0] = node
+        gather(model, piece, home)
+        best, best_gain = home, join_gain(model, len(piece), home, home) + edge_cost * n_home
+        for position in range(len(neighbours)):
+            target = as_index(labels[neighbours[position]])
+            n_shared, first = 0, True
+            for earlier in range(len(neighbours)):
+                if labels[neighbours[earlier]] == target:
+                    n_shared += 1
+                    first &= earlier >= position
+            if first and target != home:
+                gain = join_gain(model, len(piece), home, target) + edge_cost * n_shared
+                if gain > best_gain + 1e-4:
+                    best, best_gain = target, gain
+        if best != home and can_leave(graph, labels, node, seen, queue):
+            move_piece(model, labels, piece, home, best)
+            n_moved += 1
+            for other in neighbours:
+                pending[other] = True
+    return n_moved
+
+
+def move_boundaries(
+    model: Any,
+    graph: Graph,
+    labels: np.ndarray,
+    edge_cost: float,
+    min_size: int = 1,
+    n_passes: int = 12,
+) -> None:
+    """Raise the likelihood, less `edge_cost` per boundary edge, by moving nodes in place."""
+    n_nodes = len(labels)
+    pending = np.ones(n_nodes, bool)
+    scratch = np.zeros(n_nodes, np.int8), np.empty(n_nodes, np.int32), np.empty(1, np.int32)
+    for number in range(n_passes):
+        # Between full passes, look only where something has just moved.
+        full = number % 3 == 0
+        pending |= full
+        n_moved = _move_once(model, graph, labels, edge_cost, int(min_size), pending, *scratch)
+        if full and n_moved <= n_nodes // SETTLED:
+            break

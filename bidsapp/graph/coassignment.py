@@ -1,0 +1,287 @@
+"""Evidence accumulation (Fred and Jain 2005) without the nodes × nodes matrix.
+
+The mean co-assignment of two clusters is the inner product of their histograms over every
+(sample, label) pair, divided by their sizes and the number of samples.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bidsapp.graph.adjacency import Graph, from_edges
+from bidsapp.graph.agglomerate import Tree, agglomerate, fuse, pair_costs
+from bidsapp.graph.boundary_moves import SETTLED
+from bidsapp.graph.labels import can_leave, count_parcels
+from bidsapp.jit import as_index, implements, inner, kernel
+
+
+class Votes(NamedTuple):
+    """`keys` is nodes × samples: a number under `n_keys`, unique to that sample's parcel."""
+
+    keys: np.ndarray
+    n_keys: int
+
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "Votes":
+        """Take samples × nodes labels. Label -1 marks a node that a sample lacks."""
+        keys = np.empty(samples.shape[::-1], np.int32)
+        # Key 0 stands for "no vote" and never counts.
+        starts = np.cumsum(np.r_[1, samples.max(axis=1).astype(np.int64) + 1])
+        for first in range(0, len(keys), 4096):
+            block = samples[:, first : first + 4096].T
+            keys[first : first + 4096] = np.where(block < 0, 0, block + starts[:-1])
+        return cls(keys, int(starts[-1]))
+
+
+class _Histograms(NamedTuple):
+    """Average linkage. A cluster's sparse histogram fills the rows of its first few nodes.
+
+    `keys` and `counts` are nodes × samples, and `used[row]` of a row's columns are filled.
+    `next_row` and `last_row` chain a cluster's rows. `table` (a count per key, zero between calls)
+    and `touched` (the keys that are set in it) are scratch.
+    """
+
+    keys: np.ndarray
+    counts: np.ndarray
+    used: np.ndarray
+    next_row: np.ndarray
+    last_row: np.ndarray
+    sizes: np.ndarray
+    table: np.ndarray
+    touched: np.ndarray
+
+
+@inner
+def _tally(linkage: _Histograms, cluster: int, n_touched: int) -> int:
+    """Add a cluster's histogram to `table`, and return the new number of `touched` keys."""
+    row = cluster
+    while row >= 0 and linkage.used[row] > 0:
+        for column in range(linkage.used[row]):
+            key = linkage.keys[row, column]
+            if key > 0:
+                if linkage.table[key] == 0:
+                    linkage.touched[n_touched] = key
+                    n_touched += 1
+                linkage.table[key] += linkage.counts[row, column]
+        row = linkage.next_row[row]
+    return n_touched
+
+
+@implements(pair_costs, _Histograms)
+def _distances(linkage: _Histograms, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
+    n_touched = _tally(linkage, cluster, as_index(0))
+    for position in range(len(others)):
+        row, shared = others[position], 0.0
+        while row >= 0 and linkage.used[row] > 0:
+            keys, counts = linkage.keys[row], linkage.counts[row]
+            for column in range(linkage.used[row]):
+                shared += np.float64(linkage.table[np.uint32(keys[column])]) * counts[column]
+            row = linkage.next_row[row]
+        n_pairs = linkage.sizes[cluster] * linkage.sizes[others[position]]
+        distance = 1 - shared / (n_pairs * linkage.keys.shape[1])
+        # Among ties, small clusters go first: one cluster growing node by node is quadratic.
+        out[position] = distance + 1e-12 * np.sqrt(n_pairs)
+    for key in linkage.touched[:n_touched]:
+        linkage.table[key] = 0
+
+
+@implements(fuse, _Histograms)
+def _fuse(linkage: _Histograms, cluster: int, other: int) -> None:
+    n_touched = _tally(linkage, other, _tally(linkage, cluster, as_index(0)))
+    linkage.next_row[linkage.last_row[cluster]] = other
+    linkage.last_row[cluster] = linkage.last_row[other]
+    row, written = cluster, 0
+    while row >= 0:
+        linkage.used[row] = min(n_touched - written, linkage.keys.shape[1])
+        if linkage.used[row] == 0:
+            break
+        for column in range(linkage.used[row]):
+            key = linkage.touched[written + column]
+            linkage.keys[row, column], linkage.counts[row, column] = key, linkage.table[key]
+            linkage.table[key] = 0
+        written += linkage.used[row]
+        row = linkage.next_row[row]
+
+
+def coassignment_tree(samples: np.ndarray, graph: Graph, min_size: int = 1) -> Tree:
+    """Merge neighbours by average linkage; a cost is one minus the mean co-assignment."""
+    keys, n_keys = Votes.of(samples)
+    n_nodes, n_samples = keys.shape
+    linkage = _Histograms(
+        keys=keys,
+        counts=np.ones(keys.shape, np.int32),
+        used=np.full(n_nodes, n_samples),
+        next_row=np.full(n_nodes, -1),
+        last_row=np.arange(n_nodes),
+        sizes=np.ones(n_nodes),
+        table=np.zeros(n_keys, np.int32),
+        touched=np.empty(n_keys, np.int32),
+    )
+    return agglomerate(linkage, graph, min_size=min_size)
+
+
+def with_shortcuts(graph: Graph, samples: np.ndarray, n_samples: int = 8) -> Graph:
+    """Add edges between nodes that share a label, so that scattered parcels can be found."""
+    rng = np.random.default_rng(0)
+    edges = [graph.edges()]
+    for index in np.linspace(0, len(samples) - 1, n_samples).astype(int):
+        labels = samples[index]
+        order = np.lexsort((rng.random(len(labels)), labels))
+        same = (labels[order[:-1]] == labels[order[1:]]) & (labels[order[1:]] >= 0)
+        edges.append((order[:-1][same], order[1:][same]))
+    heads, tails = (np.concatenate(ends) for ends in zip(*edges, strict=True))
+    return from_edges(heads, tails, graph.n_nodes)
+
+
+@kernel
+def _affinities(
+    votes: Votes, graph: Graph, labels: np.ndarray, order: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each node's nearest neighbouring parcel, and the drop in k-means cost from moving.
+
+    The nodes of parcel k are `order[bounds[k]:bounds[k+1]]`.
+    """
+    table = np.zeros(votes.n_keys, np.int32)
+    own, stay = np.zeros(len(labels)), np.zeros(len(labels))
+    rival, leave = labels.copy(), np.full(len(labels), np.inf)
+    visited = np.full(len(labels), -1, np.int32)
+    n_samples = votes.keys.shape[1]
+    for parcel in range(len(bounds) - 1):
+        nodes = order[bounds[parcel] : bounds[parcel + 1]]
+        size = len(nodes)
+        for node in nodes:
+            for key in votes.keys[node]:
+                table[key] += 1
+        table[0] = 0
+        total = 0
+        for node in nodes:
+            shared = _look_up(table, votes.keys[node])
+            own[node] = shared
+            total += shared
+        for node in nodes:
+            stay[node] = (n_samples - 2 * own[node] / size + total / size**2) * size / (size - 1)
+            for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+                if labels[other] != parcel and visited[other] != parcel:
+                    visited[other] = parcel
+                    shared = _look_up(table, votes.keys[other])
+                    cost = (n_samples - 2 * shared / size + total / size**2) * size / (size + 1)
+                    if cost < leave[other]:
+                        rival[other], leave[other] = parcel, cost
+        for node in nodes:
+            for key in votes.keys[node]:
+                table[key] = 0
+    for node in range(len(labels)):
+        stay[node] -= leave[node]
+    return rival, stay
+
+
+@inner
+def _look_up(table: np.ndarray, keys: np.ndarray) -> int:
+    """Sum the counts in `table` (one per key) over one node's `keys`."""
+    total = 0
+    for column in range(len(keys)):
+        total += table[np.uint32(keys[column])]
+    return total
+
+
+def _affinities_of(votes: Votes, graph: Graph, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    bounds = np.r_[0, np.cumsum(np.bincount(labels))]
+    return _affinities(votes, graph, labels, np.argsort(labels, kind="stable"), bounds)
+
+
+@inner
+def _apply_moves(
+    graph: Graph,
+    labels: np.ndarray,
+    movers: np.ndarray,
+    rival: np.ndarray,
+    spare: np.ndarray,
+    seen: np.ndarray,
+    queue: np.ndarray,
+) -> int:
+    """Move each of `movers` to `rival[node]` if its parcel stays whole; return how many moved.
+
+    `spare[k]` is how many nodes parcel k may still lose. `seen` and `queue` are scratch for
+    `can_leave`.
+    """
+    n_moved = 0
+    for node in movers:
+        touches = False
+        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+            touches |= labels[other] == rival[node]
+        if touches and spare[labels[node]] > 0 and can_leave(graph, labels, node, seen, queue):
+            spare[labels[node]] -= 1
+            spare[rival[node]] += 1
+            labels[node] = rival[node]
+            n_moved += 1
+    return n_moved
+
+
+def refine(
+    samples: np.ndarray, graph: Graph, labels: np.ndarray, min_size: int = 1, n_passes: int = 20
+) -> np.ndarray:
+    """Move boundary nodes to the parcel that they agree with most, keeping parcels connected.
+
+    This is k-means on the nodes' votes, and undoes the early mistakes of greedy linkage.
+    """
+    votes, labels = Votes.of(samples), labels.astype(np.int32)
+    scratch = np.zeros(len(labels), np.int8), np.empty(len(labels), np.int32)
+    for _ in range(n_passes):
+        rival, gain = _affinities_of(votes, graph, labels)
+        movers = np.flatnonzero(gain > 1e-9)
+        movers = movers[np.argsort(-gain[movers], kind="stable")]
+        spare = np.bincount(labels, minlength=count_parcels(labels)) - min_size
+        if _apply_moves(graph, labels, movers, rival, spare, *scratch) <= len(labels) // SETTLED:
+            break
+    return labels
+
+
+@inner
+def _count_mates(
+    sample: np.ndarray, order: np.ndarray, bounds: np.ndarray, table: np.ndarray, out: np.ndarray
+) -> None:
+    """Write to `out`, by node, how many nodes of its parcel share its label in `sample`.
+
+    The nodes of parcel k are `order[bounds[k]:bounds[k+1]]`. `table` is scratch: a zero for each
+    label of the sample, and one for -1.
+    """
+    for parcel in range(len(bounds) - 1):
+        nodes = order[bounds[parcel] : bounds[parcel + 1]]
+        for node in nodes:
+            table[sample[node] + 1] += 1
+        for node in nodes:
+            out[node] = table[sample[node] + 1]
+        for node in nodes:
+            table[sample[node] + 1] = 0
+
+
+def _overlaps(samples: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield, by node: whether a sample has it, its parcel's size there, and how much is shared."""
+    order, bounds = np.argsort(labels, kind="stable"), np.r_[0, np.cumsum(np.bincount(labels))]
+    for sample in (np.ascontiguousarray(one, np.int32) for one in samples):
+        sizes, shared = np.bincount(sample + 1), np.empty(len(labels), np.int32)
+        _count_mates(sample, order, bounds, np.zeros_like(sizes), shared)
+        yield sample >= 0, sizes[sample + 1], shared
+
+
+def stability(samples: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return each node's mean co-assignment with the rest of its parcel (Monti et al. 2003).
+
+    A parcel of one node gets the share of samples in which that node is alone.
+    """
+    together, possible = np.zeros((2, len(labels)))
+    alone = np.bincount(labels)[labels] == 1
+    for present, sizes, shared in _overlaps(samples, labels):
+        together += present * np.where(alone, sizes == 1, shared - 1)
+        possible += present * np.where(alone, 1, np.bincount(labels, present)[labels] - 1)
+    return (together / np.maximum(possible, 1)).astype(np.float32)
+
+
+def containment(samples: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the mean share of a node's parcel in the samples that lies in its larger one."""
+    shares, counts = np.zeros((2, len(labels)))
+    for present, sizes, shared in _overlaps(samples, labels):
+        shares += present * shared / sizes
+        counts += present
+    return (shares / np.maximum(counts, 1)).astype(np.float32)

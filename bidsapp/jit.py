@@ -1,0 +1,72 @@
+"""How kernels are compiled, cached, and dispatched on the type of their model."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+from bidsapp.caches import cache_folder, seed_from_prebuilt
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A cast for kernels: with one integer type, each function is compiled once.
+as_index: Any = np.int64
+
+# Enough freedom to vectorise sums, while infinities and NaNs keep their meaning.
+_VECTORISE = {"reassoc", "contract", "nsz"}
+
+
+@cache
+def kernel_folder() -> Path:
+    """Return the cache for this version of the kernels.
+
+    numba only notices changes to a kernel's own file, and ours inline code from other files.
+    """
+    digest = hashlib.sha256()
+    for source in map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))):
+        # Every file with kernels imports from here, and this line makes this file count too.
+        if b"from bidsapp.jit import" in source:
+            digest.update(source)
+    folder = cache_folder() / f"kernels-{digest.hexdigest()[:12]}"
+    seed_from_prebuilt(folder)
+    return folder
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(kernel_folder())
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that may allocate arrays."""
+    return _compile(function)
+
+
+def inner(function: Function) -> Function:
+    """Compile a hot function that allocates nothing: vectorised, with no reference counting."""
+    return _compile(function, fastmath=_VECTORISE, _nrt=False)
+
+
+def implements(
+    operation: Callable[..., Any], model_class: type, allocates: bool = False
+) -> Callable[[Function], Function]:
+    """Make kernels run the decorated function when they call `operation` on a `model_class`."""
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": _VECTORISE, "_nrt": allocates}
+
+    def register(function: Function) -> Function:
+        def choose(model: Any, *_: Any) -> Function | None:
+            return function if getattr(model, "instance_class", None) is model_class else None
+
+        overload(operation, jit_options=options, strict=False)(choose)
+        return function
+
+    return register

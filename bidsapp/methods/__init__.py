@@ -1,1 +1,0 @@
-"""The parcellation methods: a likelihood, a prior, a sampler and defaults for each."""

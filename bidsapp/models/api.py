@@ -1,0 +1,165 @@
+"""`parcellate`: the one entry to every method."""
+
+import warnings
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from threadpoolctl import threadpool_limits
+
+from bidsapp import runtime
+from bidsapp.errors import UsageError
+from bidsapp.graph.coassignment import stability
+from bidsapp.graph.labels import count_parcels, pieces, renumber
+from bidsapp.models import inputs
+from bidsapp.models.options import Count
+from bidsapp.models.problem import Estimate, Problem
+from bidsapp.models.registry import Method, find_method, resolve_options
+from bidsapp.models.result import Parcellation
+
+
+def parcellate(
+    data: Any,
+    adjacency: Any,
+    method: str = "caesar",
+    *,
+    n_parcels: int | None = None,
+    t_r: Any = None,
+    frame_times: Any = None,
+    n_sweeps: int | None = None,
+    n_chains: int | None = None,
+    random_state: Any = 0,
+    n_jobs: int = 1,
+    atlas: Any = None,
+    atlas_covariance: Any = None,
+    **options: Any,
+) -> Parcellation:
+    """Divide nodes into parcels.
+
+    Parameters
+    ----------
+    data : (n_nodes, n_volumes) array, or a list of them
+        Runs or participants that share a parcellation. Each node of each is z-scored.
+        With `method="connectivity", precomputed=True`: a square array or the path of a .npy file.
+    adjacency : (n_nodes, n_nodes) sparse matrix
+        Non-zero where two nodes are neighbours.
+    method : str
+        See docs/methods.md.
+    n_parcels : int, optional
+        The number of parcels. Without it, the Bayesian methods infer the number, and the
+        baselines take the one that `caesar` would start from.
+    t_r : float or list of floats, optional
+        Seconds between volumes. With no timing, volumes are modelled as independent.
+    frame_times : array or list of arrays, optional
+        The time of each volume in seconds, for runs with gaps. It overrides `t_r`.
+    n_sweeps, n_chains : int, optional
+        Length and number of chains; each method has its defaults.
+    random_state : int, numpy generator or None
+        The same seed gives the same result for any `n_jobs`.
+    n_jobs : int
+        Threads; -1 uses every core.
+    atlas : (n_nodes,) array of labels, optional
+        Adapt these parcels to the data instead of finding new ones. Labels keep their numbers.
+    atlas_covariance : square array, optional
+        The covariance of the parcels' time courses, indexed by label. Default: the data's own.
+    **options
+        The method's own options.
+    """
+    if atlas is not None:
+        if method not in ("caesar", "individual") or n_parcels is not None:
+            raise UsageError(
+                "An atlas brings its own model and parcels: drop method and n_parcels."
+            )
+        method = "individual"
+    spec, typed = find_method(method, atlas is not None), resolve_options(method, options)
+    fit = spec.load()
+    n_sweeps = Count(high=10**6).check("n_sweeps", n_sweeps, optional=True) or spec.n_sweeps
+    n_chains = Count(high=10**4).check("n_chains", n_chains, optional=True) or spec.n_chains
+    if n_jobs == 0:
+        raise UsageError("n_jobs cannot be 0: give a number of threads, or -1 for every core.")
+    # One BLAS thread keeps sums in one order, so labels never depend on the number of cores.
+    with runtime.using(n_jobs=effective_n_jobs(n_jobs)), threadpool_limits(1):
+        matrix = inputs.check_matrix(data) if options.get("precomputed") else None
+        runs = inputs.check_runs(data, t_r, frame_times) if matrix is None else []
+        graph = inputs.check_adjacency(adjacency, len(runs[0].values if matrix is None else matrix))
+        n_parcels = Count(high=graph.n_nodes).check("n_parcels", n_parcels, optional=True)
+        seed = _seed(random_state)
+        given = inputs.check_atlas(atlas, atlas_covariance, graph.n_nodes)
+        problem = Problem(runs, graph, n_parcels, n_sweeps, n_chains, seed, typed, matrix, *given)
+        problem = _made_feasible(problem, spec)
+        estimate = fit(problem)
+        settings = {"method": method, "n_parcels": n_parcels, "random_state": seed, **asdict(typed)}
+        if not spec.is_baseline:
+            settings |= {"n_sweeps": n_sweeps, "n_chains": n_chains}
+        return _summarise(problem, estimate, settings, inputs.is_list(data))
+
+
+def _seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return Count(0, 2**64).check("random_state", random_state)
+
+
+def _made_feasible(problem: Problem, spec: Method) -> Problem:
+    if problem.n_parcels is None:
+        return problem
+    min_size = getattr(problem.options, "min_parcel_size", None) or 1
+    if min_size * problem.n_parcels > problem.n_nodes:
+        raise UsageError(
+            f"{problem.n_parcels} parcels of at least {min_size} nodes do not fit in "
+            f"{problem.n_nodes} nodes: lower n_parcels or min_parcel_size."
+        )
+    n_pieces = count_parcels(pieces(problem.graph))
+    if (
+        spec.connected or getattr(problem.options, "connected", False)
+    ) and n_pieces > problem.n_parcels:
+        warnings.warn(
+            f"The nodes form {n_pieces} separate pieces, and parcels never join pieces, so you get "
+            f"{n_pieces} parcels instead of {problem.n_parcels}. Mask out the islands, or "
+            "ask for "
+            "more parcels.",
+            stacklevel=3,
+        )
+        return replace(problem, n_parcels=n_pieces)
+    return problem
+
+
+def _summarise(
+    problem: Problem, estimate: Estimate, settings: dict[str, Any], listed: bool
+) -> Parcellation:
+    labels = renumber(estimate.labels) if problem.atlas is None else estimate.labels
+    sizes = np.bincount(labels)
+    samples = labels[None] if estimate.samples is None else estimate.samples
+    sums = runtime.map_threads(lambda run: run.parcel_sums(labels), problem.runs)
+    posteriors = []
+    if estimate.posterior:
+        posteriors = runtime.map_threads(
+            estimate.posterior, range(len(sums)), sums, [sizes] * len(sums)
+        )
+    connectivity = estimate.connectivity
+    if connectivity is not None:
+        old = estimate.labels[np.unique(labels, return_index=True)[1]]
+        connectivity = connectivity[np.ix_(old, old)]
+
+    def like_input(per_run: list[np.ndarray]) -> Any:
+        return (per_run if listed else per_run[0]) if per_run else None
+
+    return Parcellation(
+        labels=labels,
+        stability=stability(samples, labels),
+        samples=samples,
+        traces=estimate.traces,
+        timecourses=like_input(
+            [(total / np.where(sizes, sizes, np.nan)[:, None]).astype(np.float32) for total in sums]
+        ),
+        posterior_timecourses=like_input([mean for mean, _ in posteriors]),
+        posterior_sd=like_input([spread for _, spread in posteriors]),
+        connectivity=connectivity,
+        node_maps=estimate.node_maps,
+        tables=estimate.tables,
+        settings={**settings, "fitted": estimate.fitted},
+        _predictor=estimate.predictor,
+    )

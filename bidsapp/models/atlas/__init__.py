@@ -1,0 +1,1 @@
+"""Building group atlases, and adapting them to participants."""

@@ -1,0 +1,155 @@
+"""A group atlas by evidence accumulation over participants' ensembles (Ryali et al. 2013)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bidsapp.arrays import sketch
+from bidsapp.errors import UsageError
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.agglomerate import Tree
+from bidsapp.graph.coassignment import (
+    coassignment_tree,
+    containment,
+    refine,
+    stability,
+    with_shortcuts,
+)
+from bidsapp.graph.labels import count_parcels, pieces, renumber, spread_labels
+from bidsapp.models.calibration.calibrate import default_min_size
+from bidsapp.models.calibration.features import Features
+from bidsapp.models.calibration.starts import coarsened
+
+# Samples from all participants together: they pin a co-assignment to 0.025, in 1.6 kB per node.
+MOST_SAMPLES = 400
+# Up to this many parcels, the mask is a region, where a cut in two can be the answer.
+_FEW_PARCELS = 20
+# Columns that the participants' time courses are folded into.
+_PROFILE_WIDTH = 512
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """`lifetimes[k]` is the range of thresholds that gives k parcels, for each k considered."""
+
+    labels: np.ndarray
+    stability: np.ndarray
+    samples: np.ndarray
+    lifetimes: dict[int, float]
+    min_size: int
+
+
+def thin(ensemble: np.ndarray, n_participants: int) -> np.ndarray:
+    """Keep a participant's share of `MOST_SAMPLES`, spread over the chains."""
+    return _take(ensemble, min(len(ensemble), max(MOST_SAMPLES // n_participants, 1)))
+
+
+def _take(ensemble: np.ndarray, n_samples: int) -> np.ndarray:
+    return ensemble[(np.arange(1, n_samples + 1) * len(ensemble) - 1) // n_samples]
+
+
+def _large_counts(tree: Tree, min_size: int) -> np.ndarray:
+    """Count the clusters of at least `min_size` nodes before any merge, and after each."""
+    size = [1] * tree.n_leaves
+    counts = [tree.n_leaves if min_size <= 1 else 0]
+    # Every cluster is named by one leaf, and a merge keeps the first of the two names.
+    for kept, gone in tree.pairs.tolist():
+        before = (size[kept] >= min_size) + (size[gone] >= min_size)
+        size[kept] += size[gone]
+        counts.append(counts[-1] - before + (size[kept] >= min_size))
+    return np.array(counts)
+
+
+def _lifetimes(tree: Tree, counts: np.ndarray, typical: int) -> dict[int, float]:
+    heights = np.maximum.accumulate(np.clip(np.r_[0, tree.costs, 1], 0, 1))
+    falling = slice(int(np.argmax(counts)), None)
+    lifetime = np.bincount(counts[falling], np.diff(heights)[falling])
+    # Far-apart regions never share a parcel, so the coarsest cuts (the two hemispheres) always
+    # live longest. On anything but a small region, look only near the participants' own scale.
+    lowest = min(2, typical) if typical <= _FEW_PARCELS else typical // 2
+    reached = np.unique(counts[falling])
+    allowed = reached[(reached >= lowest) & (reached <= 2 * typical)]
+    if len(allowed) == 0:
+        allowed = reached[[np.argmin(np.abs(reached - typical))]]
+    return {int(count): float(lifetime[count]) for count in allowed}
+
+
+def build_consensus(
+    ensembles: Sequence[np.ndarray],
+    graph: Graph,
+    n_parcels: int | None = None,
+    connected: bool = True,
+    min_size: int | None = None,
+) -> Consensus:
+    """Combine one samples × nodes array per participant, in which -1 marks an uncovered node.
+
+    Participants weigh equally. Without `n_parcels`, the cut with the longest lifetime is taken.
+    """
+    if n_parcels and n_parcels > graph.n_nodes:
+        raise UsageError(f"{graph.n_nodes} nodes cannot make {n_parcels} parcels: ask for fewer.")
+    thinned = [thin(ensemble, len(ensembles)) for ensemble in ensembles]
+    n_each = max(map(len, thinned))
+    samples = np.concatenate([_take(one, n_each) for one in thinned], dtype=np.int32)
+    del thinned
+    filled = samples
+    if samples.min() < 0:
+        filled = np.array([spread_labels(graph, sample) for sample in samples])
+    typical = int(np.median([np.count_nonzero(np.bincount(one[one >= 0])) for one in samples]))
+    size = min_size or default_min_size(graph.n_nodes, n_parcels or typical)
+    graph = graph if connected else with_shortcuts(graph, filled)
+
+    tree, piece = coassignment_tree(filled, graph), pieces(graph)
+    islands = np.bincount(piece) < size
+    counts = _large_counts(tree, size) + np.count_nonzero(islands)
+    while n_parcels and counts.max() < n_parcels:
+        if min_size:
+            raise UsageError(
+                f"The participants agree on only {counts.max()} parcels of at least {size} nodes, "
+                f"not {n_parcels}: lower --n-parcels or --min-parcel-size."
+            )
+        size //= 2
+        islands = np.bincount(piece) < size
+        counts = _large_counts(tree, size) + np.count_nonzero(islands)
+    lifetimes = {} if n_parcels else _lifetimes(tree, counts, typical)
+    wanted = max(n_parcels or max(lifetimes, key=lifetimes.__getitem__), counts[-1])
+
+    labels = tree.cut(tree.n_leaves - int(np.flatnonzero(counts == wanted)[-1]))
+    # Average linkage leaves specks on disputed boundaries; they go to the nearest parcel.
+    labels = spread_labels(graph, np.where(np.bincount(labels)[labels] < size, -1, labels))
+    labels = renumber(np.where(labels < 0, graph.n_nodes + piece, labels))
+    if count_parcels(labels) > 1:
+        labels = renumber(refine(filled, graph, labels, size))
+    return Consensus(labels, stability(samples, labels), samples, lifetimes, size)
+
+
+def is_much_coarser(n_parcels: int | None, participants_counts: Sequence[int]) -> bool:
+    return n_parcels is not None and 2.5 * n_parcels <= float(np.median(participants_counts))
+
+
+def coarsen(
+    fine: Consensus,
+    graph: Graph,
+    participants: Iterable[tuple[np.ndarray, np.ndarray]],
+    n_parcels: int,
+    min_size: int | None = None,
+) -> Consensus:
+    """Merge a consensus to far fewer parcels than the participants have.
+
+    Small parcels hold no evidence on which neighbours belong together, but their time courses do.
+    So each node stands for its parcel's time course in each participant, given as pairs of labels
+    and parcels × volumes.
+    """
+    rng = np.random.default_rng(0)
+    profiles = np.zeros((graph.n_nodes, _PROFILE_WIDTH), np.float32)
+    for labels, courses in participants:
+        folded = sketch(
+            np.nan_to_num(courses), _PROFILE_WIDTH, rng.choice([-1, 1], courses.shape[1])
+        )
+        spaced = np.zeros((len(folded) + 1, _PROFILE_WIDTH), np.float32)
+        spaced[:-1, rng.permutation(_PROFILE_WIDTH)[: folded.shape[1]]] = folded
+        profiles += spaced[spread_labels(graph, labels)]
+    features = Features(profiles, np.full(_PROFILE_WIDTH, 1e-3))
+    size = min_size or fine.min_size
+    labels = renumber(coarsened(features, graph, fine.labels, n_parcels, False, size, rng))
+    return replace(fine, labels=labels, stability=containment(fine.samples, labels), lifetimes={})

@@ -1,0 +1,79 @@
+"""The one fit loop, which every Bayesian model fills in."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
+
+from bidsapp import runtime
+from bidsapp.models.problem import Estimate, Options, Problem
+from bidsapp.models.state import State
+from bidsapp.runtime import Snapshot
+
+# The format of chains' states. Changing a state's fields or the meaning of a round needs a new
+# version, and a case in that model's `migrate`.
+STATE_VERSION = 2
+
+Calibrated = TypeVar("Calibrated")
+ChainState = TypeVar("ChainState", bound=State)
+
+
+class Model(ABC, Generic[Options, Calibrated, ChainState]):
+    """Calibrate, initialise, sweep round by round, and summarise.
+
+    A step depends only on its arguments and on `problem`, and draws from `problem.rng`. So a fit
+    can resume after any round, and any step can be swapped for an experiment:
+
+        model.fit(replace(model.calibrate(), power=1.0))
+    """
+
+    state_type: type[ChainState]
+
+    def __init__(self, problem: Problem[Options]) -> None:
+        self.problem, self.graph, self.options = problem, problem.graph, problem.options
+
+    @property
+    def n_chains(self) -> int:
+        return self.problem.n_chains
+
+    @property
+    def n_rounds(self) -> int:
+        """Return how often `sweep` is called. Checkpoints fall between rounds."""
+        return self.problem.n_sweeps
+
+    @abstractmethod
+    def calibrate(self) -> Calibrated:
+        """Take from the data what stays fixed while the chains run."""
+
+    @abstractmethod
+    def initialise(self, calibration: Calibrated, chains: range) -> list[ChainState]:
+        """Return the first state of each of these chains."""
+
+    @abstractmethod
+    def sweep(
+        self, calibration: Calibrated, number: int, states: list[ChainState]
+    ) -> list[ChainState]:
+        """Advance every chain by round `number`."""
+
+    @abstractmethod
+    def summarise(self, calibration: Calibrated, states: list[ChainState]) -> Estimate:
+        """Turn the finished chains into one answer."""
+
+    def migrate(self, snapshot: Snapshot) -> Snapshot:
+        """Bring a checkpoint of an earlier `STATE_VERSION` up to date."""
+        return snapshot
+
+    def fit(self, calibration: Calibrated | None = None) -> Estimate:
+        calibration = self.calibrate() if calibration is None else calibration
+        checkpoint, progress = runtime.current().checkpoint, runtime.current().progress
+        saved = (checkpoint and checkpoint.load()) or Snapshot(STATE_VERSION, 0, [])
+        if saved.version < STATE_VERSION:
+            saved = self.migrate(saved)
+        states = [self.state_type.from_arrays(arrays) for arrays in saved.chains]
+        if saved.n_finished == 0:
+            states += self.initialise(calibration, range(len(states), self.n_chains))
+        for number in range(saved.n_finished, self.n_rounds):
+            states = self.sweep(calibration, number, states)
+            if checkpoint:
+                checkpoint.save(Snapshot(STATE_VERSION, number + 1, [s.arrays() for s in states]))
+            if progress:
+                progress(number + 1, self.n_rounds)
+        return self.summarise(calibration, states)

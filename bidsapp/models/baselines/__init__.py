@@ -1,0 +1,1 @@
+"""Methods that take the number of parcels and give one answer."""

@@ -1,0 +1,125 @@
+"""The noise of every run, under a prior on the time courses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bidsapp.arrays import probe_rows
+from bidsapp.models.calibration.residuals import matched_covariance, whitener
+from bidsapp.models.calibration.timecourses import (
+    LONGEST_WINDOW,
+    Basis,
+    TimecoursePrior,
+    draw_noise,
+)
+from bidsapp.models.runs import Run
+from bidsapp.runtime import map_threads
+
+
+@dataclass(frozen=True)
+class Window:
+    """A stretch of one run with its own noise. Cutting runs up keeps the cost linear in length."""
+
+    run: Run
+    squares: np.ndarray
+    tau: float
+    phi: np.ndarray
+    colour: np.ndarray | None = None
+    whitened_prior: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Each window's noise, the time-course prior, and the factor for spatial correlation."""
+
+    windows: list[Window]
+    prior: TimecoursePrior
+    inflation: float = 1.0
+
+    @classmethod
+    def assumed(cls, runs: list[Run], prior: TimecoursePrior) -> "NoiseModel":
+        """Take white noise to be all the variance that the prior leaves."""
+        parts = [run.window(volumes) for run in runs for volumes in run.windows(LONGEST_WINDOW)]
+        squares = map_threads(Run.volume_squares, parts)
+        tau = 1 / (1 - prior.magnitude)
+        windows = [
+            Window(part, square, tau, np.ones(part.n_volumes))
+            for part, square in zip(parts, squares, strict=True)
+        ]
+        return cls(windows, prior)
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """Return τφ / inflation for every volume of every run, end to end."""
+        return np.concatenate([window.tau * window.phi for window in self.windows]) / self.inflation
+
+    def projects_like(self, other: "NoiseModel") -> bool:
+        pairs = zip(self.windows, other.windows, strict=True)
+        return (
+            self.prior == other.prior
+            and all(ours.colour is theirs.colour for ours, theirs in pairs)
+            and np.array_equal(self.precisions, other.precisions)
+        )
+
+    def with_values(self, tau: np.ndarray, phi: np.ndarray) -> "NoiseModel":
+        parts = np.split(phi, np.cumsum([len(window.phi) for window in self.windows])[:-1])
+        windows = zip(self.windows, tau, parts, strict=True)
+        return replace(self, windows=[replace(old, tau=t, phi=p) for old, t, p in windows])
+
+    def values(self) -> tuple[np.ndarray, np.ndarray]:
+        tau = np.array([window.tau for window in self.windows])
+        return tau, np.concatenate([window.phi for window in self.windows])
+
+    def redrawn(
+        self, labels: np.ndarray, rng: np.random.Generator, fit_residuals: bool = False
+    ) -> "NoiseModel":
+        """Draw τ and φ given the parcels. `fit_residuals` also fits the signal share and colour."""
+        sizes = np.bincount(labels)
+        sums = map_threads(lambda window: window.run.parcel_sums(labels), self.windows)
+        prior = self.prior
+        if fit_residuals:
+            prior = replace(prior, magnitude=self._signal_share(sums, sizes))
+        shared = np.flatnonzero(sizes[labels] > 1)
+        probes = shared[probe_rows(len(shared))]
+
+        def redraw(window: Window, total: np.ndarray, stream: np.random.Generator) -> Window:
+            tau, phi = window.tau, window.phi
+            covariance = prior.covariance(window.run.clock)
+            for _ in range(2 if fit_residuals else 1):
+                tau, phi = draw_noise(covariance, window.squares, total, sizes, tau, phi, stream)
+            if fit_residuals and len(probes):
+                means, root = total / sizes[:, None], np.sqrt(phi)
+                residuals = window.run.rows(probes) - means[labels[probes]]
+                colour = whitener(residuals * root)
+                means, residuals = ((one * root) @ colour / root for one in (means, residuals))
+                matched = matched_covariance(covariance, means, sizes, residuals)
+                window = replace(window, colour=colour, whitened_prior=matched)
+            return replace(window, tau=tau, phi=phi)
+
+        windows = map_threads(redraw, self.windows, sums, rng.spawn(len(sums)))
+        return replace(self, windows=windows, prior=prior)
+
+    def _signal_share(self, sums: list[np.ndarray], sizes: np.ndarray) -> float:
+        """Estimate the variance that parcels explain beyond chance, no lower than at present."""
+        between = sum(float(np.sum(total**2 / sizes[:, None])) for total in sums)
+        total = sum(float(window.squares.sum()) for window in self.windows)
+        chance = len(sizes) / sizes.sum()
+        share = (between / total - chance) / max(1 - chance, 1e-9)
+        return float(np.clip(share, self.prior.magnitude, 0.999))
+
+    def projection(self, window: Window, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return volumes × features weights, and each feature's noise-to-signal ratio.
+
+        Only the `share` of the features with the most prior signal is kept.
+        """
+        precision = window.tau * window.phi / self.inflation
+        covariance = window.whitened_prior
+        if covariance is None:
+            covariance = self.prior.covariance(window.run.clock)
+        basis = Basis.of(covariance, precision)
+        width = max(int(share * len(basis.signal)), 1)
+        forward = basis.forward[:, :width]
+        if window.colour is not None:
+            root = np.sqrt(precision)[:, None]
+            forward = root * (window.colour @ (forward / root))
+        return forward.astype(np.float32), 1 / basis.signal[:width]

@@ -1,0 +1,1 @@
+"""Connected parcels from the links of a distance-dependent Chinese restaurant process."""

@@ -1,0 +1,230 @@
+"""The ddCRP over blocks of a connectivity matrix (Baldassano et al. 2015)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bidsapp.arrays import probe_rows
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.boundary_moves import boundary_cost, move_boundaries
+from bidsapp.graph.labels import count_parcels, indicator, parcel_means, random_parcels
+from bidsapp.models.base import Model
+from bidsapp.models.calibration.calibrate import supported_count
+from bidsapp.models.calibration.features import Features
+from bidsapp.models.calibration.residuals import Probes
+from bidsapp.models.calibration.starts import (
+    Hierarchy,
+    best_count,
+    coarsened,
+    with_moved_boundaries,
+)
+from bidsapp.models.ddcrp.blocks import BlockParcels, BlockPrior, log_likelihood
+from bidsapp.models.ddcrp.chains import (
+    ChainSegment,
+    LinkChain,
+    MinimumSize,
+    annealing_schedule,
+    count_rounds,
+    link_prior,
+    most_probable,
+)
+from bidsapp.models.ddcrp.matrix import Connectivity
+from bidsapp.models.ddcrp.options import ConnectivityOptions
+from bidsapp.models.problem import Estimate
+from bidsapp.models.state import sampled_sweeps, samples_of, traces_of
+from bidsapp.runtime import map_chains
+
+# Rows are first summed over this many random cells, which keeps the first Ward tree affordable.
+_MOST_PROFILE_COLUMNS = 1000
+# Of z-scored entries: a floor for blocks without noise.
+_SMALLEST_VARIANCE = 1e-3
+# A prior on block means as tight as the data's lets the ddCRP's taste for small parcels win.
+_PRIOR_WEIGHT = 0.1
+# Neighbouring rows of a matrix count as sharing their noise above this spatial inflation.
+_SMOOTH_INFLATION = 1.5
+
+
+def _features(matrix: Connectivity, columns: np.ndarray, labels: np.ndarray) -> Features:
+    """Describe nodes by their connectivity to `columns`, at unit noise within `labels`."""
+    profiles = matrix.profiles(columns)
+    probes = probe_rows(len(labels))
+    residuals = profiles[probes] - parcel_means(profiles, labels)[labels[probes]]
+    spare = max(1 - count_parcels(labels) / len(labels), 0.1)
+    noise = max(float(np.mean(residuals**2)) / spare, _SMALLEST_VARIANCE)
+    profiles /= np.float32(np.sqrt(noise))
+    return Features(profiles, 1 / np.maximum(profiles[probes].var(axis=0) - 1, 0.1))
+
+
+@dataclass(frozen=True)
+class _Cuts:
+    """The block statistics of every cut of a Ward tree over parcels."""
+
+    hierarchy: Hierarchy
+    blocks: np.ndarray
+    graph: Graph
+
+    @classmethod
+    def of(
+        cls, matrix: Connectivity, features: Features, graph: Graph, fine: np.ndarray
+    ) -> "_Cuts":
+        model = BlockParcels.of(matrix, BlockPrior.of(1, 1, 1), fine, count_parcels(fine))
+        return cls(Hierarchy.of_parcels(features, graph, fine), model.blocks, graph)
+
+    def at(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        membership = indicator(self.hierarchy.tree.cut(count)).toarray().astype(float)
+        blocks = np.tensordot(membership, self.blocks @ membership.T, 1)
+        return blocks, (membership @ np.bincount(self.hierarchy.leaves)).astype(np.int64)
+
+    def most_probable(self, prior: BlockPrior) -> int:
+        heads, tails = self.graph.edges()
+
+        def score(count: int) -> float:
+            labels = self.hierarchy.cut(count)
+            n_cut = np.count_nonzero(labels[heads] != labels[tails]) / 2
+            return log_likelihood(prior, *self.at(count)) - boundary_cost(self.graph) * float(n_cut)
+
+        tree = self.hierarchy.tree
+        return best_count(score, tree.n_leaves - len(tree.costs), tree.n_leaves)
+
+    def fitted_prior(self, count: int, options: ConnectivityOptions) -> BlockPrior:
+        """Fill in the hyperparameters that were not given from the blocks' moments."""
+        blocks, sizes = self.at(count)
+        n_entries = np.outer(sizes, sizes) - np.diag(sizes)
+        large = n_entries >= 4
+        if not large.any():
+            return BlockPrior.of(
+                options.kappa0 or 1, options.nu0 or 1, options.expected_variance or 1
+            )
+        n, total, squares = n_entries[large], blocks[:, 0, 0][large], blocks[:, 0, 1][large]
+        variances = np.maximum((squares - total**2 / n) / (n - 1), _SMALLEST_VARIANCE)
+        within = np.average(variances, weights=n)
+        between = max(np.average((total / n) ** 2 - variances / n, weights=n), 1e-3)
+        # Log variances spread by 2/ν₀, on top of their sampling error.
+        spread = np.average(np.log(variances / within) ** 2 - 4 / n, weights=n)
+        nu = 1 if options.expected_variance else np.clip(2 / max(spread, 1e-9), 1, 1000)
+        return BlockPrior.of(
+            options.kappa0 or _PRIOR_WEIGHT * within / between,
+            options.nu0 or nu,
+            options.expected_variance or within,
+        )
+
+
+def _raised(cuts: _Cuts, prior: BlockPrior, n_parcels: int) -> BlockPrior:
+    """Raise σ₀², the paper's handle on scale, until at most `n_parcels` are most probable."""
+    ladder = (BlockPrior.of(prior.kappa, 1, prior.variance * 1.5**step) for step in range(80))
+    plateau: list[tuple[int, BlockPrior]] = []
+    for candidate in ladder:
+        count = cuts.most_probable(candidate)
+        if plateau and count < plateau[0][0]:
+            break
+        if count <= n_parcels:
+            plateau.append((count, candidate))
+    # The middle of the range that gives this number is the farthest from a split or a merge.
+    return plateau[min(len(plateau) * 2 // 3, 20)][1] if plateau else prior
+
+
+@dataclass(frozen=True)
+class BlockCalibration:
+    """`features` are the nodes' connectivity profiles; chains merge `fine` to `n_parcels`."""
+
+    matrix: Connectivity
+    features: Features
+    fine: np.ndarray
+    n_parcels: int
+    prior: BlockPrior
+
+
+class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain]):
+    state_type = LinkChain
+
+    @property
+    def n_rounds(self) -> int:
+        return count_rounds(self.problem.n_sweeps)
+
+    def _fine_parcels(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
+        graph = self.graph
+        cells = random_parcels(
+            graph, min(graph.n_nodes, _MOST_PROFILE_COLUMNS), self.problem.rng(0)
+        )
+        raw = matrix.profiles(cells)
+        fine = Hierarchy.of_nodes(Features(raw, np.full(raw.shape[1], 1e-3)), graph).cut(count)
+        del raw
+        # Summing a row over parcels averages its noise away, so the second tree is much the better.
+        features = _features(matrix, fine, fine)
+        fine = Hierarchy.of_nodes(features, graph).cut(count_parcels(fine))
+        return features, with_moved_boundaries(features, graph, fine)
+
+    def calibrate(self) -> BlockCalibration:
+        problem, graph, options = self.problem, self.graph, self.options
+        matrix = (
+            Connectivity.of_runs(problem.runs)
+            if problem.matrix is None
+            else Connectivity.of_matrix(problem.matrix)
+        )
+        n_parcels, usual = problem.n_parcels, int(2 * np.sqrt(graph.n_nodes))
+        features, fine = self._fine_parcels(matrix, int(1.5 * max(n_parcels or 0, usual)))
+        cuts = _Cuts.of(matrix, features, graph, fine)
+        count = n_parcels or cuts.most_probable(cuts.fitted_prior(usual // 4 + 1, options))
+        prior = cuts.fitted_prior(count, options)
+        if n_parcels is None and options.expected_variance is None:
+            # Entries from one node share its noise. Taken as independent, they justify any split.
+            if matrix.factored:
+                prior = _raised(cuts, prior, min(supported_count(problem), usual))
+            elif (
+                count > usual
+                or Probes(graph).spatial_inflation(features.values, fine) > _SMOOTH_INFLATION
+            ):
+                prior = _raised(cuts, prior, usual)
+        return BlockCalibration(
+            matrix, features, fine, n_parcels or cuts.most_probable(prior), prior
+        )
+
+    def initialise(self, calibration: BlockCalibration, chains: range) -> list[LinkChain]:
+        graph, count = self.graph, calibration.n_parcels
+        min_size = MinimumSize.of(self.problem, count).forbidden
+        if self.problem.n_parcels is None:
+            count = max(min(count, graph.n_nodes // (2 * min_size - 1)), 1)
+
+        def start(chain: int) -> LinkChain:
+            rng = self.problem.rng(1, chain)
+            labels = coarsened(
+                calibration.features, graph, calibration.fine, count, False, min_size, rng
+            )
+            return LinkChain.at(graph, labels, rng)
+
+        return list(map(start, chains))
+
+    def sweep(
+        self, calibration: BlockCalibration, number: int, states: list[LinkChain]
+    ) -> list[LinkChain]:
+        problem, count = self.problem, calibration.n_parcels
+        segment = ChainSegment(
+            partial(BlockParcels.of, calibration.matrix, calibration.prior),
+            self.graph,
+            link_prior(problem, count, int(1.5 * count) + 20),
+            annealing_schedule(problem.n_sweeps, 1.0, population=False)[number],
+            sampled_sweeps(problem.n_sweeps),
+        )
+        return map_chains(segment, states, problem.rngs(2, number, count=len(states)))
+
+    def summarise(self, calibration: BlockCalibration, states: list[LinkChain]) -> Estimate:
+        labels, min_size = (
+            most_probable(states),
+            MinimumSize.of(self.problem, calibration.n_parcels),
+        )
+        matrix, prior = calibration.matrix, calibration.prior
+        # The best state of the links is not the best partition, which sums over its spanning trees.
+        model = BlockParcels.of(matrix, prior, labels, count_parcels(labels))
+        move_boundaries(model, self.graph, labels, boundary_cost(self.graph), min_size.forbidden, 4)
+        fitted = {
+            "expected_variance": prior.variance,
+            "kappa0": prior.kappa,
+            "nu0": prior.nu,
+            "symmetric": matrix.symmetric,
+            "min_parcel_size": min_size.penalised,
+        }
+        block_means = matrix.block_means(labels)
+        return Estimate(
+            labels, samples_of(states), traces_of(states), fitted, connectivity=block_means
+        )

@@ -1,0 +1,123 @@
+"""Directions around a parcel's mean direction (thesis, paper B, Eqs. 14 to 16).
+
+With a uniform mean direction integrated out, n unit vectors whose sum has length R score
+
+    log ∫ exp(G(τR) - n G(τ)) p(τ) dτ,    G(x) = log C(0) - log C(x),
+
+for each run, plus n log C(0). The concentration τ is log-normal around `ratio` times the number of
+volumes, and is integrated by the trapezoid rule. Statistics are n, then the runs' unit vectors.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from bidsapp.jit import implements, inner
+from bidsapp.models.likelihoods.additive import plug_in, score, sum_of_squares
+from bidsapp.models.likelihoods.bessel import concentration, log_scale, log_sphere_mean
+from bidsapp.models.likelihoods.components import Components, NodeScales, with_count
+from bidsapp.models.runs import Run, concatenate
+
+# The integral ends where its log integrand is this far under the peak: a millionth of it.
+_NEGLIGIBLE = 14.0
+
+
+class VonMisesFisher(NamedTuple):
+    """Run r has statistics `bounds[r]` to `bounds[r + 1]`; `spread` is the SD of log τ."""
+
+    bounds: np.ndarray
+    ratio: float
+    spread: float
+
+
+@inner
+def _information(n: float, n_volumes: int, tau: float) -> float:
+    """Approximate the likelihood's curvature in log τ, from above."""
+    return max(n - 1, 0.0) / (n_volumes / tau**2 + 2 / n_volumes)
+
+
+@inner
+def _peak(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -> tuple[float, float]:
+    """Guess where the integrand peaks in log τ, and its width there."""
+    centre, firmness = np.log(prior.ratio * n_volumes), prior.spread**-2
+    if n < 1.5:
+        return centre, prior.spread
+    tau = concentration(
+        n_volumes, np.sqrt(max((squares - n) / (n * (n - 1)), 0.1 / (n * n_volumes)))
+    )
+    information = _information(n, n_volumes, tau)
+    peak = (information * np.log(tau) + firmness * centre) / (information + firmness)
+    return peak, (firmness + max(information, _information(n, n_volumes, np.exp(peak)))) ** -0.5
+
+
+@inner
+def _integral(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -> float:
+    """Return the log integral for `n` vectors of `n_volumes`, whose sum has R² = `squares`."""
+    if n < 1.5:
+        return 0.0
+    order, length, centre = n_volumes / 2 - 1, np.sqrt(squares), np.log(prior.ratio * n_volumes)
+    scale, (peak, width) = log_scale(order), _peak(prior, n, n_volumes, squares)
+    step, top, total = min(width, 0.25), -np.inf, 0.0
+    for direction in (1, -1):
+        position = peak if direction == 1 else peak - step
+        while True:
+            tau = np.exp(position)
+            value = log_sphere_mean(order, scale, tau * length) - n * log_sphere_mean(
+                order, scale, tau
+            )
+            value -= 0.5 * ((position - centre) / prior.spread) ** 2
+            if value > top:
+                top, total = value, total * np.exp(top - value) + 1
+            elif value > top - _NEGLIGIBLE:
+                total += np.exp(value - top)
+            else:
+                break
+            position += direction * step
+    return top + np.log(total * step / (prior.spread * np.sqrt(2 * np.pi)))
+
+
+@implements(score, VonMisesFisher)
+def _score(prior: VonMisesFisher, total: np.ndarray) -> float:
+    result, n = 0.0, total[0]
+    for run in range(len(prior.bounds) - 1):
+        sums = total[prior.bounds[run] : prior.bounds[run + 1]]
+        # Rounding can make the sum of identical vectors longer than n, and the integral diverge.
+        result += _integral(prior, n, len(sums), min(sum_of_squares(sums), n * n * (1 - 1e-6)))
+    return result
+
+
+@implements(plug_in, VonMisesFisher)
+def _plug_in(prior: VonMisesFisher, total: np.ndarray, weights: np.ndarray) -> None:
+    n, constant = total[0], 0.0
+    for run in range(len(prior.bounds) - 1):
+        first, n_volumes = prior.bounds[run], prior.bounds[run + 1] - prior.bounds[run]
+        squares, order = sum_of_squares(total[first : first + n_volumes]), n_volumes / 2 - 1
+        tau, scale = np.exp(_peak(prior, n, n_volumes, squares)[0]), log_scale(order)
+        # The tangent at the inner product that a typical member would have.
+        typical = max(squares / n - 1, 0.0)
+        longer = tau * np.sqrt(squares + 1 + 2 * typical)
+        slope = tau**2 / (n_volumes / 2 + np.sqrt(n_volumes**2 / 4 + longer**2))
+        constant += log_sphere_mean(order, scale, longer) - slope * typical
+        constant -= log_sphere_mean(order, scale, tau * np.sqrt(squares)) + log_sphere_mean(
+            order, scale, tau
+        )
+        for j in range(first, first + n_volumes):
+            weights[j] = slope * total[j]
+    weights[0] = constant
+
+
+class VmfComponents(Components):
+    def __init__(self, runs: list[Run], options: Any) -> None:
+        super().__init__(runs, options)
+        self.centres = {"concentration_per_volume": 0.5, "concentration_spread": 0.3}
+        self.summed = with_count(concatenate(runs))
+        self.summed[:, 1:] /= np.sqrt(np.repeat(self.lengths, self.lengths))
+
+    def likelihood(self, *hyperparameters: float) -> VonMisesFisher:
+        ratio, spread = hyperparameters
+        return VonMisesFisher(self.bounds, ratio, min(spread, 2.0))
+
+    def constant(self, nodes: NodeScales | None) -> float:
+        half = self.lengths / 2
+        return float(self.n_nodes * np.sum(gammaln(half) - np.log(2) - half * np.log(np.pi)))

@@ -1,0 +1,1 @@
+"""The Bayesian mixtures of Røge's thesis."""

@@ -1,0 +1,168 @@
+"""The table of methods. It imports nothing heavy, so the command line can read it at once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
+
+from bidsapp.errors import UsageError
+from bidsapp.models.atlas.options import AdaptationOptions
+from bidsapp.models.ddcrp.options import CaesarOptions, ConnectivityOptions, NormalGammaOptions
+from bidsapp.models.mixture.options import MixtureOptions, ProcessOptions
+from bidsapp.models.options import NoOptions, ShapeOptions, SizeOptions, checked_options
+from bidsapp.models.vmf_mrf.options import VmfMrfOptions
+
+
+def _load(target: str) -> Any:
+    module, name = target.split(":")
+    return getattr(import_module(f"bidsapp.models.{module}"), name)
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table.
+
+    Attributes
+    ----------
+    target
+        `module:name` of a `Model`, or for a baseline of a function from `Problem` to `Estimate`.
+    components
+        For a mixture, `module:name` of its `Components`.
+    options
+        The dataclass of its options.
+    copies
+        About how many float32 copies of the data it holds at its peak.
+    keeps_amplitudes
+        It models how nodes differ in variance, so it should not get z-scored data.
+    revision
+        Raised whenever a change to the model changes its labels; results record it.
+    """
+
+    target: str
+    description: str
+    reference: str
+    options: type = NoOptions
+    n_sweeps: int = 0
+    n_chains: int = 1
+    connected: bool = True
+    copies: float = 3
+    keeps_amplitudes: bool = False
+    components: str | None = None
+    revision: int = 1
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.n_sweeps == 0
+
+    def load(self) -> Callable[[Any], Any]:
+        """Import the method, and return its function from a `Problem` to an `Estimate`."""
+        target = _load(self.target)
+        arguments = [_load(self.components)] if self.components else []
+        return target if self.is_baseline else lambda problem: target(problem, *arguments).fit()
+
+
+def _mixture(components: str, of: str, **changes: Any) -> Method:
+    method = Method(
+        "mixture.model:Mixture",
+        f"a Bayesian mixture of {of}",
+        "Roege",
+        MixtureOptions,
+        n_sweeps=30,
+        n_chains=2,
+        connected=False,
+        copies=4,
+        components=components,
+    )
+    return replace(method, **changes)
+
+
+def _baseline(function: str, description: str, reference: str, **more: Any) -> Method:
+    return Method(f"baselines.methods:{function}", description, reference, **more)
+
+
+METHODS = {
+    "caesar": Method(
+        "ddcrp.caesar:Caesar",
+        "a distance-dependent Chinese restaurant process with Gaussian-process time courses",
+        "Janssen2016",
+        CaesarOptions,
+        n_sweeps=20,
+        n_chains=4,
+        copies=2,
+    ),
+    "ddcrp": Method(
+        "ddcrp.normal_gamma:NormalGammaModel",
+        "a distance-dependent Chinese restaurant process with a Normal-Gamma likelihood",
+        "Janssen2015",
+        NormalGammaOptions,
+        n_sweeps=20,
+        n_chains=2,
+        copies=5,
+    ),
+    "connectivity": Method(
+        "ddcrp.connectivity:ConnectivityModel",
+        "a distance-dependent Chinese restaurant process over blocks of the connectivity matrix",
+        "Baldassano2015",
+        ConnectivityOptions,
+        n_sweeps=10,
+        copies=6,
+    ),
+    "vmf-mrf": Method(
+        "vmf_mrf.model:VmfMrf",
+        "graph cuts on a von Mises-Fisher model with a Markov random field prior",
+        "Ryali2013",
+        VmfMrfOptions,
+        n_sweeps=15,
+        n_chains=6,
+        connected=False,
+        copies=5,
+    ),
+    "vmf": _mixture("likelihoods.von_mises_fisher:VmfComponents", "von Mises-Fisher distributions"),
+    "gmm-gp": _mixture(
+        "mixture.process:ProcessComponents",
+        "Gaussian processes",
+        options=ProcessOptions,
+        n_chains=3,
+        copies=6,
+        keeps_amplitudes=True,
+    ),
+    "gmm-spherical": _mixture("likelihoods.spherical:SphericalComponents", "spherical Gaussians"),
+    "gmm-diagonal": _mixture(
+        "likelihoods.normal_gamma:DiagonalComponents", "diagonal Gaussians", copies=5
+    ),
+    "gmm-full": _mixture(
+        "likelihoods.normal_wishart:FullComponents", "full-covariance Gaussians", copies=35
+    ),
+    "ward": _baseline(
+        "ward", "spatially constrained Ward clustering", "Thirion2014", options=SizeOptions
+    ),
+    "kmeans": _baseline("kmeans", "k-means", "Thirion2014", options=ShapeOptions, connected=False),
+    "ncut": _baseline("ncut", "normalised cuts", "Baldassano2015", copies=6),
+    "region-growing": _baseline("region_growing", "region growing", "Baldassano2015"),
+    "local-similarity": _baseline(
+        "local_similarity", "cutting the least similar edges", "Baldassano2015"
+    ),
+    "random": _baseline("random", "growing parcels from random seeds", "Baldassano2015"),
+}
+# What `parcellate` and the participant level do when they are given an atlas.
+ADAPTATION = Method(
+    "atlas.adaptation:Adaptation",
+    "adapting a group atlas under its parcel covariance",
+    "Janssen2015",
+    AdaptationOptions,
+    n_sweeps=10,
+    n_chains=2,
+)
+
+
+def find_method(name: str, adaptation: bool = False) -> Method:
+    if adaptation and name == "individual":
+        return ADAPTATION
+    if not isinstance(name, str) or name not in METHODS:
+        raise UsageError(f"There is no method {name!r}. Choose from {', '.join(METHODS)}.")
+    return METHODS[name]
+
+
+def resolve_options(name: str, given: Mapping[str, Any]) -> Any:
+    """Check the options given for a method, and return its dataclass with the rest filled in."""
+    return checked_options(name, find_method(name, adaptation=True).options, given)

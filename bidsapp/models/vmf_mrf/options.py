@@ -1,0 +1,16 @@
+"""The options of vmf-mrf; docs/methods.md explains each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from bidsapp.models.options import Count, Number, Numbers, ShapeOptions
+
+
+@dataclass(frozen=True)
+class VmfMrfOptions(ShapeOptions):
+    initial_parcels: Annotated[int, Count(1, 1000)] = 20
+    beta_s: Annotated[float | Sequence[float], Numbers(0, 1000)] = field(
+        default_factory=lambda: [2, 4, 6, 8, 10]
+    )
+    beta_l: Annotated[float, Number(0, 1e6)] = 1.0

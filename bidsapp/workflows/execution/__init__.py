@@ -1,0 +1,1 @@
+"""Running jobs: skipping, resuming, spreading and watching them."""

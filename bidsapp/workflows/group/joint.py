@@ -1,0 +1,113 @@
+"""One parcellation fitted to all participants at once, each with their own signals and noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp.config import Config
+from bidsapp.models.calibration.features import FEATURE_BYTES
+from bidsapp.models.registry import find_method
+from bidsapp.workflows.execution.job import cleaning_settings, given_files, model_settings
+from bidsapp.workflows.execution.progress import stage
+from bidsapp.workflows.execution.resources import fit_memory_mb
+from bidsapp.workflows.group.job import GroupAtlas, GroupJob, group_entities
+from bidsapp.workflows.group.results import ParticipantResult, one_each, require_shared
+from bidsapp.workflows.participant.load import Dataset, load
+from bidsapp.workflows.participant.plan import Plan, candidate_sites
+
+
+@dataclass
+class JointJob(GroupJob):
+    plans: list[Plan]
+    loaded: list[Dataset] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, config: Config, plans: list[Plan], finished: list[ParticipantResult]) -> "JointJob":
+        first, label = plans[0], config.model.label
+        space, task = first.task.space, first.task.task
+        for plan in plans:
+            require_shared(plan.task.space, plan.runs[0].path)
+            require_shared(space, plan.runs[0].path, plan.task.space)
+            first.grid.require_same(plan.grid, "Choose a --space and resolution that all share.")
+        results = [
+            m
+            for m in finished
+            if (m.seg, m.space, m.record["Entities"]["task"]) == (label, space, task)
+        ]
+        entities = group_entities(space, task, config.atlas_name or "joint", label)
+        subjects = [plan.task.subject for plan in plans]
+        return cls(config, entities, [], space, first.grid, subjects, one_each(results), plans)
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "group_method": "joint",
+            **model_settings(self.config.model),
+            **cleaning_settings(self.config),
+            "timing": [run.t_r for plan in self.plans for run in plan.runs],
+            "split_half": self.config.split_half,
+        }
+
+    def sources(self) -> list[Path]:
+        runs = [path for plan in self.plans for run in plan.runs for path in run.sources]
+        return runs + given_files(self.config) + [result.path for result in self.results]
+
+    def memory_mb(self) -> int:
+        n_nodes, n_volumes = (
+            max(plan.n_nodes for plan in self.plans),
+            sum(plan.n_volumes for plan in self.plans),
+        )
+        size, method = 4 * n_nodes * n_volumes, self.config.model.name
+        copies = (
+            1 + min(FEATURE_BYTES / size, 1)
+            if method == "caesar"
+            else 1 + find_method(method).copies
+        )
+        return fit_memory_mb(n_nodes, n_volumes + round(2048 / copies), copies)
+
+    def _load(self) -> np.ndarray:
+        """Clean everyone's runs, and keep the nodes with data in most of them."""
+        masks = (mask for plan in self.plans for mask in plan.run_masks())
+        sites = candidate_sites(self.plans[0], masks, self.config.mask)
+        with stage(f"{self.title}: reading and cleaning") as progress:
+            for plan in self.plans:
+                self.loaded.append(load(plan, self.config, sites))
+                self.notes.extend(plan.notes)
+                progress(len(self.loaded), len(self.plans))
+        keep = np.mean([run.covered for data in self.loaded for run in data.runs], axis=0) > 0.5
+        if not keep.all():
+            self.notes.append(
+                f"{np.count_nonzero(~keep):,} nodes were dropped: most runs have no data there."
+            )
+            for number, data in enumerate(self.loaded):
+                self.loaded[number] = replace(
+                    data, runs=[run.restricted(keep) for run in data.runs]
+                )
+        return sites[keep]
+
+    def build(self) -> GroupAtlas:
+        sites = self._load()
+        graph = self.grid.graph(sites)
+        parts = {"all participants": self.loaded}
+        if self.splits:
+            parts |= {"half 1": self.loaded[0::2], "half 2": self.loaded[1::2]}
+        fit, *halves = (
+            self.parcellate([run for data in group for run in data.runs], graph, name)
+            for name, group in parts.items()
+        )
+        return GroupAtlas(
+            sites,
+            graph,
+            fit.labels,
+            fit.stability,
+            fit.samples,
+            [half.labels for half in halves],
+            fit,
+        )
+
+    def datasets(self, sites: np.ndarray) -> Iterator[Dataset]:
+        # Handing them over frees each in turn.
+        while self.loaded:
+            yield self.loaded.pop(0)

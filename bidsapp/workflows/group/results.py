@@ -1,0 +1,171 @@
+"""The participants' results that the group level builds on."""
+
+from collections import defaultdict
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp.bids.inputs.discovery import find_tasks, some
+from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.outputs.storage import RECORD_SUFFIX, missing_files, read_record
+from bidsapp.bids.spaces import Space
+from bidsapp.bids.text import read_table
+from bidsapp.config import Cleaning, Config, Glm
+from bidsapp.errors import DataError, MissingInputError
+from bidsapp.images.files import open_grid
+from bidsapp.images.grid import Grid
+from bidsapp.workflows.participant.plan import Plan, plan_task
+
+
+def record_paths(root: Path, folder: str) -> list[Path]:
+    patterns = (f"{folder}/func/*{RECORD_SUFFIX}", f"{folder}/*/func/*{RECORD_SUFFIX}")
+    return sorted(
+        path for pattern in patterns for path in root.glob(pattern) if path.name[0] != "."
+    )
+
+
+@dataclass(frozen=True)
+class ParticipantResult:
+    """One participant's finished result."""
+
+    root: Path
+    path: Path
+    record: dict[str, Any]
+
+    @property
+    def subject(self) -> str:
+        return self.record["Entities"]["sub"]
+
+    @property
+    def seg(self) -> str:
+        return self.record["Entities"]["seg"]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.record["Summary"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.record["Settings"]
+
+    @property
+    def space(self) -> Space:
+        return Space(**self.summary["space"])
+
+    def open(self, names: list[str]) -> Grid:
+        return open_grid([self.root / name for name in names])
+
+    def labels(self, key: str, sites: np.ndarray) -> np.ndarray:
+        """Read `dseg` or `ensemble` as samples × nodes, with -1 for nodes that it lacks."""
+        return self.open(self.summary[key]).read(sites).T.astype(np.int32) - 1
+
+    def timecourses(self) -> np.ndarray:
+        tables = [read_table(self.root / run["Timeseries"]) for run in self.summary["runs"]]
+        return np.hstack([[table.numbers(name) for name in table.columns] for table in tables])
+
+    @property
+    def model_revision(self) -> int:
+        return self.record.get("ModelRevision", 1)
+
+    def replan(self, config: Config) -> tuple[Plan, Config]:
+        """Plan the same runs again, with the cleaning that they were parcellated with."""
+        stored = {one.name: self.settings[f"cleaning.{one.name}"] for one in fields(Cleaning)}
+        meshes = [Path(name) for name in self.summary["meshes"]]
+        config = replace(
+            config, cleaning=Cleaning(**stored), glm=Glm(skip=config.glm.skip), mask=None
+        )
+        names = {run["Bold"].rpartition("/")[2] for run in self.summary["runs"]}
+        for task in find_tasks(config.input_dir, self.subject, Filters(()), str(self.space)):
+            runs = tuple(run for run in task.runs if run.bold[0].path.name in names)
+            if len(runs) == len(names):
+                own = task.meshes + tuple(filter(Path.is_file, meshes))
+                return plan_task(replace(task, runs=runs, meshes=own), config), config
+        raise MissingInputError(
+            f"The runs of sub-{self.subject} are no longer in {config.input_dir}."
+        )
+
+
+def find_results(config: Config, subjects: list[str]) -> list[ParticipantResult]:
+    """Read the records that match the selection."""
+    wanted, results = config.selection, []
+    for subject in subjects:
+        for path in record_paths(config.output_dir, f"sub-{subject}"):
+            result = ParticipantResult(config.output_dir, path, read_record(path))
+            entities = result.record["Entities"]
+            if (
+                (not wanted.tasks or entities["task"] in wanted.tasks)
+                and (
+                    not wanted.sessions
+                    or entities["ses"] in wanted.sessions
+                    or _pools(result, wanted.sessions)
+                )
+                and (wanted.space is None or result.space.matches(wanted.space))
+                and config.model.method in (None, result.settings["method"])
+            ):
+                results.append(result)
+    return results
+
+
+def _pools(result: ParticipantResult, sessions: tuple[str, ...]) -> bool:
+    names = [run["Bold"] for run in result.summary["runs"]]
+    return all(any(f"/ses-{session}/" in name for session in sessions) for name in names)
+
+
+def cohorts(
+    results: list[ParticipantResult], n_parcels: int | None
+) -> list[list[ParticipantResult]]:
+    """Group results by task, space and parcellation: each group makes one atlas.
+
+    With `n_parcels`, one parcellation per method is used: the one with that count, else the one
+    with an inferred count, else the finest.
+    """
+    grouped: dict[tuple, dict[str, list[ParticipantResult]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+    for result in results:
+        key = result.record["Entities"]["task"] or "", result.space, result.settings["method"]
+        grouped[key][result.seg].append(result)
+
+    def preference(cohort: list[ParticipantResult]) -> tuple:
+        count = cohort[0].settings["n_parcels"]
+        return count == n_parcels, count is None, count or 0
+
+    return [
+        cohort
+        for by_seg in grouped.values()
+        for cohort in ([max(by_seg.values(), key=preference)] if n_parcels else by_seg.values())
+    ]
+
+
+def one_each(cohort: list[ParticipantResult]) -> list[ParticipantResult]:
+    """Take each participant's result over all sessions, or their only one; check it is whole."""
+    chosen = []
+    for subject in dict.fromkeys(result.subject for result in cohort):
+        own = [result for result in cohort if result.subject == subject]
+        own = [result for result in own if not result.record["Entities"]["ses"]] or own
+        if len(own) > 1:
+            raise DataError(
+                f"sub-{subject} has results for several sessions "
+                f"({some(result.path.name for result in own)}): choose one with --session-label."
+            )
+        if lost := missing_files(own[0].root, own[0].record):
+            raise MissingInputError(
+                f"{own[0].root / lost[0]} is missing: run the participant level for "
+                f"sub-{subject} again."
+            )
+        chosen.append(own[0])
+    return chosen
+
+
+def require_shared(space: Space, example: Path, other: Space | None = None) -> None:
+    if other not in (None, space):
+        raise DataError(
+            f"{example} is in space {other}, and others are in {space}: choose one --space."
+        )
+    if not space.is_shared:
+        raise DataError(
+            f"{example} is in space {space}, which participants do not share. Run both levels "
+            "with a template --space, such as MNI152NLin2009cAsym or fsLR."
+        )

@@ -1,0 +1,133 @@
+"""The contrasts and seed regions of a GLM, checked before any fit."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bidsapp.bids.inputs.discovery import some
+from bidsapp.bids.names import as_label, checksum
+from bidsapp.config import Config
+from bidsapp.errors import DataError, MissingInputError, UsageError
+from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
+from bidsapp.glm.design import Design
+from bidsapp.images.cleaning import nuisance_basis
+from bidsapp.workflows.participant.plan import Plan, candidate_sites
+
+SEED_RADIUS_MM, SEED_EXCLUSION_MM = 6.0, 12.0
+MOST_DEFAULT_CONTRASTS = 50
+
+
+@dataclass
+class GlmPlan:
+    """Contrasts and seed centres by their label in file names, and the runs used for each."""
+
+    contrasts: dict[str, Contrast] = field(default_factory=dict)
+    seeds: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    runs_used: dict[str, list[str]] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.contrasts or self.seeds)
+
+    @property
+    def weights(self) -> dict[str, dict[str, float]]:
+        return {label: contrast.weights for label, contrast in self.contrasts.items()}
+
+    def add(self, contrast: Contrast) -> str:
+        label = as_label(contrast.name)
+        # Case alone does not tell files apart on every file system.
+        taken = {other.lower(): one for other, one in self.contrasts.items()}
+        if taken.get(label.lower(), contrast) != contrast:
+            label += checksum(contrast.expression)
+        self.contrasts[label] = contrast
+        return label
+
+
+def seed_label(centre: tuple[float, float, float]) -> str:
+    parts = (f"{axis}{value:g}" for axis, value in zip("XYZ", centre, strict=True))
+    return "seed" + "".join(parts).replace("-", "m").replace(".", "p")
+
+
+def _conditions(plan: Plan) -> set[str]:
+    return {name for run in plan.runs if run.events for name in run.events.conditions}
+
+
+def _add_estimable(glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named: bool) -> None:
+    designs = [
+        Design(
+            run.task_regressors, nuisance_basis(run.regressors[run.volumes]), run.volumes, run.t_r
+        )
+        for run in (plan.runs if wanted else [])
+    ]
+    for contrast in wanted:
+        names = [run.path.name for run in plan.runs]
+        used = [
+            n for n, d in zip(names, designs, strict=True) if d.vector(contrast.weights) is not None
+        ]
+        problem = (
+            f"{contrast.expression!r} cannot be estimated in {some(set(names) - set(used), 4)}"
+        )
+        if not used and named:
+            raise DataError(
+                f"{problem}: its conditions must occur in one run, and differ from each other and "
+                "from the confounds. Check "
+                f"{next(run.events_path for run in plan.runs if run.events)}."
+            )
+        if len(used) < len(names):
+            plan.notes.append(
+                f"{problem}; {'the other runs were used' if used else 'it was skipped'}."
+            )
+        if used:
+            glm_plan.runs_used[glm_plan.add(contrast)] = used
+
+
+def _add_seeds(glm_plan: GlmPlan, plan: Plan, config: Config) -> None:
+    positions = plan.grid.positions(candidate_sites(plan, plan.run_masks(), config.mask))
+    for centre in config.glm.seed_regions:
+        distance = np.linalg.norm(positions - centre, axis=1).min()
+        if distance > SEED_RADIUS_MM:
+            raise UsageError(
+                f"--seed-region {','.join(f'{value:g}' for value in centre)} is {distance:.0f} mm "
+                f"from the nearest data in {plan.runs[0].path}: give x,y,z in mm, in its space."
+            )
+        glm_plan.seeds[seed_label(centre)] = centre
+
+
+def plan_glms(plans: list[Plan], config: Config, elsewhere: set[str]) -> list[GlmPlan]:
+    """Give each of a participant's tasks the contrasts whose conditions it has.
+
+    `elsewhere` are the conditions of the whole selection. A name among them is no mistake.
+    """
+    wanted: list[list[Contrast]] = [[] for _ in plans]
+    for text in config.glm.contrasts:
+        failures = []
+        for plan, contrasts in zip(plans, wanted, strict=True):
+            try:
+                contrasts.append(parse_contrast(text, _conditions(plan)))
+            except UnknownConditionError as error:
+                failures.append(error)
+                plan.notes.append(f"{text!r} was skipped: this task's events lack its conditions.")
+        if len(failures) == len(plans):
+            if not elsewhere:
+                raise MissingInputError(
+                    f"--contrast needs events, and no events.tsv was found for "
+                    f"{plans[0].runs[0].path}. Give the raw BIDS dataset with --raw-dir."
+                )
+            parse_contrast(text, elsewhere)
+
+    glm_plans = [GlmPlan() for _ in plans]
+    for plan, contrasts, glm_plan in zip(plans, wanted, glm_plans, strict=True):
+        conditions = sorted(_conditions(plan))
+        if not config.glm.contrasts and len(conditions) > MOST_DEFAULT_CONTRASTS:
+            plan.notes.append(f"No GLM was run on {len(conditions)} conditions: name a --contrast.")
+        elif not config.glm.contrasts:
+            contrasts = [against_baseline(condition) for condition in conditions]
+        if not conditions and not config.glm.skip and "rest" not in (plan.task.task or "").lower():
+            plan.notes.append("No events were found, so no task GLM was run. See --raw-dir.")
+        _add_estimable(glm_plan, plan, contrasts, named=bool(config.glm.contrasts))
+        if config.glm.seed_regions:
+            _add_seeds(glm_plan, plan, config)
+    return glm_plans
+
+
+def conditions_of(plans: list[Plan]) -> set[str]:
+    return set().union(*map(_conditions, plans))

@@ -1,0 +1,114 @@
+"""Reading and cleaning a participant's runs, and splitting them in halves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bidsapp.config import Config
+from bidsapp.errors import DataError
+from bidsapp.graph.adjacency import Graph
+from bidsapp.images.cleaning import CleanRun, n_repeated_at_end, usable_nodes
+from bidsapp.runtime import map_threads
+from bidsapp.workflows.participant.plan import (
+    Plan,
+    RunPlan,
+    candidate_sites,
+    nothing_left,
+    too_short,
+)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Cleaned runs on the nodes `sites` of the plan's grid, each beside its own plan."""
+
+    sites: np.ndarray
+    graph: Graph
+    runs: list[CleanRun]
+    run_plans: list[RunPlan]
+    n_dropped: int
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [run.data for run in self.runs]
+
+    def _of_runs(self, chosen: slice) -> "Dataset":
+        return replace(self, runs=self.runs[chosen], run_plans=self.run_plans[chosen])
+
+    def _of_volumes(self, chosen: slice) -> "Dataset | None":
+        if not self.run_plans[0].has_enough(self.runs[0].volumes[chosen]):
+            return None
+        return replace(self, runs=[self.runs[0].part(chosen)])
+
+    def halves(self) -> "list[Dataset]":
+        """Split into odd and even runs, or a single run in time. Too little data gives []."""
+        if len(self.runs) > 1:
+            return [self._of_runs(slice(first, None, 2)) for first in (0, 1)]
+        middle = len(self.runs[0].volumes) // 2
+        first, second = self._of_volumes(slice(middle)), self._of_volumes(slice(middle, None))
+        return [first, second] if first and second else []
+
+    def beginning(self, share: float) -> "Dataset | None":
+        """Keep about this share of the runs, or of a single run's volumes."""
+        if len(self.runs) > 1:
+            return self._of_runs(slice(max(round(share * len(self.runs)), 1)))
+        return self._of_volumes(slice(round(share * len(self.runs[0].volumes))))
+
+
+def _clean(
+    plan: Plan, run: RunPlan, sites: np.ndarray, inside: np.ndarray, fwhm: float | None
+) -> CleanRun | str:
+    """Return the cleaned run, or why it cannot be used."""
+    values, volumes = run.grid.read(sites), run.volumes
+    if n_repeated := n_repeated_at_end(values):
+        volumes = volumes[volumes < run.grid.n_volumes - n_repeated]
+        plan.notes.append(f"The last {n_repeated} volumes of {run.path.name} are repeats; dropped.")
+    if not run.has_enough(volumes):
+        return too_short(run, len(volumes))
+    if len(volumes) < values.shape[1]:
+        values = values.take(volumes, axis=1)
+    usable = usable_nodes(values) & inside
+    if np.count_nonzero(usable) < 2:
+        raise DataError(
+            f"{run.path} is constant or not finite everywhere in the mask: check its "
+            "preprocessing, or leave it out with --bids-filter-file."
+        )
+    values[~usable] = 0
+    if fwhm:
+        good = values[usable]
+        good -= good.mean(axis=1, keepdims=True)
+        values[usable] = plan.grid.smoother(sites[usable], fwhm)(good)
+    return CleanRun.of(values, run.regressors[volumes], volumes, run.grid.n_volumes, run.t_r)
+
+
+def load(
+    plan: Plan, config: Config, sites: np.ndarray | None = None, within: np.ndarray | None = None
+) -> Dataset:
+    """Clean every run. Unless `sites` are given, keep the nodes with data in most runs.
+
+    `within` marks the only sites to consider.
+    """
+    masks, given = plan.run_masks(), sites is not None
+    sites = candidate_sites(plan, masks, config.mask, within) if sites is None else sites
+    fwhm = config.cleaning.smoothing_fwhm
+    cleaned = map_threads(
+        lambda run, mask: _clean(plan, run, sites, mask[sites], fwhm), plan.runs, masks
+    )
+    plan.notes.extend(reason for reason in cleaned if isinstance(reason, str))
+    run_plans = [
+        run for run, one in zip(plan.runs, cleaned, strict=True) if not isinstance(one, str)
+    ]
+    runs = [one for one in cleaned if not isinstance(one, str)]
+    del cleaned
+    if not runs:
+        raise nothing_left(plan.runs[0].path.parent, plan.notes)
+    keep = (2 * np.sum([run.covered for run in runs], axis=0) > len(runs)) | given
+    if np.count_nonzero(keep) < 2:
+        raise DataError(
+            f"The runs in {plan.runs[0].path.parent} have no data in common: check their "
+            "alignment, or separate them with --bids-filter-file."
+        )
+    if not keep.all():
+        for position, run in enumerate(runs):
+            runs[position] = run.restricted(keep)
+    return Dataset(sites[keep], plan.grid.graph(sites[keep]), runs, run_plans, int(np.sum(~keep)))

@@ -1,0 +1,102 @@
+"""Each run's parcel time series and connectivity."""
+
+import numpy as np
+import pandas as pd
+
+from bidsapp.bids.outputs.products import Products
+from bidsapp.glm.arms import covered_means
+from bidsapp.images.cleaning import CleanRun
+from bidsapp.models.result import Parcellation
+from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.participant.load import Dataset
+from bidsapp.workflows.publish import stage_matrix
+
+MOST_PARCELS_IN_A_MATRIX = 10_000
+_SERIES = {
+    "mean": "Mean of the parcel's cleaned, z-scored nodes. Dropped volumes are n/a.",
+    "posterior": (
+        "Posterior mean of the parcel's time course. It is smoothed: do not run a GLM on it."
+    ),
+    "posteriorlower": "Lower bound of the 95% credible interval, volume by volume.",
+    "posteriorupper": "Upper bound of the 95% credible interval, volume by volume.",
+}
+
+
+def on_all_volumes(series: np.ndarray, run: CleanRun) -> np.ndarray:
+    full = np.full((len(series), run.n_acquired), np.nan, np.float32)
+    full[:, run.volumes] = series
+    return full
+
+
+def correlation(series: np.ndarray) -> np.ndarray:
+    centred = series - series.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(centred, axis=1, keepdims=True)
+    centred /= np.where(norms > 0, norms, np.nan)
+    return np.clip(centred @ centred.T, -1, 1)
+
+
+def stage_timeseries(
+    job: Job, products: Products, data: Dataset, fit: Parcellation, names: list[str]
+) -> tuple[list[dict], np.ndarray]:
+    """Stage every run's tables; return a summary of each run, and the means of all, end to end."""
+    posteriors = {}
+    if fit.posterior_timecourses is not None:
+        bounds = dict(
+            zip(("posteriorlower", "posteriorupper"), fit.credible_interval(), strict=True)
+        )
+        posteriors = {"posterior": fit.posterior_timecourses, **bounds}
+    if len(names) > MOST_PARCELS_IN_A_MATRIX:
+        job.notes.append(
+            f"No connectivity is written for over {MOST_PARCELS_IN_A_MATRIX:,} parcels."
+        )
+    sizes, summaries, pooled = np.bincount(fit.labels, minlength=len(names)), [], []
+    for number, (run, plan) in enumerate(zip(data.runs, data.run_plans, strict=True)):
+        means = covered_means(run, fit.labels, len(names))
+        coverage = np.bincount(fit.labels, run.covered, len(names)) / np.maximum(sizes, 1)
+        cleaning = {
+            "Confounds": plan.confounds.names,
+            "DummyScans": plan.confounds.n_dummy,
+            "DroppedVolumes": np.setdiff1d(np.arange(run.n_acquired), run.volumes),
+            "RepetitionTime": run.t_r,
+            "StartTime": plan.start_time,
+        }
+        metadata = cleaning | {
+            "Sources": [job.uri(path) for path in plan.sources],
+            "SamplingFrequency": 1 / run.t_r,
+        }
+        for stat, series in (
+            {"mean": means} | {k: v[number] for k, v in posteriors.items()}
+        ).items():
+            series = np.where(coverage[:, None] > 0, series, np.nan)
+            table = pd.DataFrame(on_all_volumes(series, run).T, columns=names)
+            path = products.table(table, stat, _SERIES[stat], "timeseries", metadata, plan.entities)
+            if stat == "mean":
+                summaries.append(
+                    cleaning
+                    | {"Bold": job.uri(plan.path), "Volumes": run.n_acquired, "Timeseries": path}
+                )
+        description = "Share of each parcel's nodes that have data in this run."
+        products.table(
+            {"name": names, "coverage": coverage},
+            "coverage",
+            description,
+            "coverage",
+            extra=plan.entities,
+        )
+        if len(names) <= MOST_PARCELS_IN_A_MATRIX:
+            description = "Correlation of the parcels' mean time series; rows are in column order."
+            stage_matrix(
+                products,
+                correlation(means),
+                names,
+                "pearsoncorrelation",
+                description,
+                metadata=metadata,
+                extra=plan.entities,
+            )
+        if n_outside := np.count_nonzero(coverage == 0):
+            job.notes.append(
+                f"{n_outside} parcels lie outside {plan.path.name}; their columns are n/a."
+            )
+        pooled.append(np.nan_to_num(means))
+    return summaries, np.hstack(pooled)

@@ -1,0 +1,58 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import squareform
+from sklearn.cluster import AgglomerativeClustering
+
+from bidsapp.graph.adjacency import from_matrix, lattice
+from bidsapp.graph.agglomerate import ward_tree
+from bidsapp.graph.coassignment import coassignment_tree, refine, stability
+from bidsapp.graph.labels import random_parcels
+from tests.support import is_connected, partition
+
+
+def coassignment(samples):
+    return np.mean(samples[:, :, None] == samples[:, None, :], axis=0)
+
+
+@given(st.integers(0, 999), st.integers(1, 30))
+def test_ward_is_scikit_learns(seed, n_parcels):
+    graph, data = lattice((5, 4, 3)), np.random.default_rng(seed).standard_normal((60, 7))
+    theirs = AgglomerativeClustering(n_parcels, connectivity=graph.matrix()).fit(data).labels_
+    assert partition(ward_tree(data, graph).cut(n_parcels)) == partition(theirs)
+
+
+@given(st.integers(0, 999))
+def test_each_merge_has_the_highest_mean_coassignment(seed):
+    samples = np.random.default_rng(seed).integers(0, 3, (9, 14))
+    tree, dense = coassignment_tree(samples, from_matrix(np.ones((14, 14)))), coassignment(samples)
+    for step, cost in enumerate(tree.costs):
+        members = np.eye(14 - step)[tree.cut(14 - step)]
+        means = (members / members.sum(0)).T @ dense @ (members / members.sum(0))
+        np.fill_diagonal(means, 0)
+        assert abs(cost - (1 - means.max())) < 1e-9
+
+
+def test_heights_are_scipys_average_linkage(rng):
+    samples = rng.integers(0, 3, (5000, 10))
+    theirs = linkage(squareform(1 - coassignment(samples)), "average")[:, 2]
+    ours = coassignment_tree(samples, from_matrix(np.ones((10, 10)))).costs
+    np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+@given(st.integers(0, 999))
+def test_stability_is_mean_coassignment_with_parcel_mates(seed):
+    rng = np.random.default_rng(seed)
+    samples, labels = rng.integers(0, 3, (6, 12)), rng.permutation(12) % 3
+    mates = (labels[:, None] == labels) & ~np.eye(12, dtype=bool)
+    expected = np.sum(coassignment(samples) * mates, axis=1) / mates.sum(axis=1)
+    np.testing.assert_allclose(stability(samples, labels), expected, atol=1e-6)
+
+
+def test_refinement_restores_boundaries_that_the_samples_agree_on(rng):
+    graph = lattice((10, 10))
+    truth, start = np.repeat([0, 1], 50), np.repeat([0, 1], [72, 28])
+    assert partition(refine(np.tile(truth, (3, 1)), graph, start)) == partition(truth)
+    samples = np.array([random_parcels(graph, 6, rng) for _ in range(5)])
+    assert is_connected(graph, refine(samples, graph, random_parcels(graph, 6, rng)))

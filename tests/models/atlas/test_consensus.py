@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.metrics import adjusted_mutual_info_score as ami
+
+from bidsapp import parcellate
+from bidsapp.evaluation.fit import goodness_of_fit
+from bidsapp.graph.adjacency import from_matrix, lattice
+from bidsapp.graph.labels import random_parcels
+from bidsapp.models.atlas.consensus import build_consensus, coarsen
+from bidsapp.simulate.parcels import displaced, parcel_series
+from tests.support import is_connected, needs_data, partition, rest_halves
+
+
+def test_consensus_is_at_least_as_good_as_ward_on_concatenated_data():
+    graph, scores = lattice((24, 24)), []
+    for rng in map(np.random.default_rng, range(4)):
+        truth = random_parcels(graph, 8, rng)
+        group = [parcel_series(displaced(graph, truth, 2, rng), 150, rng) for _ in range(8)]
+        atlas = build_consensus(
+            [parcellate(one, graph.matrix(), t_r=2.0).samples for one in group], graph
+        )
+        ward = parcellate(group, graph.matrix(), "ward", n_parcels=8)
+        scores.append((ami(truth, atlas.labels), ami(truth, ward.labels)))
+        assert is_connected(graph, atlas.labels)
+        # Shifting boundaries can all but erase a small parcel.
+        assert np.count_nonzero(np.bincount(truth) >= 30) - 1 <= atlas.labels.max() + 1 <= 9
+    assert np.mean(scores, axis=0)[0] >= np.mean(scores, axis=0)[1]
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_the_cut_is_not_the_two_hemispheres(rng, joined):
+    half = lattice((20, 20))
+    graph = lattice((40, 20)) if joined else from_matrix(sparse.block_diag([half.matrix()] * 2))
+    ensembles = [
+        np.r_[random_parcels(half, 30, rng), 30 + random_parcels(half, 30, rng)][None]
+        for _ in range(8)
+    ]
+    assert 30 <= build_consensus(ensembles, graph).labels.max() + 1 <= 120
+
+
+@pytest.mark.parametrize("n_parcels", [1, 3, 17, 60, 100])
+def test_the_requested_number_is_delivered(rng, n_parcels):
+    graph = lattice((10, 10))
+    ensembles = [random_parcels(graph, 8, rng)[None] for _ in range(5)]
+    labels = build_consensus(ensembles, graph, n_parcels).labels
+    assert labels.max() + 1 == n_parcels
+    assert is_connected(graph, labels)
+
+
+def test_uncovered_nodes_do_not_vote_and_participants_weigh_equally():
+    graph, truth = lattice((6, 10)), np.repeat([0, 1, 2], 20)
+    partial, dissent = np.where(np.arange(60) < 10, -1, truth), np.repeat([0, 1, 2], [10, 20, 30])
+    atlas = build_consensus(
+        [truth[None], truth[None], partial[None], np.tile(dissent, (16, 1))], graph
+    )
+    assert partition(atlas.labels) == partition(truth)
+    assert build_consensus([truth[None], partial[None]], graph).stability.min() == 1
+
+
+def test_scattered_parcels_stay_together_when_allowed():
+    truth = np.tile(np.repeat([0, 1, 2], 10), 2)
+    atlas = build_consensus([truth[None]] * 3, lattice((6, 10)), connected=False)
+    assert partition(atlas.labels) == partition(truth)
+
+
+@needs_data
+def test_real_stretches_combine_better_than_ward():
+    (train, test), graph = rest_halves()
+    parts = np.array_split(train, 3, axis=1)
+    fits = [parcellate(part, graph.matrix(), t_r=1.4) for part in parts]
+    fine = build_consensus([fit.samples for fit in fits], graph, 200)
+    coarse = coarsen(fine, graph, [(fit.labels, fit.timecourses) for fit in fits], 50)
+    for labels, n_parcels in ((fine.labels, 200), (coarse.labels, 50)):
+        ward = parcellate(parts, graph.matrix(), "ward", n_parcels=n_parcels).labels
+        ours, theirs = (
+            goodness_of_fit(one, [test])["explained_variance"] for one in (labels, ward)
+        )
+        assert labels.max() + 1 == n_parcels
+        assert ours > theirs

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_mutual_info_score as ami
+
+from bidsapp import parcellate
+from bidsapp.graph.adjacency import lattice
+from bidsapp.models.mixture.gibbs import fit_smoothness
+from bidsapp.models.vmf_mrf.restart import pseudo_likelihood_betas
+from bidsapp.simulate.mixtures import RYALI_CASES, blobs, correlated_series
+
+SLICE = lattice((20, 20))
+
+
+@pytest.mark.parametrize(("within", "across"), RYALI_CASES)
+def test_ryalis_cases(within, across, rng):
+    truth = blobs((20, 20), 4, rng)
+    fit = parcellate(correlated_series(truth, within, across, 232, rng), SLICE.matrix(), "vmf-mrf")
+    assert fit.n_parcels == 4
+    assert ami(truth, fit.labels) >= 0.95
+    counts, histogram = fit.tables["clustercounts"], fit.tables["consensushistogram"]
+    assert sum(counts["n_restarts"]) == 5 * 6
+    np.testing.assert_allclose(histogram["cdf"][9::10], 1)
+
+
+def test_pseudo_likelihood_recovers_a_potts_fields_smoothness(rng):
+    graph, labels = lattice((40, 40)), rng.integers(0, 3, 1600)
+    for _ in range(100):
+        for colour in (0, 1):
+            odds = 0.7 * (graph.matrix() @ np.eye(3)[labels]) + rng.gumbel(size=(1600, 3))
+            labels = np.where(
+                np.indices((40, 40)).sum(0).ravel() % 2 == colour, odds.argmax(1), labels
+            )
+    betas = pseudo_likelihood_betas(np.zeros((3, 1600)), graph, labels, np.array([2.0, 1.0]))
+    assert betas[0] == pytest.approx(0.7, abs=0.15)
+    assert betas[1] < 0.5
+    assert fit_smoothness(graph, labels)[0] == pytest.approx(0.7, abs=0.15)
+    assert fit_smoothness(graph, rng.permutation(labels))[0] < 0.1
+
+
+def test_graph_cuts_recover_what_single_nodes_cannot_tell(rng):
+    truth = blobs((20, 20), 4, rng)
+    data = correlated_series(truth, 0.05, 0, 120, rng)
+    alone = parcellate(data, SLICE.matrix(), "kmeans", n_parcels=4)
+    fit = parcellate(data, SLICE.matrix(), "vmf-mrf", n_parcels=4, beta_s=[1, 2])
+    assert ami(truth, fit.labels) > 0.8 > 0.6 > ami(truth, alone.labels)
