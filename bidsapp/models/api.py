@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
+from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from bidsapp import runtime
@@ -13,6 +14,7 @@ from bidsapp.errors import UsageError
 from bidsapp.graph.coassignment import stability
 from bidsapp.graph.labels import count_parcels, pieces, renumber
 from bidsapp.models import inputs
+from bidsapp.models.convergence import is_climbing
 from bidsapp.models.options import Count
 from bidsapp.models.problem import Estimate, Problem
 from bidsapp.models.registry import Method, find_method, resolve_options
@@ -54,7 +56,8 @@ def parcellate(
     frame_times : array or list of arrays, optional
         The time of each volume in seconds, for runs with gaps. It overrides `t_r`.
     n_sweeps, n_chains : int, optional
-        Length and number of chains; each method has its defaults.
+        Length and number of chains; each method has its defaults. By default, `caesar` and `ddcrp`
+        sweep until they converge. A `ConvergenceWarning` says if a fit had not.
     random_state : int, numpy generator or None
         The same seed gives the same result for any `n_jobs`.
     n_jobs : int
@@ -74,6 +77,7 @@ def parcellate(
         method = "individual"
     spec, typed = find_method(method, atlas is not None), resolve_options(method, options)
     fit = spec.load()
+    most_sweeps = spec.most_sweeps if n_sweeps is None else 0
     n_sweeps = Count(high=10**6).check("n_sweeps", n_sweeps, optional=True) or spec.n_sweeps
     n_chains = Count(high=10**4).check("n_chains", n_chains, optional=True) or spec.n_chains
     if n_jobs == 0:
@@ -86,13 +90,28 @@ def parcellate(
         n_parcels = Count(high=graph.n_nodes).check("n_parcels", n_parcels, optional=True)
         seed = _seed(random_state)
         given = inputs.check_atlas(atlas, atlas_covariance, graph.n_nodes)
-        problem = Problem(runs, graph, n_parcels, n_sweeps, n_chains, seed, typed, matrix, *given)
+        problem = Problem(
+            runs, graph, n_parcels, n_sweeps, n_chains, seed, typed, matrix, *given, most_sweeps
+        )
         problem = _made_feasible(problem, spec)
         estimate = fit(problem)
         settings = {"method": method, "n_parcels": n_parcels, "random_state": seed, **asdict(typed)}
         if not spec.is_baseline:
-            settings |= {"n_sweeps": n_sweeps, "n_chains": n_chains}
+            settings |= {"n_sweeps": estimate.traces["n_parcels"].shape[1], "n_chains": n_chains}
+            estimate.fitted["converged"] = _check_convergence(estimate, graph.n_nodes)
         return _summarise(problem, estimate, settings, inputs.is_list(data))
+
+
+def _check_convergence(estimate: Estimate, n_nodes: int) -> bool:
+    trace = estimate.traces["log_posterior"]
+    if climbing := is_climbing(trace, n_nodes):
+        warnings.warn(
+            f"The chains had not converged after {trace.shape[1]} sweeps: their log posterior was "
+            "still rising. Raise n_sweeps.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return not climbing
 
 
 def _seed(random_state: Any) -> int:
@@ -136,9 +155,7 @@ def _summarise(
     sums = runtime.map_threads(lambda run: run.parcel_sums(labels), problem.runs)
     posteriors = []
     if estimate.posterior:
-        posteriors = runtime.map_threads(
-            estimate.posterior, range(len(sums)), sums, [sizes] * len(sums)
-        )
+        posteriors = runtime.map_threads(estimate.posterior, range(len(sums)), [labels] * len(sums))
     connectivity = estimate.connectivity
     if connectivity is not None:
         old = estimate.labels[np.unique(labels, return_index=True)[1]]

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
 from bidsapp import runtime
+from bidsapp.models.convergence import is_climbing
 from bidsapp.models.problem import Estimate, Options, Problem
-from bidsapp.models.state import State
+from bidsapp.models.state import Chain, traces_of
 from bidsapp.runtime import Snapshot
 
 # The format of chains' states. Changing a state's fields or the meaning of a round needs a new
@@ -13,7 +14,7 @@ from bidsapp.runtime import Snapshot
 STATE_VERSION = 2
 
 Calibrated = TypeVar("Calibrated")
-ChainState = TypeVar("ChainState", bound=State)
+ChainState = TypeVar("ChainState", bound=Chain)
 
 
 class Model(ABC, Generic[Options, Calibrated, ChainState]):
@@ -22,7 +23,7 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
     A step depends only on its arguments and on `problem`, and draws from `problem.rng`. So a fit
     can resume after any round, and any step can be swapped for an experiment:
 
-        model.fit(replace(model.calibrate(), power=1.0))
+        model.fit(replace(model.calibrate(), n_parcels=50))
     """
 
     state_type: type[ChainState]
@@ -36,7 +37,7 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
 
     @property
     def n_rounds(self) -> int:
-        """Return how often `sweep` is called. Checkpoints fall between rounds."""
+        """Return how often `sweep` is called at least. Checkpoints fall between rounds."""
         return self.problem.n_sweeps
 
     @abstractmethod
@@ -61,6 +62,11 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
         """Bring a checkpoint of an earlier `STATE_VERSION` up to date."""
         return snapshot
 
+    def _goes_on(self, states: list[ChainState]) -> bool:
+        if len(states[0].trace) >= self.problem.most_sweeps:
+            return False
+        return is_climbing(traces_of(states)["log_posterior"], self.graph.n_nodes)
+
     def fit(self, calibration: Calibrated | None = None) -> Estimate:
         calibration = self.calibrate() if calibration is None else calibration
         checkpoint, progress = runtime.current().checkpoint, runtime.current().progress
@@ -70,10 +76,11 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
         states = [self.state_type.from_arrays(arrays) for arrays in saved.chains]
         if saved.n_finished == 0:
             states += self.initialise(calibration, range(len(states), self.n_chains))
-        for number in range(saved.n_finished, self.n_rounds):
-            states = self.sweep(calibration, number, states)
+        number = saved.n_finished
+        while number < self.n_rounds or self._goes_on(states):
+            states, number = self.sweep(calibration, number, states), number + 1
             if checkpoint:
-                checkpoint.save(Snapshot(STATE_VERSION, number + 1, [s.arrays() for s in states]))
+                checkpoint.save(Snapshot(STATE_VERSION, number, [s.arrays() for s in states]))
             if progress:
-                progress(number + 1, self.n_rounds)
+                progress(number, max(number, self.n_rounds))
         return self.summarise(calibration, states)

@@ -14,7 +14,10 @@ Options = TypeVar("Options")
 
 @dataclass(frozen=True)
 class Problem(Generic[Options]):
-    """Checked input. With a precomputed `matrix` there are no `runs`."""
+    """Checked input. With a precomputed `matrix` there are no `runs`.
+
+    Chains that still climb after `n_sweeps` may go on to `most_sweeps`.
+    """
 
     runs: list[Run]
     graph: Graph
@@ -26,6 +29,7 @@ class Problem(Generic[Options]):
     matrix: np.ndarray | None = None
     atlas: np.ndarray | None = None
     atlas_covariance: np.ndarray | None = None
+    most_sweeps: int = 0
 
     @property
     def n_nodes(self) -> int:
@@ -44,7 +48,7 @@ class Problem(Generic[Options]):
 class Estimate:
     """A method's labels and by-products; see `Parcellation` for their meaning.
 
-    `posterior(run number, parcel sums, sizes)` gives the mean and SD of that run's time courses.
+    `posterior(run number, labels)` gives the mean and SD of that run's time courses.
     """
 
     labels: np.ndarray
@@ -54,5 +58,5 @@ class Estimate:
     node_maps: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     connectivity: np.ndarray | None = None
-    posterior: Callable[[int, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    posterior: Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     predictor: Any = None

@@ -34,6 +34,8 @@ class Method:
         About how many float32 copies of the data it holds at its peak.
     keeps_amplitudes
         It models how nodes differ in variance, so it should not get z-scored data.
+    n_sweeps, most_sweeps
+        The default number of sweeps, and the number that chains may go on to while they climb.
     revision
         Raised whenever a change to the model changes its labels; results record it.
     """
@@ -49,6 +51,7 @@ class Method:
     keeps_amplitudes: bool = False
     components: str | None = None
     revision: int = 1
+    most_sweeps: int = 0
 
     @property
     def is_baseline(self) -> bool:
@@ -86,9 +89,11 @@ METHODS = {
         "a distance-dependent Chinese restaurant process with Gaussian-process time courses",
         "Janssen2016",
         CaesarOptions,
-        n_sweeps=20,
+        n_sweeps=10,
+        most_sweeps=200,
         n_chains=4,
-        copies=2,
+        copies=3,
+        revision=2,
     ),
     "ddcrp": Method(
         "ddcrp.normal_gamma:NormalGammaModel",
@@ -96,8 +101,10 @@ METHODS = {
         "Janssen2015",
         NormalGammaOptions,
         n_sweeps=20,
+        most_sweeps=200,
         n_chains=2,
-        copies=5,
+        copies=6,
+        revision=2,
     ),
     "connectivity": Method(
         "ddcrp.connectivity:ConnectivityModel",
@@ -125,6 +132,7 @@ METHODS = {
         n_chains=3,
         copies=6,
         keeps_amplitudes=True,
+        revision=2,
     ),
     "gmm-spherical": _mixture("likelihoods.spherical:SphericalComponents", "spherical Gaussians"),
     "gmm-diagonal": _mixture(

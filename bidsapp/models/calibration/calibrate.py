@@ -1,20 +1,22 @@
-"""The first look at the data: their noise, and about how many parcels they support."""
+"""The first look at the data: their noise, how many parcels they support, and of what shape."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import sketch
 from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.boundary_moves import ShapePrior
 from bidsapp.graph.labels import count_parcels
-from bidsapp.models.calibration.features import Features, Projector
+from bidsapp.models.calibration.features import Features, project
 from bidsapp.models.calibration.noise import NoiseModel
-from bidsapp.models.calibration.residuals import Probes
 from bidsapp.models.calibration.settings import CalibrationSettings
+from bidsapp.models.calibration.shape import Scoring, ShapeModel
+from bidsapp.models.calibration.slices import remove_slice_noise
+from bidsapp.models.calibration.spatial import SpatialNoise, widths
 from bidsapp.models.calibration.starts import (
-    SKETCH_WIDTH,
     Hierarchy,
-    initial_inverse_temperature,
+    coarsened,
+    cut_to_size,
     with_moved_boundaries,
 )
 from bidsapp.models.calibration.timecourses import TimecoursePrior
@@ -22,6 +24,13 @@ from bidsapp.models.problem import Problem
 
 # Chains start from this many times the final number of parcels, so that each merges its own way.
 _OVERSEGMENTATION = 4
+# The prior never rules out all signal, or all noise.
+_SIGNAL_SHARES = (0.002, 0.98)
+# Passes of boundary moves between merges; later steps finish what these leave.
+START_PASSES = 4
+# Small parcels average less noise away than their number of nodes suggests, and so the discount
+# falls with them. That would feed itself, so it stops at this share of the full discount.
+_LEAST_DISCOUNT = 0.45
 
 
 @dataclass(frozen=True)
@@ -30,60 +39,145 @@ class Calibration:
 
     Attributes
     ----------
+    scoring
+        The likelihood and the prior. Its features are the data under `noise`, without slice noise,
+        and discounted for `spatial` correlation.
+    shape, smooth
+        The strengths of the prior, and the features that starts are made on. Both are None if the
+        noise is taken as white.
     fine : (n_nodes,) array
         A few times `n_parcels` parcels, for chains to coarsen.
-    inflation
-        How many nodes are worth one independent node. If the number of parcels is inferred, it
-        multiplies the noise.
-    power
-        The likelihood's exponent: 1 / `inflation` if the number is given, where more noise would
-        shrink the parcels that the evidence cannot justify down to nothing.
-    initial_inverse_temperature
-        Where annealing starts.
+    slice_noise
+        The share of the slices' own patterns that was removed.
     """
 
     noise: NoiseModel
+    spatial: SpatialNoise
+    scoring: Scoring
     fine: np.ndarray
     n_parcels: int
-    inflation: float
-    power: float
-    initial_inverse_temperature: float
+    shape: ShapeModel | None = None
+    smooth: Features | None = None
+    slice_noise: float = 0.0
+
+    def start(
+        self, graph: Graph, inferred: bool, min_size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Coarsen the fine parcels, in a way that differs with `rng`."""
+        features, count = self.scoring.features, self.n_parcels
+        if self.shape is None or self.smooth is None:
+            return coarsened(features, graph, self.fine, count, inferred, min_size, rng)
+        halfway = Hierarchy.of_parcels(self.smooth, graph, self.fine, rng).cut(2 * count)
+        halfway = self._on_smooth(graph, halfway, 1)
+        hierarchy = Hierarchy.of_parcels(self.smooth, graph, halfway, min_size=min_size)
+        count = min(count, hierarchy.tree.n_large) if inferred else count
+        labels = cut_to_size(hierarchy, self.smooth, graph, count, min_size, rng)
+        labels = self._on_smooth(graph, labels, min_size)
+        return self.scoring.improved(graph, labels, min_size, START_PASSES)
+
+    def _on_smooth(self, graph: Graph, labels: np.ndarray, min_size: int) -> np.ndarray:
+        assert self.shape and self.smooth
+        return self.shape.scoring(self.smooth, graph, labels).improved(
+            graph, labels, min_size, START_PASSES
+        )
 
 
-def calibrate(problem: Problem, settings: CalibrationSettings, projector: Projector) -> Calibration:
-    """Fit the noise on Ward's parcels, and find the most probable cut under it."""
-    timed = problem.runs[0].times is not None
-    prior = TimecoursePrior(settings.signal_share, settings.length_scale if timed else None)
-    graph, noise = problem.graph, NoiseModel.assumed(problem.runs, prior)
-    features = projector.features(noise)
+def _assumed_noise(problem: Problem, settings: CalibrationSettings, share: float) -> NoiseModel:
+    length_scale = None if problem.runs[0].times is None else settings.length_scale
+    return NoiseModel.assumed(problem.runs, TimecoursePrior(share, length_scale))
+
+
+def _with_white_noise(problem: Problem, settings: CalibrationSettings) -> Calibration:
+    graph, noise = problem.graph, _assumed_noise(problem, settings, settings.signal_share)
+    features = project(noise)
     hierarchy = Hierarchy.of_nodes(features, graph)
     n_parcels = problem.n_parcels or hierarchy.most_probable_count(features, graph)
+    noise = noise.redrawn(hierarchy.cut(n_parcels), problem.rng(0))
+    features = project(noise, features.values)
+    n_parcels = problem.n_parcels or hierarchy.most_probable_count(features, graph)
+    fine = with_moved_boundaries(features, graph, hierarchy.cut(_OVERSEGMENTATION * n_parcels))
+    spatial = SpatialNoise.white(graph, settings.signal_share)
+    return Calibration(noise, spatial, Scoring(features, ShapePrior.flat(graph)), fine, n_parcels)
 
-    # Coarser parcels leave more correlated residuals, which favour coarser parcels still. On
-    # smooth data that slides on to a handful, so the noise is measured once, on this first cut.
-    labels = hierarchy.cut(n_parcels)
-    if settings.fit_residuals:
-        fine = with_moved_boundaries(features, graph, hierarchy.cut(_OVERSEGMENTATION * n_parcels))
-        labels = with_moved_boundaries(
-            features, graph, Hierarchy.of_parcels(features, graph, fine).cut(n_parcels)
+
+def _merged_while_probable(features: Features, graph: Graph, labels: np.ndarray) -> np.ndarray:
+    """Merge while the posterior gains, moving boundaries on the way.
+
+    On a single tree, spare parcels would earn their place by mending the errors of early merges.
+    """
+    scoring = Scoring(features, ShapePrior.flat(graph))
+    while True:
+        labels, count = (
+            scoring.improved(graph, labels, n_passes=START_PASSES),
+            count_parcels(labels),
         )
-    noise = noise.redrawn(labels, problem.rng(0), settings.fit_residuals)
-    features = projector.features(noise)
-    inflation = _spatial_inflation(features, graph, labels) if settings.fit_residuals else 1.0
+        hierarchy = Hierarchy.of_parcels(features, graph, labels)
+        best = hierarchy.most_probable_count(features, graph)
+        labels = hierarchy.cut(max(best, count // 2))
+        if best >= 0.98 * count:
+            return labels
+
+
+def _discount(graph: Graph, labels: np.ndarray, spatial: SpatialNoise) -> float:
+    """Return how many nodes of such parcels are worth one independent node."""
+    typical = np.average(
+        spatial.inflation_within(widths(graph, labels)), weights=np.bincount(labels)
+    )
+    return max(float(typical), _LEAST_DISCOUNT * spatial.inflation)
+
+
+def _pilot(
+    features: Features, graph: Graph, hierarchy: Hierarchy, spatial: SpatialNoise
+) -> np.ndarray:
+    """Guess at the parcels from above, each time with the discount for the last guess's sizes."""
+    labels = hierarchy.cut(int(graph.n_nodes / spatial.inflation / 4) + 1)
+    for _ in range(2):
+        discounted = features.inflated(_discount(graph, labels, spatial))
+        labels = hierarchy.cut(hierarchy.most_probable_count(discounted, graph))
+    return labels
+
+
+def calibrate(problem: Problem, settings: CalibrationSettings) -> Calibration:
+    """Fit the noise on Ward's parcels, then the number of parcels, then the priors on them."""
+    if not settings.fit_residuals:
+        return _with_white_noise(problem, settings)
+    graph, spatial = problem.graph, SpatialNoise.of(problem.runs, problem.graph)
+    noise = _assumed_noise(problem, settings, float(np.clip(spatial.signal_share, *_SIGNAL_SHARES)))
+    features = project(noise)
+    hierarchy = Hierarchy.of_nodes(features, graph)
+    labels = (
+        hierarchy.cut(problem.n_parcels)
+        if problem.n_parcels
+        else _pilot(features, graph, hierarchy, spatial)
+    )
+    noise = noise.redrawn(labels, problem.rng(0), fit_residuals=True)
+    features = project(noise, features.values)
+    slice_noise = remove_slice_noise(features.values, graph, spatial.axes)
     if problem.n_parcels is None:
-        noise = projector.inflated(noise, inflation)
-        features = projector.features(noise)
-        n_parcels = hierarchy.most_probable_count(features, graph)
-    if problem.n_parcels is None or not settings.fit_residuals:
-        fine = with_moved_boundaries(features, graph, hierarchy.cut(_OVERSEGMENTATION * n_parcels))
-    power = noise.inflation / inflation
-    hottest = initial_inverse_temperature(features, graph, fine, power)
-    return Calibration(noise, fine, n_parcels, inflation, power, hottest)
+        finer = hierarchy.cut(_OVERSEGMENTATION * count_parcels(labels) + 20)
+        labels = _merged_while_probable(
+            features.inflated(_discount(graph, labels, spatial)), graph, finer
+        )
+        if not spatial.shows_signal:
+            labels = hierarchy.cut(1)
+        elif settings.granularity != 1:
+            labels = hierarchy.cut(max(round(settings.granularity * count_parcels(labels)), 1))
+    features, n_parcels = features.inflated(spatial.inflation), count_parcels(labels)
+    shape = ShapeModel.fitted(features, graph, labels, spatial)
+    smooth, fine = (
+        shape.smoothed(features, graph),
+        hierarchy.cut(_OVERSEGMENTATION * n_parcels),
+    )
+    fine = shape.scoring(smooth, graph, fine).improved(graph, fine, n_passes=START_PASSES)
+    scoring = shape.scoring(
+        features, graph, Hierarchy.of_parcels(smooth, graph, fine).cut(n_parcels)
+    )
+    return Calibration(noise, spatial, scoring, fine, n_parcels, shape, smooth, slice_noise)
 
 
 def supported_count(problem: Problem) -> int:
     """Return the number of parcels asked for, or else the number that the data support."""
-    return problem.n_parcels or calibrate(problem, CalibrationSettings(), Projector()).n_parcels
+    return problem.n_parcels or calibrate(problem, CalibrationSettings()).n_parcels
 
 
 def default_min_size(n_nodes: int, n_parcels: int, inferred: bool = False) -> int:
@@ -93,8 +187,3 @@ def default_min_size(n_nodes: int, n_parcels: int, inferred: bool = False) -> in
     """
     floor = min(n_nodes // 50, 4) if inferred else 1
     return max(int(0.75 * np.sqrt(n_nodes / n_parcels)), floor, 1)
-
-
-def _spatial_inflation(features: Features, graph: Graph, labels: np.ndarray) -> float:
-    weights = features.weights(graph.n_nodes / count_parcels(labels))
-    return Probes(graph).spatial_inflation(sketch(features.values, SKETCH_WIDTH, weights), labels)

@@ -30,11 +30,10 @@ class Window:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Each window's noise, the time-course prior, and the factor for spatial correlation."""
+    """Each window's noise, and the time-course prior."""
 
     windows: list[Window]
     prior: TimecoursePrior
-    inflation: float = 1.0
 
     @classmethod
     def assumed(cls, runs: list[Run], prior: TimecoursePrior) -> "NoiseModel":
@@ -50,16 +49,8 @@ class NoiseModel:
 
     @property
     def precisions(self) -> np.ndarray:
-        """Return τφ / inflation for every volume of every run, end to end."""
-        return np.concatenate([window.tau * window.phi for window in self.windows]) / self.inflation
-
-    def projects_like(self, other: "NoiseModel") -> bool:
-        pairs = zip(self.windows, other.windows, strict=True)
-        return (
-            self.prior == other.prior
-            and all(ours.colour is theirs.colour for ours, theirs in pairs)
-            and np.array_equal(self.precisions, other.precisions)
-        )
+        """Return τφ for every volume of every run, end to end."""
+        return np.concatenate([window.tau * window.phi for window in self.windows])
 
     def with_values(self, tau: np.ndarray, phi: np.ndarray) -> "NoiseModel":
         parts = np.split(phi, np.cumsum([len(window.phi) for window in self.windows])[:-1])
@@ -73,18 +64,15 @@ class NoiseModel:
     def redrawn(
         self, labels: np.ndarray, rng: np.random.Generator, fit_residuals: bool = False
     ) -> "NoiseModel":
-        """Draw τ and φ given the parcels. `fit_residuals` also fits the signal share and colour."""
+        """Draw τ and φ given the parcels. `fit_residuals` also fits the noise's colour."""
         sizes = np.bincount(labels)
         sums = map_threads(lambda window: window.run.parcel_sums(labels), self.windows)
-        prior = self.prior
-        if fit_residuals:
-            prior = replace(prior, magnitude=self._signal_share(sums, sizes))
         shared = np.flatnonzero(sizes[labels] > 1)
         probes = shared[probe_rows(len(shared))]
 
         def redraw(window: Window, total: np.ndarray, stream: np.random.Generator) -> Window:
             tau, phi = window.tau, window.phi
-            covariance = prior.covariance(window.run.clock)
+            covariance = self.prior.covariance(window.run.clock)
             for _ in range(2 if fit_residuals else 1):
                 tau, phi = draw_noise(covariance, window.squares, total, sizes, tau, phi, stream)
             if fit_residuals and len(probes):
@@ -97,22 +85,14 @@ class NoiseModel:
             return replace(window, tau=tau, phi=phi)
 
         windows = map_threads(redraw, self.windows, sums, rng.spawn(len(sums)))
-        return replace(self, windows=windows, prior=prior)
-
-    def _signal_share(self, sums: list[np.ndarray], sizes: np.ndarray) -> float:
-        """Estimate the variance that parcels explain beyond chance, no lower than at present."""
-        between = sum(float(np.sum(total**2 / sizes[:, None])) for total in sums)
-        total = sum(float(window.squares.sum()) for window in self.windows)
-        chance = len(sizes) / sizes.sum()
-        share = (between / total - chance) / max(1 - chance, 1e-9)
-        return float(np.clip(share, self.prior.magnitude, 0.999))
+        return replace(self, windows=windows)
 
     def projection(self, window: Window, share: float) -> tuple[np.ndarray, np.ndarray]:
         """Return volumes × features weights, and each feature's noise-to-signal ratio.
 
         Only the `share` of the features with the most prior signal is kept.
         """
-        precision = window.tau * window.phi / self.inflation
+        precision = window.tau * window.phi
         covariance = window.whitened_prior
         if covariance is None:
             covariance = self.prior.covariance(window.run.clock)

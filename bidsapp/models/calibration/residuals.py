@@ -13,7 +13,7 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import parcel_means
 
 # Each centre brings hundreds of nodes around it, so fewer are needed than for a plain average.
-_N_CENTRES = 400
+N_CENTRES = 400
 # Steps from a centre; even smoothed data have no correlation left this far out.
 _N_SHELLS = 8
 # Parcels fitted to noise explain about this much more of it than fixed ones would.
@@ -22,11 +22,11 @@ _CHANCE_MARGIN = 1.25
 _NEGLIGIBLE_CORRELATION = 0.02
 
 
-def _cosines(n_volumes: int) -> np.ndarray:
+def cosine_basis(n_volumes: int) -> np.ndarray:
     return dct(np.eye(n_volumes), norm="ortho", axis=1)
 
 
-def _smoothed(power: np.ndarray) -> np.ndarray:
+def smoothed_spectrum(power: np.ndarray) -> np.ndarray:
     return uniform_filter1d(power, max(len(power) // 32, 3), mode="nearest")
 
 
@@ -35,11 +35,11 @@ def whitener(residuals: np.ndarray) -> np.ndarray:
 
     Weak frequencies are not raised: after filtering they hold only rounding error.
     """
-    cosines = _cosines(residuals.shape[1])
+    cosines = cosine_basis(residuals.shape[1])
     power = np.mean((residuals @ cosines) ** 2, axis=0)
     if power.mean() < 1e-8:
         return np.eye(len(cosines))
-    return (cosines / np.sqrt(np.maximum(_smoothed(power) / power.mean(), 1))) @ cosines.T
+    return (cosines / np.sqrt(np.maximum(smoothed_spectrum(power) / power.mean(), 1))) @ cosines.T
 
 
 def matched_covariance(
@@ -50,10 +50,10 @@ def matched_covariance(
     It is lowered where they have less, or every parcel would pay for signal in bands that a filter
     has emptied. It is raised where they have clearly more than it and chance explain.
     """
-    cosines = _cosines(len(covariance))
-    seen = _smoothed(sizes @ (means @ cosines) ** 2 / sizes.sum())
-    expected = _smoothed(np.sum(cosines * (covariance @ cosines), axis=0))
-    noise = _smoothed(np.mean((residuals @ cosines) ** 2, axis=0))
+    cosines = cosine_basis(len(covariance))
+    seen = smoothed_spectrum(sizes @ (means @ cosines) ** 2 / sizes.sum())
+    expected = smoothed_spectrum(np.sum(cosines * (covariance @ cosines), axis=0))
+    noise = smoothed_spectrum(np.mean((residuals @ cosines) ** 2, axis=0))
     chance = noise * len(sizes) / (sizes.sum() - len(sizes))
     damp = (cosines * np.sqrt(np.clip(seen / np.maximum(expected, 1e-12), 0, 1))) @ cosines.T
     surplus = np.maximum(seen - _CHANCE_MARGIN * chance - expected, 0)
@@ -63,14 +63,14 @@ def matched_covariance(
 class Probes:
     """A fixed sample of nodes, with the nodes one, two and more steps away from each."""
 
-    def __init__(self, graph: Graph) -> None:
-        n_probes = min(_N_CENTRES, graph.n_nodes)
+    def __init__(self, graph: Graph, n_probes: int = N_CENTRES, n_shells: int = _N_SHELLS) -> None:
+        n_probes = min(n_probes, graph.n_nodes)
         self.nodes = np.random.default_rng(0).choice(graph.n_nodes, n_probes, replace=False)
         shape, step = (n_probes, graph.n_nodes), graph.matrix()
         ones = np.ones(n_probes, np.float32)
         shell = reached = sparse.csr_matrix((ones, (np.arange(n_probes), self.nodes)), shape)
         self.shells: list[sparse.csr_matrix] = []
-        while len(self.shells) < _N_SHELLS and 0 < shell.nnz < 500 * n_probes:
+        while len(self.shells) < n_shells and 0 < shell.nnz < 500 * n_probes:
             wider = (reached + shell @ step).sign()
             shell, reached = wider - reached, wider
             self.shells.append(shell)

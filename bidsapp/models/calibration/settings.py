@@ -15,3 +15,4 @@ class CalibrationSettings:
     signal_share: float = BOLD_SIGNAL_SHARE
     length_scale: float | None = BOLD_LENGTH_SCALE
     fit_residuals: bool = True
+    granularity: float = 1.0

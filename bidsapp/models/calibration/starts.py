@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows, sketch
+from bidsapp.arrays import sketch
 from bidsapp.errors import UsageError
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.agglomerate import Tree, ward_tree
-from bidsapp.graph.boundary_moves import boundary_cost, move_boundaries
-from bidsapp.graph.labels import contract, count_parcels, indicator, parcel_means, pieces
+from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, move_boundaries
+from bidsapp.graph.labels import contract, count_parcels, indicator, pieces
 from bidsapp.models.calibration.features import Features
-from bidsapp.models.ddcrp.links import LinkPrior, links_for, size_weights, sweep_links
+from bidsapp.models.ddcrp.links import LinkPrior, links_for, sweep_links, with_minimum_size
 
 # Folding longer series into this many columns changes distances by about 4%.
 SKETCH_WIDTH = 1024
@@ -75,7 +75,10 @@ class Hierarchy(NamedTuple):
         return cls(labels, ward_tree(means, contract(graph, labels), sizes, min_size=min_size))
 
     def most_probable_count(self, features: Features, graph: Graph) -> int:
-        """Return the cut with the highest marginal likelihood, less the prior's boundary cost."""
+        """Return the cut with the highest marginal likelihood, less the prior's boundary cost.
+
+        That cost is discounted as the data are: smooth noise leaves a boundary fewer ways to go.
+        """
         highest = min(self.tree.n_leaves, max(graph.n_nodes // 4, _FINEST_SMALL_CUT))
         leaf_to_finest = self.tree.cut(highest)
         finest = leaf_to_finest[self.leaves]
@@ -88,18 +91,24 @@ class Hierarchy(NamedTuple):
             merged = self.tree.cut(count)[some_leaf]
             model = fine.merged(merged)
             n_cut = borders.data[merged[borders.row] != merged[borders.col]].sum(dtype=float) / 2
-            return model.log_likelihood() - boundary_cost(graph) * n_cut
+            return model.log_likelihood() - boundary_cost(graph) * n_cut * features.precision
 
         lowest = self.tree.n_leaves - len(self.tree.costs)
         return best_count(score, lowest, max(highest, lowest))
 
 
 def with_moved_boundaries(
-    features: Features, graph: Graph, labels: np.ndarray, min_size: int = 1
+    features: Features,
+    graph: Graph,
+    labels: np.ndarray,
+    min_size: int = 1,
+    prior: ShapePrior | None = None,
 ) -> np.ndarray:
     """Return the labels after greedy boundary moves."""
     labels = labels.astype(np.int32)
-    move_boundaries(features.parcels(labels), graph, labels, boundary_cost(graph), min_size)
+    move_boundaries(
+        features.parcels(labels), graph, labels, prior or ShapePrior.flat(graph), min_size
+    )
     return labels
 
 
@@ -122,12 +131,23 @@ def coarsened(
     hierarchy = Hierarchy.of_parcels(features, graph, labels, min_size=min_size)
     if infer:
         n_parcels = min(hierarchy.most_probable_count(features, graph), hierarchy.tree.n_large)
-    elif hierarchy.tree.n_large < n_parcels:
-        labels = Hierarchy.of_parcels(features, graph, labels).cut(n_parcels)
-        return with_moved_boundaries(
-            features, graph, _grown_to_size(features, graph, labels, min_size, rng), min_size
-        )
-    return with_moved_boundaries(features, graph, hierarchy.cut(n_parcels), min_size)
+    labels = cut_to_size(hierarchy, features, graph, n_parcels, min_size, rng)
+    return with_moved_boundaries(features, graph, labels, min_size)
+
+
+def cut_to_size(
+    hierarchy: Hierarchy,
+    features: Features,
+    graph: Graph,
+    n_parcels: int,
+    min_size: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Cut a hierarchy that was built with `min_size`; if too few are that large, grow the rest."""
+    if hierarchy.tree.n_large >= n_parcels:
+        return hierarchy.cut(n_parcels)
+    labels = Hierarchy.of_parcels(features, graph, hierarchy.leaves).cut(n_parcels)
+    return _grown_to_size(features, graph, labels, min_size, rng)
 
 
 def _grown_to_size(
@@ -136,7 +156,9 @@ def _grown_to_size(
     """Grow small parcels at their neighbours' cost, by link sweeps under a steep size prior."""
     n_parcels, order = count_parcels(labels), np.arange(graph.n_nodes)
     model, links = features.parcels(labels), links_for(graph, labels, rng)
-    prior = LinkPrior(0.0, size_weights(graph.n_nodes, min_size, 1e-3), n_parcels, n_parcels)
+    prior = LinkPrior(
+        0.0, with_minimum_size(ShapePrior.flat(graph), min_size, 1e-3), n_parcels, n_parcels
+    )
     piece = pieces(graph)
     needed = np.minimum(np.bincount(piece)[piece], min_size)
     for sweep in range(_GROWTH_SWEEPS):
@@ -144,19 +166,6 @@ def _grown_to_size(
         if np.all(model.sizes[labels] >= needed):
             return labels
     raise no_room(n_parcels, min_size)
-
-
-def initial_inverse_temperature(
-    features: Features, graph: Graph, labels: np.ndarray, power: float
-) -> float:
-    """Return the tempering at which a typical node prefers its parcel to the next by one nat."""
-    heads, tails = contract(graph, labels).edges()
-    if len(heads) == 0:
-        return 1.0
-    chosen = probe_rows(len(heads), 500)
-    means = parcel_means(features.values, labels) * features.weights(len(labels) / labels.max())
-    margins = np.sum((means[heads[chosen]] - means[tails[chosen]]) ** 2, axis=1) / 2
-    return 1 / max(power * float(np.median(margins)), 1)
 
 
 def no_room(n_parcels: int, min_size: int) -> UsageError:

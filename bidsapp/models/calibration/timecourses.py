@@ -7,14 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-
-from bidsapp.models.runs import Run
 
 # Volumes with one joint prior. Its cost is cubic, and longer windows change scores by under 0.2%.
 LONGEST_WINDOW = 400
-# Volumes of overlap that hide the seams between windows in the posterior.
-_WINDOW_MARGIN = 60
 _DEGREES_OF_FREEDOM = 4.0
 _SHAPE, _RATE = 1.0, 0.01
 # A floor on eigenvalues, which rounding can make negative.
@@ -73,35 +68,3 @@ def draw_noise(
     tau = rng.gamma(_SHAPE + n_nodes * len(phi) / 2, 1 / (_RATE + phi @ residual / 2))
     phi = rng.gamma((_DEGREES_OF_FREEDOM + n_nodes) / 2, 2 / (_DEGREES_OF_FREEDOM + tau * residual))
     return tau, phi
-
-
-def _best_magnification(basis: Basis, sums: np.ndarray, sizes: np.ndarray) -> float:
-    """Find the factor on the prior variance under which these sums are most probable."""
-    energy = (sums @ basis.forward) ** 2 / sizes[:, None]
-
-    def deviance(log_factor: float) -> float:
-        variance = 1 + np.exp(log_factor) * sizes[:, None] * basis.signal
-        return np.sum(np.log(variance) + energy / variance)
-
-    optimum = minimize_scalar(deviance, bounds=(-7, 7), method="bounded", options={"xatol": 0.02})
-    return float(np.exp(optimum.x))
-
-
-def posterior_timecourses(
-    run: Run, sums: np.ndarray, sizes: np.ndarray, prior: TimecoursePrior, precision: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the posterior mean and SD of each parcel's time course.
-
-    The prior's magnitude is fitted to the parcels, so that a wrong guess at the signal share
-    neither shrinks the time courses nor misstates their intervals.
-    """
-    mean, spread = np.empty(sums.shape, np.float32), np.empty(sums.shape, np.float32)
-    for core in run.windows(LONGEST_WINDOW):
-        wide = slice(max(core.start - _WINDOW_MARGIN, 0), core.stop + _WINDOW_MARGIN)
-        basis = Basis.of(prior.covariance(run.clock[wide]), precision[wide])
-        factor = _best_magnification(basis, sums[:, wide], sizes)
-        basis = basis._replace(signal=factor * basis.signal)
-        centre, variance = basis.posterior(sums[:, wide], sizes)
-        backward = basis.backward[:, core.start - wide.start : core.stop - wide.start]
-        mean[:, core], spread[:, core] = centre @ backward, np.sqrt(variance @ backward**2)
-    return mean, spread

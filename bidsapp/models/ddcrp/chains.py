@@ -8,10 +8,17 @@ import numpy as np
 from scipy.special import softmax
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.boundary_moves import ShapePrior
 from bidsapp.graph.coassignment import coassignment_tree, refine
 from bidsapp.graph.labels import count_parcels, renumber
 from bidsapp.models.calibration.calibrate import default_min_size
-from bidsapp.models.ddcrp.links import LinkPrior, labels_of, links_for, size_weights, sweep_links
+from bidsapp.models.ddcrp.links import (
+    LinkPrior,
+    labels_of,
+    links_for,
+    sweep_links,
+    with_minimum_size,
+)
 from bidsapp.models.ddcrp.options import LinkOptions
 from bidsapp.models.problem import Problem
 from bidsapp.models.state import Chain, empty_history
@@ -61,11 +68,15 @@ class MinimumSize(NamedTuple):
         return cls(size, 1 if options.size_softness else size)
 
 
-def link_prior(problem: Problem[Any], n_parcels: int, most_parcels: int) -> LinkPrior:
+def link_prior(
+    problem: Problem[Any], n_parcels: int, most_parcels: int, shape: ShapePrior | None = None
+) -> LinkPrior:
     """Build the prior for about `n_parcels`; `most_parcels` bounds an inferred number's memory."""
     options: LinkOptions = problem.options
     min_size = MinimumSize.of(problem, n_parcels).penalised
-    weights = size_weights(problem.n_nodes, min_size, options.size_softness)
+    weights = with_minimum_size(
+        shape or ShapePrior.flat(problem.graph), min_size, options.size_softness
+    )
     fewest, most = problem.n_parcels or 1, problem.n_parcels or min(most_parcels, problem.n_nodes)
     return LinkPrior(float(np.log(options.alpha)), weights, fewest, most)
 
@@ -93,7 +104,9 @@ class ChainSegment:
     """Some sweeps of a chain: a function from its state and a generator to its next state.
 
     `build(labels, n_slots)` makes the parcel model. A sweep at an inverse temperature below 1 has
-    its likelihood tempered, and keeps the number of parcels, which would collapse.
+    its likelihood tempered, and keeps the number of parcels, which would collapse; with
+    `keeps_count`, all do. The chain keeps as many of its last samples as there are `sampled`
+    sweeps.
     """
 
     build: Callable[[np.ndarray, int], Any]
@@ -102,6 +115,7 @@ class ChainSegment:
     inverse_temperatures: np.ndarray
     sampled: frozenset[int]
     power: float = 1.0
+    keeps_count: bool = False
 
     def __call__(self, chain: LinkChain, rng: np.random.Generator) -> LinkChain:
         links, labels = chain.links.copy(), labels_of(chain.links)
@@ -109,12 +123,14 @@ class ChainSegment:
         trace, samples, log_transition = list(chain.trace), list(chain.samples), 0.0
         for tempering in self.inverse_temperatures:
             prior, count = self.prior, int(np.count_nonzero(model.sizes))
-            if tempering < 1:
+            if tempering < 1 or self.keeps_count:
                 prior = prior._replace(min_parcels=count, max_parcels=count)
             log_transition += sweep_links(
                 model, self.graph, prior, links, labels, chain.order, rng, tempering * self.power
             )
-            score = self.power * model.log_likelihood() + prior.log_density(links, model.sizes)
+            score = self.power * model.log_likelihood() + prior.log_density(
+                self.graph, links, labels
+            )
             if len(trace) in self.sampled:
                 samples.append(renumber(labels))
             if score > chain.best_score:
@@ -124,7 +140,7 @@ class ChainSegment:
             chain,
             links=links,
             trace=np.array(trace),
-            samples=np.array(samples, np.int32).reshape(-1, len(labels)),
+            samples=np.array(samples[-len(self.sampled) :], np.int32).reshape(-1, len(labels)),
             log_weight=score - log_transition,
         )
 

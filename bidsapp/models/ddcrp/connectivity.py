@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.arrays import probe_rows
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.boundary_moves import boundary_cost, move_boundaries
+from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, move_boundaries
 from bidsapp.graph.labels import count_parcels, indicator, parcel_means, random_parcels
 from bidsapp.models.base import Model
 from bidsapp.models.calibration.calibrate import supported_count
@@ -216,7 +216,9 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
         matrix, prior = calibration.matrix, calibration.prior
         # The best state of the links is not the best partition, which sums over its spanning trees.
         model = BlockParcels.of(matrix, prior, labels, count_parcels(labels))
-        move_boundaries(model, self.graph, labels, boundary_cost(self.graph), min_size.forbidden, 4)
+        move_boundaries(
+            model, self.graph, labels, ShapePrior.flat(self.graph), min_size.forbidden, 4
+        )
         fitted = {
             "expected_variance": prior.variance,
             "kappa0": prior.kappa,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.boundary_moves import ShapePrior, cut_cost
 from bidsapp.graph.labels import components
 from bidsapp.graph.parcel_model import draw_index, gather, join_gain, move_piece
 from bidsapp.jit import as_index, inner, kernel
@@ -18,30 +19,28 @@ _FORBIDDEN = -1e10
 
 
 class LinkPrior(NamedTuple):
-    """The ddCRP, times a weight for each parcel's size, within bounds on their number.
-
-    `log_size_weight[n]` is for a parcel of n nodes, from 0 to all of them.
-    """
+    """The ddCRP, times a prior on the parcels' shapes, within bounds on their number."""
 
     log_alpha: float
-    log_size_weight: np.ndarray
+    shape: ShapePrior
     min_parcels: int
     max_parcels: int
 
-    def log_density(self, links: np.ndarray, sizes: np.ndarray) -> float:
+    def log_density(self, graph: Graph, links: np.ndarray, labels: np.ndarray) -> float:
         """Return the log prior of a state, up to a constant."""
-        weights = self.log_size_weight[sizes[sizes > 0]]
+        sizes = np.bincount(labels)
+        weights = self.shape.log_size_weight[sizes[sizes > 0]]
         n_self = np.count_nonzero(links == np.arange(len(links)))
         # An island below a hard minimum can never change, so it is part of the constant.
-        return float(self.log_alpha * n_self + weights[weights > _FORBIDDEN].sum())
+        total = self.log_alpha * n_self + weights[weights > _FORBIDDEN / 2].sum()
+        return float(total - cut_cost(graph, self.shape.edge_costs, labels))
 
 
-def size_weights(n_nodes: int, min_size: int, softness: float = 0.0) -> np.ndarray:
-    """Tabulate -(d - n)² / 2w² for sizes n below d. With w = 0 such parcels are forbidden."""
-    shortfall = np.maximum(min_size - np.arange(n_nodes + 1.0), 0)
-    if softness == 0:
-        return np.where(shortfall > 0, _FORBIDDEN, 0.0)
-    return -0.5 * (shortfall / softness) ** 2
+def with_minimum_size(shape: ShapePrior, min_size: int, softness: float = 0.0) -> ShapePrior:
+    """Charge sizes n below d by (d - n)² / 2w². With w = 0 such parcels are forbidden."""
+    shortfall = np.maximum(min_size - np.arange(len(shape.log_size_weight)), 0)
+    weights = -0.5 * (shortfall / softness) ** 2 if softness else _FORBIDDEN * (shortfall > 0)
+    return shape._replace(log_size_weight=shape.log_size_weight + weights)
 
 
 def labels_of(links: np.ndarray) -> np.ndarray:
@@ -79,8 +78,9 @@ class _Scratch(NamedTuple):
 
     By node: `first_child` and `next_sibling` list who links to it; `piece` holds the current
     subtree, and `in_piece` the last root whose subtree it was in. By slot: `free_slots` is a stack
-    of empty parcels; `gain` is that of joining it, valid for the node in `gain_known`. `weights`
-    has one entry per neighbour, and one for the self-link.
+    of empty parcels; `gain` is that of joining it, and `border` the edge costs that this saves,
+    valid for the node in `gain_known`. `weights` has one entry per neighbour, and one for the
+    self-link.
     """
 
     first_child: np.ndarray
@@ -90,6 +90,7 @@ class _Scratch(NamedTuple):
     free_slots: np.ndarray
     gain: np.ndarray
     gain_known: np.ndarray
+    border: np.ndarray
     weights: np.ndarray
 
 
@@ -132,6 +133,20 @@ def _collect_subtree(scratch: _Scratch, node: int) -> int:
 
 
 @inner
+def _measure_borders(
+    graph: Graph, edge_costs: np.ndarray, labels: np.ndarray, piece: np.ndarray, scratch: _Scratch
+) -> None:
+    """Sum the costs of the edges that leave `piece`, for the parcels that its root touches."""
+    root = piece[0]
+    for other in graph.indices[graph.indptr[root] : graph.indptr[root + 1]]:
+        scratch.border[labels[other]] = 0
+    for node in piece:
+        for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+            other = graph.indices[edge]
+            scratch.border[labels[other]] += edge_costs[edge] * (scratch.in_piece[other] != root)
+
+
+@inner
 def _sweep(
     model: Any,
     graph: Graph,
@@ -148,7 +163,7 @@ def _sweep(
     `links`, `labels` (slots of `model`) and `uniforms` have one entry per node, and the first two
     are updated. The likelihood is raised to `power`.
     """
-    sizes, size_weight = model.sizes, prior.log_size_weight
+    sizes, size_weight = model.sizes, prior.shape.log_size_weight
     n_free = 0
     for slot in range(len(sizes) - 1, -1, -1):
         if sizes[slot] == 0:
@@ -169,12 +184,13 @@ def _sweep(
         neighbours = graph.indices[graph.indptr[node] : graph.indptr[node + 1]]
 
         # The likelihood matters only when the choices lead to different partitions.
-        contested = may_part and size_weight[n_piece] > _FORBIDDEN
+        contested = may_part and size_weight[n_piece] > _FORBIDDEN / 2
         for other in neighbours:
             contested |= labels[other] != home
         contested &= may_join
         if contested:
             gather(model, piece, home)
+            _measure_borders(graph, prior.shape.edge_costs, labels, piece, scratch)
 
         apart = 0.0 if may_part else -np.inf
         for choice in range(len(neighbours)):
@@ -187,7 +203,7 @@ def _sweep(
                 gain = size_weight[n_target + n_piece] - size_weight[n_target]
                 gain -= size_weight[n_piece]
                 if contested:
-                    gain += power * join_gain(model, n_piece, home, target)
+                    gain += power * join_gain(model, n_piece, home, target) + scratch.border[target]
                 scratch.gain[target] = gain if may_join else -np.inf
                 scratch.gain_known[target] = node
             scratch.weights[choice] = scratch.gain[target]
@@ -235,6 +251,7 @@ def sweep_links(
         in_piece=np.full(n_nodes, -1, np.int32),
         free_slots=np.empty(n_slots, np.int64),
         gain=np.empty(n_slots),
+        border=np.zeros(n_slots),
         gain_known=np.full(n_slots, -1, np.int32),
         weights=np.empty(np.diff(graph.indptr).max() + 1),
     )

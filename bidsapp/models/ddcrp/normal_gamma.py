@@ -7,13 +7,12 @@ import numpy as np
 
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.coassignment import coassignment_tree
-from bidsapp.graph.labels import parcel_means
-from bidsapp.models.calibration.calibrate import Calibration, calibrate
+from bidsapp.graph.labels import count_parcels, parcel_means
+from bidsapp.models.calibration.calibrate import Calibration
 from bidsapp.models.calibration.settings import CalibrationSettings
 from bidsapp.models.ddcrp.chains import (
     ChainSegment,
     LinkChain,
-    annealing_schedule,
     most_probable,
     resample,
 )
@@ -23,7 +22,7 @@ from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.normal_gamma import NormalGamma, statistics
 from bidsapp.models.problem import Estimate
 from bidsapp.models.runs import concatenate
-from bidsapp.models.state import sampled_sweeps, samples_of, traces_of
+from bidsapp.models.state import samples_of, traces_of
 from bidsapp.runtime import Snapshot, map_chains
 
 _AUTHORS = {"kappa0": 1.0, "a0": 2.0, "b0": 1.0}
@@ -57,9 +56,9 @@ def _accumulated(
     return tree.cut(min(n_parcels, tree.n_large))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NormalGammaCalibration(Calibration):
-    """`statistics` is nodes × (1, series, squares), discounted for spatial correlation."""
+    """`statistics` is nodes × (1, series, squares)."""
 
     likelihood: NormalGamma
     statistics: np.ndarray
@@ -69,19 +68,15 @@ class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibratio
     """Short chains, evidence accumulation over them, and refinement of that consensus."""
 
     def calibrate(self) -> NormalGammaCalibration:
-        settings = CalibrationSettings(fit_residuals=self.options.calibrate)
-        common = calibrate(self.problem, settings, self.projector)
+        common = self.calibrated(CalibrationSettings())
         summed = statistics(concatenate(self.problem.runs))
         likelihood = _likelihood(summed, common.fine, common.noise.prior.magnitude, self.options)
-        summed /= np.float32(common.noise.inflation)
         return NormalGammaCalibration(**vars(common), likelihood=likelihood, statistics=summed)
 
-    def _segment(
-        self, calibration: NormalGammaCalibration, schedule: np.ndarray, sampled: frozenset[int]
-    ) -> ChainSegment:
+    def _segment(self, calibration: NormalGammaCalibration, number: int) -> ChainSegment:
         build = partial(SummedParcels.of, calibration.likelihood, calibration.statistics)
-        prior = self.prior(calibration)
-        return ChainSegment(build, self.graph, prior, schedule, sampled, calibration.power)
+        segment = self.segment(calibration, build, number, self.is_population)
+        return replace(segment, power=1 / calibration.spatial.inflation)
 
     def initialise(self, calibration: NormalGammaCalibration, chains: range) -> list[LinkChain]:
         return [self._from_short_chains(calibration, chain) for chain in chains]
@@ -93,35 +88,32 @@ class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibratio
             self.options.short_sweeps,
         )
         numbers = range(chain * n_short, (chain + 1) * n_short)
-        short = self._segment(calibration, np.ones(n_sweeps), frozenset([n_sweeps - 1]))
-        starts = self.coarsened_starts(calibration, numbers)
-        samples = samples_of(map_chains(short, starts, [problem.rng(2, n) for n in numbers]))
-        labels = _accumulated(
-            samples, self.graph, problem.n_parcels, self.min_size(calibration).forbidden
+        short = replace(
+            self._segment(calibration, 0),
+            inverse_temperatures=np.ones(n_sweeps),
+            sampled=frozenset([n_sweeps - 1]),
         )
-        if problem.n_parcels and labels.max() + 1 != problem.n_parcels:
+        starts = self.starts(calibration, numbers)
+        samples = samples_of(map_chains(short, starts, [problem.rng(2, n) for n in numbers]))
+        count = count_parcels(samples[-1]) if problem.n_parcels or short.keeps_count else None
+        labels = _accumulated(samples, self.graph, count, self.min_size(calibration).forbidden)
+        if count and count_parcels(labels) != count:
             labels = samples[-1]
         return LinkChain.at(self.graph, labels, problem.rng(3, chain))
 
     def sweep(
         self, calibration: NormalGammaCalibration, number: int, states: list[LinkChain]
     ) -> list[LinkChain]:
-        problem, population = self.problem, self.is_population
-        if population and number:
-            states = resample(states, problem.rng(4, number))
-        initial = calibration.initial_inverse_temperature if population else 1.0
-        schedule = annealing_schedule(problem.n_sweeps, initial, population)[number]
-        segment = self._segment(calibration, schedule, sampled_sweeps(problem.n_sweeps))
-        return map_chains(segment, states, problem.rngs(5, number, count=len(states)))
+        if self.is_population and 0 < number < self.n_rounds:
+            states = resample(states, self.problem.rng(4, number))
+        rngs = self.problem.rngs(5, number, count=len(states))
+        return map_chains(self._segment(calibration, number), states, rngs)
 
     def summarise(self, calibration: NormalGammaCalibration, states: list[LinkChain]) -> Estimate:
-        fitted = {
-            **dict(zip(_AUTHORS, calibration.likelihood, strict=True)),
-            "noise_inflation": calibration.inflation,
-            "min_parcel_size": self.min_size(calibration).penalised,
-        }
+        fitted = dict(zip(_AUTHORS, calibration.likelihood, strict=True)) | self.fitted(calibration)
         return Estimate(most_probable(states), samples_of(states), traces_of(states), fitted)
 
     def migrate(self, snapshot: Snapshot) -> Snapshot:
         # Version 1 counted each chain's initialisation as a round.
-        return replace(snapshot, n_finished=max(snapshot.n_finished - self.n_chains, 0))
+        n_finished = max(snapshot.n_finished - self.n_chains, 0)
+        return super().migrate(replace(snapshot, n_finished=n_finished))

@@ -17,6 +17,7 @@ class LinkOptions:
 @dataclass(frozen=True)
 class TimecourseOptions(LinkOptions):
     calibrate: bool = True
+    granularity: Annotated[float, Number(0.01, 100)] = 1.0
     sampler: Literal["independent", "population"] = "independent"
 
 

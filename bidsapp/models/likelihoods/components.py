@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.graph.adjacency import Graph
 from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.runs import Run
 from bidsapp.models.state import State
@@ -63,7 +64,7 @@ class Components(ABC):
     ) -> NodeScales | None:
         return nodes
 
-    def by_products(self, nodes: NodeScales | None, parcels: SummedParcels) -> dict[str, Any]:
+    def by_products(self, nodes: NodeScales | None, graph: Graph) -> dict[str, Any]:
         """Return further fields of the `Estimate`."""
         return {}
 

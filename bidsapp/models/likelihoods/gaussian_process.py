@@ -1,9 +1,10 @@
 """Parcels whose nodes are one Gaussian-process time course plus noise (Janssen 2016, Eqs. 2, 3).
 
 In the basis that makes the noise white and the prior diagonal, feature j has a signal of variance
-1 / aⱼ and unit noise. With the time course integrated out, n nodes whose features sum to s score
+1 / (p aⱼ), and noise of precision p. With the time course integrated out, n nodes whose features
+sum to s score
 
-    ½ Σⱼ sⱼ² / (n + aⱼ) - ½ Σⱼ log(1 + n / aⱼ)
+    ½ p Σⱼ sⱼ² / (n + aⱼ) - ½ Σⱼ log(1 + n / aⱼ)
 
 plus terms that do not depend on the partition.
 """
@@ -31,10 +32,16 @@ class GaussianParcels(NamedTuple):
     sizes: np.ndarray
     piece_sum: np.ndarray
     log_determinants: np.ndarray
+    precision: float
 
     @classmethod
     def of(
-        cls, features: np.ndarray, noise_to_signal: np.ndarray, labels: np.ndarray, n_slots: int
+        cls,
+        features: np.ndarray,
+        noise_to_signal: np.ndarray,
+        labels: np.ndarray,
+        n_slots: int,
+        precision: float = 1.0,
     ) -> "GaussianParcels":
         sums = np.zeros((n_slots, features.shape[1]), np.float32)
         add_rows(features, labels, sums)
@@ -45,6 +52,7 @@ class GaussianParcels(NamedTuple):
             np.bincount(labels, minlength=n_slots),
             np.empty(features.shape[1], np.float32),
             np.full(len(labels) + 1, -1.0),
+            float(precision),
         )
 
     def merged(self, groups: np.ndarray) -> "GaussianParcels":
@@ -76,7 +84,11 @@ def _total_score(model: GaussianParcels) -> float:
         if size > 0:
             total -= _log_determinant(model, size)
             for j in range(len(sums)):
-                total += np.float64(sums[j]) ** 2 / (size + np.float64(model.noise_to_signal[j]))
+                total += (
+                    model.precision
+                    * np.float64(sums[j]) ** 2
+                    / (size + np.float64(model.noise_to_signal[j]))
+                )
     return 0.5 * total
 
 
@@ -113,7 +125,7 @@ def _join_gain(model: GaussianParcels, n_piece: int, home: int, target: int) -> 
         quadratic += (sb * (pa + pa - m * s) - n * p * pa) / (a * b * (a + m))
     joined = _log_determinant(model, n_target + n_piece)
     apart = _log_determinant(model, n_target) + _log_determinant(model, n_piece)
-    return 0.5 * (apart - joined + float(quadratic))
+    return 0.5 * (apart - joined + model.precision * float(quadratic))
 
 
 @implements(transfer, GaussianParcels)

@@ -12,9 +12,7 @@ from bidsapp.graph.labels import count_parcels, renumber
 from bidsapp.models.base import Model
 from bidsapp.models.baselines.methods import kmeans_labels
 from bidsapp.models.calibration.calibrate import calibrate
-from bidsapp.models.calibration.features import Projector
-from bidsapp.models.calibration.settings import BOLD_LENGTH_SCALE, CalibrationSettings
-from bidsapp.models.calibration.starts import coarsened
+from bidsapp.models.calibration.settings import CalibrationSettings
 from bidsapp.models.inputs import check_runs
 from bidsapp.models.likelihoods.components import Components
 from bidsapp.models.mixture.chain import MixtureChain, MixtureSampler, Parameters
@@ -69,12 +67,7 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
         )
 
     def _ward_labels(self, n_slots: int, rng: np.random.Generator) -> np.ndarray:
-        length_scale = getattr(self.options, "length_scale", BOLD_LENGTH_SCALE)
-        projector = Projector()
-        start = calibrate(self.problem, CalibrationSettings(length_scale=length_scale), projector)
-        features, count = projector.features(start.noise), min(start.n_parcels, n_slots)
-        labels = coarsened(features, self.graph, start.fine, count, False, 1, rng)
-        # Separate pieces of the graph can leave too many.
+        labels = calibrate(self.problem, CalibrationSettings()).start(self.graph, False, 1, rng)
         too_many = count_parcels(labels) > n_slots
         return merge_to(self._points, None, labels, n_slots, 1) if too_many else labels
 
@@ -126,9 +119,7 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
             traces_of(states),
             fitted | {"alpha": calibration.prior(best).alpha, "smoothness": float(best.smoothness)},
             predictor=Predictor(self.kind, options, best, steps),
-            **components.by_products(
-                best.nodes, best.parcels(components, count_parcels(best.labels))
-            ),
+            **components.by_products(best.nodes, self.graph),
         )
 
     def migrate(self, snapshot: Snapshot) -> Snapshot:

@@ -6,8 +6,12 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from bidsapp.arrays import row_chunks
+from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels
-from bidsapp.models.calibration.timecourses import LONGEST_WINDOW
+from bidsapp.models.calibration.intervals import posterior_timecourses
+from bidsapp.models.calibration.settings import BOLD_LENGTH_SCALE, BOLD_SIGNAL_SHARE
+from bidsapp.models.calibration.spatial import SpatialNoise
+from bidsapp.models.calibration.timecourses import LONGEST_WINDOW, TimecoursePrior
 from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.components import Components, NodeScales
 from bidsapp.models.likelihoods.weighted_process import WeightedProcess
@@ -42,15 +46,15 @@ class ProcessComponents(Components):
         spreads = [1 / np.where(run.scale > 0, run.scale, np.inf) for run in runs]
         amplitudes = np.column_stack([one / np.median(one[one > 0]) for one in spreads])
         self.has_data, self.energy = amplitudes > 0, amplitudes.astype(float) ** 2 * self.lengths
-        self.bases, projected, eigenvalues = [], [], [np.zeros(1)]
+        self.runs, self.length_scale = runs, options.length_scale
+        projected, eigenvalues = [], [np.zeros(1)]
         for number, run in enumerate(runs):
             windows = [run.window(volumes) for volumes in run.windows(LONGEST_WINDOW)]
             decompositions = [_eigenbasis(window, options.length_scale) for window in windows]
-            self.bases.append([vectors for _, vectors in decompositions])
             eigenvalues += [values for values, _ in decompositions]
             parts = [
                 window.rows() @ vectors
-                for window, vectors in zip(windows, self.bases[-1], strict=True)
+                for window, (_, vectors) in zip(windows, decompositions, strict=True)
             ]
             projected.append(np.hstack(parts) * amplitudes[:, [number]].astype(np.float32))
         self.projected, self.eigenvalues = projected, np.concatenate(eigenvalues)
@@ -123,23 +127,28 @@ class ProcessComponents(Components):
         noise = (_NOISE_RATE + residual / 2) / rng.gamma(_NOISE_SHAPE + counts / 2)
         return NodeScales(signal=signal, noise=np.where(self.has_data, noise, 1))
 
-    def by_products(self, nodes: NodeScales | None, parcels: SummedParcels) -> dict[str, Any]:
+    def by_products(self, nodes: NodeScales | None, graph: Graph) -> dict[str, Any]:
         assert nodes
+        runs, spatial = self.runs, SpatialNoise.of(self.runs, graph)
+        # The squared-exponential kernel rules fast changes out, and leaves intervals no room for
+        # them.
+        length_scale = (
+            None
+            if runs[0].times is None
+            else self.length_scale * BOLD_LENGTH_SCALE / ProcessOptions.length_scale
+        )
+        prior, amplitudes = (
+            TimecoursePrior(BOLD_SIGNAL_SHARE, length_scale),
+            np.sqrt(self.energy / self.lengths),
+        )
 
-        def posterior(
-            run: int, sums: np.ndarray, sizes: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
-            stops = np.cumsum([basis.shape[1] for basis in self.bases[run]])[:-1]
-            means, variances = (
-                np.split(one, stops, axis=1) for one in self._posterior(parcels, run)
-            )
-            mean = np.hstack(
-                [part @ basis.T for part, basis in zip(means, self.bases[run], strict=True)]
-            )
-            variance = np.hstack(
-                [part @ basis.T**2 for part, basis in zip(variances, self.bases[run], strict=True)]
-            )
-            return mean.astype(np.float32), np.sqrt(variance).astype(np.float32)
+        def posterior(run: int, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Weigh nodes as the model does, and scale to the parcel's mean node."""
+            signal, pull = nodes.signal[:, run], nodes.signal[:, run] / nodes.noise[:, run]
+            mean_signal = np.bincount(labels, signal) / np.bincount(labels)
+            scale = mean_signal / np.maximum(np.bincount(labels, pull * signal), 1e-12)
+            weights = pull * amplitudes[:, run] * scale[labels]
+            return posterior_timecourses(runs[run], graph, labels, prior, spatial, weights)
 
         n_runs = np.maximum(self.has_data.sum(axis=1), 1)
         maps = {"signal": nodes.signal, "noise": np.sqrt(nodes.noise) * self.has_data}

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from bidsapp import __version__, runtime
@@ -39,7 +40,7 @@ def model_settings(model: ModelConfig) -> dict[str, Any]:
     return {
         "method": model.name,
         "n_parcels": model.n_parcels,
-        "n_sweeps": model.n_sweeps or method.n_sweeps,
+        "n_sweeps": model.n_sweeps or (None if method.most_sweeps else method.n_sweeps),
         "n_chains": model.n_chains or method.n_chains,
         "seed": model.seed,
         **asdict(resolve_options(model.name, model.options)),
@@ -174,7 +175,9 @@ class Job(ABC):
             warnings.catch_warnings(record=True) as caught,
         ):
             yield
-        self.notes.extend(str(one.message) for one in caught if one.category is UserWarning)
+        self.notes.extend(
+            str(one.message) for one in caught if one.category in (UserWarning, ConvergenceWarning)
+        )
 
     def parcellate(
         self, runs: list[CleanRun], graph: Graph, part: str, **more: Any

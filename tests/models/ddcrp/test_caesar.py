@@ -7,7 +7,7 @@ from bidsapp.evaluation.fit import goodness_of_fit
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.calibration import noise
-from bidsapp.models.calibration.features import Projector
+from bidsapp.models.calibration.features import project
 from bidsapp.models.calibration.timecourses import TimecoursePrior
 from bidsapp.models.runs import Run
 from bidsapp.simulate.parcels import noise_field, parcel_series
@@ -63,13 +63,9 @@ def test_credible_intervals_cover_the_true_time_courses(rng, n_volumes):
 def test_windows_score_a_long_run_almost_as_the_whole_does(monkeypatch):
     data, _, truth = simulated(n_volumes=1300)
     runs, prior = [Run.standardised(data, np.arange(1300) * 2.0)], TimecoursePrior(0.1, 3.6)
-    windowed = (
-        Projector().features(noise.NoiseModel.assumed(runs, prior)).parcels(truth).log_likelihood()
-    )
+    windowed = project(noise.NoiseModel.assumed(runs, prior)).parcels(truth).log_likelihood()
     monkeypatch.setattr(noise, "LONGEST_WINDOW", 2000)
-    whole = (
-        Projector().features(noise.NoiseModel.assumed(runs, prior)).parcels(truth).log_likelihood()
-    )
+    whole = project(noise.NoiseModel.assumed(runs, prior)).parcels(truth).log_likelihood()
     assert windowed != whole
     assert windowed == pytest.approx(whole, rel=0.002)
 

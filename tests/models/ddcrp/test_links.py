@@ -6,10 +6,16 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 from bidsapp.graph.adjacency import lattice
-from bidsapp.graph.boundary_moves import move_boundaries
+from bidsapp.graph.boundary_moves import ShapePrior, move_boundaries
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.calibration.timecourses import Basis, TimecoursePrior, draw_noise
-from bidsapp.models.ddcrp.links import LinkPrior, labels_of, links_for, size_weights, sweep_links
+from bidsapp.models.ddcrp.links import (
+    LinkPrior,
+    labels_of,
+    links_for,
+    sweep_links,
+    with_minimum_size,
+)
 from bidsapp.models.likelihoods.gaussian_process import GaussianParcels
 from tests.support import (
     KITE,
@@ -59,16 +65,23 @@ def test_marginal_likelihood_is_a_dense_gaussian(labels, seed):
         (1.0, 1, 0, (2, 3), 1.0),
     ],
 )
-def test_sampler_matches_enumeration(rng, alpha, min_size, softness, bounds, power):
-    data, weights = rng.standard_normal((5, 4)), size_weights(5, min_size, softness)
+@pytest.mark.parametrize("strength", [0.0, 0.25])
+def test_sampler_matches_enumeration(rng, strength, alpha, min_size, softness, bounds, power):
+    data, (heads, tails) = rng.standard_normal((5, 4)), KITE.edges()
+    shape = ShapePrior(
+        strength * (heads + tails).astype(np.float32), strength * np.cos(np.arange(6.0))
+    )
+    shape = with_minimum_size(shape, min_size, softness)
 
     def log_weight(labels):
         if not bounds[0] <= labels.max() + 1 <= bounds[1]:
             return -np.inf
-        return power * dense_log_density(data, labels) + weights[np.bincount(labels)].sum()
+        cut = shape.edge_costs[labels[heads] != labels[tails]].sum() / 2
+        sizes = shape.log_size_weight[np.bincount(labels)].sum()
+        return power * dense_log_density(data, labels) + sizes - cut
 
     labels = np.array([0, 0, 1, 1, 1], np.int32)
-    prior, links = LinkPrior(np.log(alpha), weights, *bounds), links_for(KITE, labels, rng)
+    prior, links = LinkPrior(np.log(alpha), shape, *bounds), links_for(KITE, labels, rng)
     draws = link_draws(model_of(data, labels), KITE, prior, links, labels, power=power)
     assert distance_from(exact_link_posterior(KITE, log_weight, alpha), draws) < 0.025
 
@@ -90,7 +103,7 @@ def test_links_and_noise_together_match_integration(rng):
 
     def draws():
         links, tau, phi = np.arange(5, dtype=np.int32), 1.0, np.ones(2)
-        prior, labels = LinkPrior(0.0, size_weights(5, 1), 1, 5), np.arange(5, dtype=np.int32)
+        prior, labels = LinkPrior(0.0, ShapePrior.flat(KITE), 1, 5), np.arange(5, dtype=np.int32)
         for _ in range(25_000):
             model = model_of(data, labels, covariance, tau * phi)
             sweep_links(model, KITE, prior, links, labels, np.arange(5), rng)
@@ -112,7 +125,7 @@ def test_running_sums_match_a_recomputation(seed, n_parcels):
         sweep_links(
             model,
             graph,
-            LinkPrior(0.0, size_weights(42, 1), 1, 42),
+            LinkPrior(0.0, ShapePrior.flat(graph), 1, 42),
             links,
             labels,
             np.arange(42),
@@ -131,7 +144,7 @@ def test_climbing_gains_and_keeps_parcels_whole(seed):
     data, labels = rng.standard_normal((64, 4)), random_parcels(graph, 5, rng)
     model = model_of(data, labels)
     before = model.log_likelihood()
-    move_boundaries(model, graph, labels, 0.0)
+    move_boundaries(model, graph, labels, ShapePrior.flat(graph))
     assert model_of(data, labels).log_likelihood() > before
     assert is_connected(graph, labels)
     assert len(np.unique(labels)) == 5

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bidsapp.graph.adjacency import lattice
+from bidsapp.graph.boundary_moves import ShapePrior
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.ddcrp.blocks import BlockParcels, BlockPrior
-from bidsapp.models.ddcrp.links import LinkPrior, links_for, size_weights, sweep_links
+from bidsapp.models.ddcrp.links import LinkPrior, links_for, sweep_links
 from bidsapp.models.ddcrp.matrix import Connectivity
 from bidsapp.models.likelihoods import normal_gamma
 from bidsapp.models.likelihoods.additive import SummedParcels
@@ -63,7 +64,7 @@ def problem(kind, n_nodes, rng):
 @pytest.mark.parametrize("kind", KINDS)
 def test_sampler_matches_enumeration(kind, rng):
     build, plain = problem(kind, 5, rng)
-    labels, prior = np.zeros(5, np.int32), LinkPrior(0.0, size_weights(5, 1), 1, 5)
+    labels, prior = np.zeros(5, np.int32), LinkPrior(0.0, ShapePrior.flat(KITE), 1, 5)
     draws = link_draws(build(labels), KITE, prior, links_for(KITE, labels, rng), labels)
     assert distance_from(exact_link_posterior(KITE, plain), draws) < 0.025
 
@@ -78,7 +79,7 @@ def test_incremental_scores_match_the_plain_likelihood(kind, seed):
         sweep_links(
             model,
             graph,
-            LinkPrior(0.0, size_weights(20, 1), 1, 20),
+            LinkPrior(0.0, ShapePrior.flat(graph), 1, 20),
             links,
             labels,
             np.arange(20),
