@@ -97,10 +97,8 @@ def start_up() -> list[Row]:
     """start-up, compiling, and finding one participant"""
 
     def seconds(*arguments: object, repeats: int = 3, **variables: str) -> float:
-        words, environment = (
-            [sys.executable, "-m", "bidsapp", *map(str, arguments)],
-            os.environ | variables,
-        )
+        words = [sys.executable, "-m", "bidsapp", *map(str, arguments)]
+        environment = os.environ | variables
         return timed(
             subprocess.run, words, env=environment, check=True, capture_output=True, repeats=repeats
         )[0]

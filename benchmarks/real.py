@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.harness import Row, timed
 from bidsapp import parcellate
-from bidsapp.cli.parser import parse
+from bidsapp.cli.configure import parse
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.fit import goodness_of_fit
 from bidsapp.graph.adjacency import Graph

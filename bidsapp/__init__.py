@@ -7,9 +7,11 @@ from importlib import import_module
 from typing import Any
 
 __version__ = "0.2.0.dev0"
-__all__ = ["Parcellation", "Parcellator", "__version__", "parcellate"]
+__all__ = ["GroupAtlas", "Parcellation", "Parcellator", "__version__", "group_atlas", "parcellate"]
 
 _HOMES = {
+    "group_atlas": "bidsapp.models.atlas.api",
+    "GroupAtlas": "bidsapp.models.atlas.hierarchical",
     "parcellate": "bidsapp.models.api",
     "Parcellation": "bidsapp.models.result",
     "Parcellator": "bidsapp.estimator",

@@ -5,7 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-DENOISE_STRATEGIES = ("motion", "none", "simple", "scrubbing", "compcor", "ica_aroma")
+DENOISE_STRATEGIES = ("motion", "none", "highpass", "simple", "scrubbing", "compcor", "ica_aroma")
+# nilearn's scrubbing: limits on FD (mm) and standardised DVARS, and the fewest volumes in a
+# stretch.
+SCRUB_FD, SCRUB_DVARS, SHORTEST_STRETCH = 0.5, 1.5, 5
+RESPONSE_MODELS = tuple(
+    model + derivatives
+    for model in ("spm", "glover")
+    for derivatives in ("", "+derivative", "+derivative+dispersion")
+)
 
 
 @dataclass(frozen=True)
@@ -15,6 +23,7 @@ class Selection:
     tasks: tuple[str, ...] = ()
     space: str | None = None
     filter_file: Path | None = None
+    desc: str | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,7 @@ class Cleaning:
     dummy_scans: int | None = None
     fd_thresh: float | None = None
     smoothing_fwhm: float | None = None
+    keep_outliers: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,12 +58,19 @@ class ModelConfig:
 
 
 @dataclass(frozen=True)
-class Glm:
+class GlmConfig:
     contrasts: tuple[str, ...] = ()
     seed_regions: tuple[tuple[float, float, float], ...] = ()
     smoothing_fwhm: float = 6.0
     posterior_arm: bool = False
     skip: bool = False
+    condition_column: str | None = None
+    modulators: tuple[str, ...] = ()
+    response: str = "spm"
+    start_time: float | None = None
+    alpha: float = 0.05
+    two_sided: bool = False
+    correction: str = "fwe"
 
 
 @dataclass(frozen=True)
@@ -64,10 +81,12 @@ class Config:
     selection: Selection = Selection()
     cleaning: Cleaning = Cleaning()
     model: ModelConfig = ModelConfig()
-    glm: Glm = Glm()
+    glm: GlmConfig = GlmConfig()
     raw_dir: Path | None = None
     mask: Path | None = None
+    grey_matter: bool = False
     mesh: Path | None = None
+    stats_model: Path | None = None
     atlas: Path | None = None
     atlas_name: str | None = None
     group_method: str = "consensus"
@@ -78,3 +97,4 @@ class Config:
     overwrite: bool = False
     dry_run: bool = False
     dask_scheduler: str | None = None
+    warnings: tuple[str, ...] = ()

@@ -45,7 +45,7 @@ def small_grayordinates():
 
     axes = []
     for hemi, name in (("L", "CortexLeft"), ("R", "CortexRight")):
-        positions = find_mesh(Vertices(hemi, 32492), None, None, ()).positions
+        positions = find_mesh(Vertices(hemi, 32492), "fsLR", None).positions
         patch = np.sort(np.argsort(np.linalg.norm(positions - positions[9000], axis=1))[:80])
         axes.append(cifti2.BrainModelAxis.from_surface(patch, 32492, name))
     for name, block in (("ThalamusLeft", np.s_[:2]), ("ThalamusRight", np.s_[2:])):

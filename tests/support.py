@@ -113,7 +113,7 @@ def rest_halves():
     from bidsapp.images.meshes import find_mesh
 
     path = one(DATA / "rest", "*.gii")
-    grid = open_grid([path]).with_meshes(lambda part: find_mesh(part, path, None, ()))
+    grid = open_grid([path]).with_meshes(lambda part: find_mesh(part, "fsaverage5", path))
     data = grid.read(np.arange(grid.n_sites))
     sites = np.flatnonzero(data.std(axis=1) > 0)
     halves = [half - half.mean(1, keepdims=True) for half in np.split(data[sites], 2, axis=1)]

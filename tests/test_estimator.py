@@ -49,10 +49,8 @@ def test_it_stands_in_for_nilearns_parcellations(case):
         "standardize": False,
         "verbose": 0,
     }
-    theirs, ours = (
-        Parcellations("ward", **settings).fit(imgs),
-        Parcellator(t_r=2.0, **settings).fit(imgs),
-    )
+    theirs = Parcellations("ward", **settings).fit(imgs)
+    ours = Parcellator(t_r=2.0, **settings).fit(imgs)
     assert type(ours.labels_img_) is type(theirs.labels_img_)
     assert np.unique(values(ours.labels_img_)).tolist() == list(range(1, truth.max() + 2))
     assert ami(truth, values(ours.labels_img_).ravel()) == pytest.approx(1)
@@ -68,10 +66,8 @@ def test_it_stands_in_for_nilearns_parcellations(case):
 
 def test_confounds_cloning_and_errors(case, rng):
     imgs, mask, _, _ = case
-    estimator, confounds = (
-        Parcellator("ward", 4, mask=mask, standardize=True),
-        rng.standard_normal((40, 2)),
-    )
+    estimator = Parcellator("ward", 4, mask=mask, standardize=True)
+    confounds = rng.standard_normal((40, 2))
     with pytest.raises(NotFittedError):
         estimator.transform(imgs)
     signals = clone(estimator).set_params(n_parcels=3).fit_transform(imgs[0], confounds=confounds)

@@ -105,3 +105,8 @@ def as_label(text: str) -> str:
 
 def checksum(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:6]
+
+
+def without_echo(file: BidsFile) -> BidsFile:
+    entities = {key: value for key, value in file.entities.items() if key not in ("echo", "part")}
+    return BidsFile(file.path, entities, file.suffix, file.extension)

@@ -7,6 +7,8 @@ import json
 import math
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +27,7 @@ _MARKS = (
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_UNDECODED = re.compile("[\ud800-\udfff\ufffd]")
+UNDECODED = re.compile("[\ud800-\udfff\ufffd]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -95,18 +97,46 @@ def _plain(key: str) -> str:
     return re.sub(r"[\s_-]", "", key).lower()
 
 
+def column_key(heading: str) -> str:
+    return re.sub(r"[ -]", "_", tidy(heading).lower())
+
+
 @dataclass(frozen=True)
 class Table:
-    """Cells by lower-case column name, and the line of the file that each row came from."""
+    """Cells by `column_key`, and the line of the file that each row came from.
+
+    `written` has each column under its own heading. Headings that differ only in case have no key.
+    """
 
     path: Path
     columns: dict[str, list[str]]
     lines: list[int]
+    written: list[tuple[str, list[str]]]
 
     def __len__(self) -> int:
         return len(self.lines)
 
+    def __contains__(self, name: str) -> bool:
+        return column_key(name) in (*self.columns, *(column_key(one) for one, _ in self.written))
+
+    def of_rows(self, rows: Sequence[int]) -> "Table":
+        def some(cells: list[str]) -> list[str]:
+            return [cells[row] for row in rows]
+
+        columns = {name: some(cells) for name, cells in self.columns.items()}
+        written = [(heading, some(cells)) for heading, cells in self.written]
+        return Table(self.path, columns, [self.lines[row] for row in rows], written)
+
     def cells(self, name: str) -> list[str]:
+        """Return the column with this key, or else with this very heading."""
+        exact = [cells for heading, cells in self.written if heading == name]
+        if name not in self.columns and len(exact) == 1:
+            return exact[0]
+        name = column_key(name)
+        if sum(column_key(heading) == name for heading, _ in self.written) > 1:
+            raise DataError(
+                f"{self.path} has two columns named {name[:40]!a}: rename or remove one."
+            )
         if name not in self.columns:
             present = ", ".join(ascii(column)[1:-1][:40] for column in list(self.columns)[:12])
             raise DataError(
@@ -122,7 +152,7 @@ class Table:
         """Return a column as text, with None for n/a and empty cells."""
         cells = [tidy(cell) for cell in self.cells(name)]
         for row, cell in enumerate(cells):
-            if _UNDECODED.search(cell):
+            if UNDECODED.search(cell):
                 raise self.fault(
                     row, name, "the text is in a legacy code page, and the file does not say "
                     "which. Save it as UTF-8."
@@ -176,19 +206,18 @@ def read_table(path: Path) -> Table:
     rows = _rows(path)
     if not rows:
         raise DataError(f"{path} is empty: it needs a line of column names, then its rows.")
-    names = [re.sub(r"[ -]", "_", tidy(cell).lower()) for cell in rows[0][1]]
-    for name in filter(None, names):
-        if names.count(name) > 1:
-            raise DataError(f"{path} has two columns named {name[:40]!a}: rename or remove one.")
+    names = [tidy(cell) for cell in rows[0][1]]
     for line, cells in rows[1:]:
         if any(cells[len(names) :]):
             raise DataError(
                 f"{path}, line {line} has more values than line {rows[0][0]} has column names. "
                 "Put the names on the first line, and one tab between values."
             )
-    columns = {
-        name: [cells[position] if position < len(cells) else "" for _, cells in rows[1:]]
+    written = [
+        (name, [cells[position] if position < len(cells) else "" for _, cells in rows[1:]])
         for position, name in enumerate(names)
         if name
-    }
-    return Table(path, columns, [line for line, _ in rows[1:]])
+    ]
+    counts = Counter(column_key(name) for name, _ in written)
+    columns = {column_key(name): cells for name, cells in written if counts[column_key(name)] == 1}
+    return Table(path, columns, [line for line, _ in rows[1:]], written)

@@ -4,7 +4,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from bidsapp.cli.parser import parse
+from bidsapp.cli.configure import parse
 from bidsapp.errors import BayesparcError
 
 INTERRUPTED = 130

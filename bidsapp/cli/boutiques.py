@@ -28,11 +28,11 @@ def _describe(action: argparse.Action) -> dict[str, Any]:
         entry["type"] = "Flag"
     elif action.nargs == "+":
         entry["list"] = True
-    elif action.type is values.path and action.dest not in _NOT_INPUT_FILES:
+    elif action.type in (values.path, values.mask) and action.dest not in _NOT_INPUT_FILES:
         entry["type"] = "File"
-    elif action.type is values.millimetres:
+    elif action.type in (values.millimetres, values.seconds, values.probability):
         entry["type"] = "Number"
-    elif getattr(action.type, "__name__", "") == "whole":
+    elif getattr(action.type, "__name__", "") in ("whole", "dummy_scans"):
         entry |= {"type": "Number", "integer": True}
     return entry | ({"value-choices": list(action.choices)} if action.choices else {})
 
@@ -40,7 +40,9 @@ def _describe(action: argparse.Action) -> dict[str, Any]:
 def descriptor() -> dict[str, Any]:
     parser = build_parser()
     inputs = [
-        _describe(action) for action in parser._actions if action.dest not in ("help", "version")
+        _describe(action)
+        for action in parser._actions
+        if action.dest not in ("help", "version") and action.help != argparse.SUPPRESS
     ]
     return {
         "name": parser.prog,

@@ -1,14 +1,16 @@
-"""The command's arguments, and the `Config` that they make."""
+"""The command's arguments."""
 
 import argparse
-import re
-from collections.abc import Sequence
+from typing import Any
 
 from bidsapp import __version__
 from bidsapp.cli import values
-from bidsapp.config import DENOISE_STRATEGIES, Cleaning, Config, Glm, ModelConfig, Selection
-from bidsapp.errors import UsageError
-from bidsapp.models.registry import METHODS, resolve_options
+from bidsapp.config import (
+    DENOISE_STRATEGIES,
+    RESPONSE_MODELS,
+    GlmConfig,
+)
+from bidsapp.models.registry import METHODS
 
 _EXIT_CODES = (
     "Exit codes: 2 usage, 18 nothing selected, 65 bad data, 66 missing input, 73 cannot write."
@@ -44,9 +46,15 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--mask",
-        type=values.path,
-        metavar="FILE",
-        help="region or grey-matter mask; resampled to the data",
+        type=values.mask,
+        metavar="FILE|gm",
+        help="a region, resampled to the data; or gm for each participant's own grey matter",
+    )
+    add(
+        "--bold-desc",
+        type=values.label("desc"),
+        metavar="LABEL",
+        help="read BOLD with this desc, such as denoised (default: preproc)",
     )
     add(
         "--mesh",
@@ -74,9 +82,9 @@ def _add_cleaning(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--dummy-scans",
-        type=values.whole(0, 10**5),
+        type=values.dummy_scans,
         metavar="N",
-        help="leading volumes to drop (default: those that fMRIPrep marked)",
+        help="leading volumes to drop (default, or auto: those that fMRIPrep marked)",
     )
     add(
         "--fd-thresh",
@@ -89,6 +97,11 @@ def _add_cleaning(parser: argparse.ArgumentParser) -> None:
         type=values.millimetres,
         metavar="MM",
         help="smooth the data first (default: no)",
+    )
+    add(
+        "--keep-outliers",
+        action="store_true",
+        help="keep gross outlier volumes, such as noise scans",
     )
 
 
@@ -138,10 +151,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("group atlases").add_argument
     add(
         "--group-method",
-        choices=("consensus", "joint"),
+        choices=("consensus", "hierarchical", "joint"),
         default="consensus",
         help=(
-            "combine the participants' results (default), or fit one parcellation to all their data"
+            "combine the participants' results (default), learn a probabilistic atlas from there, "
+            "or fit one parcellation to all their data"
         ),
     )
     add(
@@ -151,6 +165,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="name of the atlas (default: the group method, or the name of the --atlas file)",
     )
     add("--atlas", type=values.path, metavar="FILE", help="adapt this atlas to each participant")
+    add("--fixed-atlas", action="store_true", help="apply the --atlas unchanged")
 
 
 def _add_glm(parser: argparse.ArgumentParser) -> None:
@@ -162,6 +177,52 @@ def _add_glm(parser: argparse.ArgumentParser) -> None:
         metavar="EXPRESSION",
         help="such as 'a - b' or 'name=(a + b) / 2 - c'; repeatable (default: each condition)",
     )
+    add(
+        "--condition-column",
+        metavar="COLUMN",
+        help="events column that names the conditions (default: trial_type)",
+    )
+    add(
+        "--modulator",
+        action="append",
+        default=[],
+        metavar="[CONDITION:]COLUMN",
+        help="add a regressor of this name, scaled by a column of the events; repeatable",
+    )
+    add(
+        "--hrf-model",
+        type=lambda text: text.replace(" ", ""),
+        choices=RESPONSE_MODELS,
+        default="spm",
+        metavar="MODEL",
+        help="spm (default) or glover, each also with +derivative or +derivative+dispersion",
+    )
+    add(
+        "--model",
+        type=values.path,
+        metavar="FILE",
+        help="a BIDS Stats Model, in place of the four flags above",
+    )
+    add(
+        "--start-time",
+        type=values.seconds,
+        metavar="SECONDS",
+        help="time of the first volume (default: from the sidecars)",
+    )
+    add(
+        "--alpha",
+        type=values.probability,
+        default=GlmConfig.alpha,
+        metavar="P",
+        help="error rate of thresholds (default: 0.05)",
+    )
+    add(
+        "--correction",
+        choices=("fwe", "fdr"),
+        default="fwe",
+        help="hold the family-wise error (default) or the false discovery rate",
+    )
+    add("--two-sided", action="store_true", help="test for negative effects too")
     add(
         "--raw-dir",
         type=values.path,
@@ -181,7 +242,7 @@ def _add_glm(parser: argparse.ArgumentParser) -> None:
     add(
         "--glm-fwhm",
         type=values.millimetres,
-        default=Glm.smoothing_fwhm,
+        default=GlmConfig.smoothing_fwhm,
         metavar="MM",
         help="width of the smoothed arm (default: 6)",
     )
@@ -214,15 +275,44 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     add(
         "-w",
         "--work-dir",
+        "--work_dir",
         type=values.path,
         metavar="DIR",
         help="where checkpoints go (default: a hidden folder in OUTPUT_DIR)",
+    )
+    add(
+        "--mem",
+        "--mem-gb",
+        "--mem_gb",
+        type=values.gigabytes,
+        metavar="SIZE",
+        help="the same limit in GB, or with a unit, as 8G or 8000M",
     )
     add("--overwrite", action="store_true", help="replace existing results of the same name")
     add("--dry-run", action="store_true", help="check the inputs and print the plan; write nothing")
     add("--dask-scheduler", metavar="ADDRESS", help="address or scheduler file of a Dask cluster")
     add("-v", "--verbose", action="count", default=0, help="print timings and tracebacks")
     add("--version", action="version", version=f"bayesparc {__version__}")
+
+
+def _add_habitual(parser: argparse.ArgumentParser) -> None:
+    """Accept what wrappers pass to every BIDS App. We neither validate, track nor clean up."""
+    switches = (
+        "skip-bids-validator",
+        "skip-bids-validation",
+        "notrack",
+        "no-tracking",
+        "stop-on-first-crash",
+        "low-mem",
+        "clean-workdir",
+        "resource-monitor",
+    )
+    for names, nargs in ((switches, 0), (("omp-nthreads",), None)):
+        flags = {f"--{spelling}" for name in names for spelling in (name, name.replace("-", "_"))}
+        action: dict[str, Any] = (
+            {"action": "store_true"} if nargs == 0 else {"type": values.whole(0, 4096)}
+        )
+        parser.add_argument(*sorted(flags), dest=f"_{names[0]}", help=argparse.SUPPRESS, **action)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -242,91 +332,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "analysis_level", choices=("participant", "group"), help="run participant first, then group"
     )
-    for add_group in (_add_selection, _add_cleaning, _add_model, _add_glm, _add_running):
+    for add_group in (
+        _add_selection,
+        _add_cleaning,
+        _add_model,
+        _add_glm,
+        _add_running,
+        _add_habitual,
+    ):
         add_group(parser)
     return parser
-
-
-def _bind_negative_values(argv: Sequence[str]) -> list[str]:
-    """Keep argparse from taking `--seed-region -5,-49,40` or `--contrast -a` for two flags."""
-    bound: list[str] = []
-    for word in argv:
-        if bound and bound[-1] in ("--seed-region", "--contrast") and re.match(r"-[^-]", word):
-            bound[-1] += f"={word}"
-        else:
-            bound.append(word)
-    return bound
-
-
-def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
-    group = args.analysis_level == "group"
-    consensus = group and args.group_method == "consensus"
-    if args.no_glm and (args.contrast or args.seed_region or args.posterior_arm):
-        raise UsageError("--no-glm rules out --contrast, --seed-region and --posterior-arm.")
-    if args.glm_fwhm == 0:
-        raise UsageError("--glm-fwhm must be above 0; the voxel arm is the unsmoothed one.")
-    if args.atlas and (group or args.method or args.n_parcels or args.min_parcel_size):
-        raise UsageError(
-            "--atlas is for the participant level, and keeps the atlas's parcels: drop --method, "
-            "--n-parcels and --min-parcel-size."
-        )
-    if args.posterior_arm and (args.atlas or model.name != "caesar"):
-        raise UsageError("--posterior-arm needs --method caesar.")
-    if model.options.get("precomputed"):
-        raise UsageError("precomputed matrices are for the Python API: see docs/api.md.")
-    if not consensus:
-        resolve_options("individual" if args.atlas else model.name, model.options)
-
-
-def parse(argv: Sequence[str]) -> tuple[Config, int]:
-    """Return the configuration and the verbosity."""
-    args = build_parser().parse_args(_bind_negative_values(argv))
-    options = dict(args.option)
-    if args.min_parcel_size:
-        options["min_parcel_size"] = args.min_parcel_size
-    model = ModelConfig(
-        args.method, args.n_parcels, args.n_sweeps, args.n_chains, args.random_seed, options
-    )
-    _refuse_conflicts(args, model)
-    confounds = tuple(name for text in args.confounds for name in re.findall(r"[^,\s]+", text))
-    config = Config(
-        input_dir=args.fmriprep_dir,
-        output_dir=args.output_dir,
-        level=args.analysis_level,
-        selection=Selection(
-            tuple(args.participant_label),
-            tuple(args.session_label),
-            tuple(args.task_id),
-            args.space,
-            args.bids_filter_file,
-        ),
-        cleaning=Cleaning(
-            args.denoise_strategy,
-            confounds,
-            args.dummy_scans,
-            args.fd_thresh or None,
-            args.smoothing_fwhm or None,
-        ),
-        model=model,
-        glm=Glm(
-            tuple(args.contrast),
-            tuple(args.seed_region),
-            args.glm_fwhm,
-            args.posterior_arm,
-            args.no_glm,
-        ),
-        raw_dir=args.raw_dir,
-        mask=args.mask,
-        mesh=args.mesh,
-        atlas=args.atlas,
-        atlas_name=args.atlas_name,
-        group_method=args.group_method,
-        split_half=not args.no_split_half,
-        n_procs=args.nprocs or 0,
-        mem_mb=args.mem_mb,
-        work_dir=args.work_dir,
-        overwrite=args.overwrite,
-        dry_run=args.dry_run,
-        dask_scheduler=args.dask_scheduler,
-    )
-    return config, args.verbose

@@ -80,6 +80,8 @@ def run(config: Config, argv: list[str], verbosity: int) -> int:
         stack.enter_context(_logging_to(_Console(), logging.DEBUG if verbosity else logging.INFO))
         stack.enter_context(_logging_to(held, logging.DEBUG))
         log.debug("bayesparc %s, process %d: %s", __version__, os.getpid(), shlex.join(argv))
+        for warning in config.warnings:
+            log.warning("%s", warning)
         with outcome.isolating("bayesparc"):
             config, subjects = batch.prepare(config)
             jobs = batch.plan_jobs(config, subjects, outcome)

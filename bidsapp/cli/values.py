@@ -19,6 +19,10 @@ def path(text: str) -> Path:
     return Path(os.path.abspath(os.path.expanduser(text)))  # noqa: PTH100, PTH111
 
 
+def mask(text: str) -> Path | str:
+    return "gm" if text.lower() == "gm" else path(text)
+
+
 def label(prefix: str) -> Callable[[str], str]:
     def parse(text: str) -> str:
         value = text.strip().removeprefix(f"{prefix}-").removesuffix("/")
@@ -41,6 +45,19 @@ def whole(lowest: int, highest: int) -> Callable[[str], int]:
     return parse
 
 
+def dummy_scans(text: str) -> int | None:
+    return None if text.lower() == "auto" else whole(0, 10**5)(text)
+
+
+def gigabytes(text: str) -> int:
+    """Return megabytes. Without a unit, a number too large for GB is MB, as fMRIPrep reads it."""
+    size = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]*)?) ?([MGT]?)I?B?", text.upper())
+    if not size or not float(size[1]):
+        raise ArgumentTypeError(f"{text!r} is not an amount of memory, such as 8, 8G or 8000M")
+    unit = size[2] or ("M" if float(size[1]) > 1000 else "G")
+    return math.ceil(float(size[1]) * 1024 ** "MGT".index(unit))
+
+
 def _number(text: str) -> float:
     try:
         return float(text)
@@ -51,6 +68,18 @@ def _number(text: str) -> float:
 def millimetres(text: str) -> float:
     if not 0 <= _number(text) <= 100:
         raise ArgumentTypeError(f"{text!r} is not a distance from 0 to 100 mm")
+    return float(text)
+
+
+def seconds(text: str) -> float:
+    if not abs(_number(text)) <= 30:
+        raise ArgumentTypeError(f"{text!r} is not a time from -30 to 30 s")
+    return float(text)
+
+
+def probability(text: str) -> float:
+    if not 0.005 <= _number(text) <= 0.5:
+        raise ArgumentTypeError(f"{text!r} is not an error rate from 0.005 to 0.5")
     return float(text)
 
 

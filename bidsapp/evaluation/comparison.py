@@ -1,24 +1,104 @@
 """A parcellation beside Ward's and a random one, learned on one half and tested on the other."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from bidsapp import runtime
 from bidsapp.evaluation.agreement import agreement
-from bidsapp.evaluation.fit import goodness_of_fit
-from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.labels import count_parcels, pieces
-from bidsapp.models.api import parcellate
-from bidsapp.models.result import Parcellation
+from bidsapp.evaluation.dcbc import dcbc
+from bidsapp.evaluation.fit import goodness_of_fit, task_inhomogeneity
+from bidsapp.evaluation.geometry import Geometry
+from bidsapp.evaluation.uncertainty import Interval, jackknife, over_participants
+from bidsapp.graph.agglomerate import ward_tree
+from bidsapp.graph.labels import count_parcels, random_parcels
+from bidsapp.models.calibration.features import Features
+from bidsapp.models.calibration.settings import BOLD_SIGNAL_SHARE
+from bidsapp.models.calibration.starts import with_moved_boundaries
+from bidsapp.runtime import map_threads
 
-YARDSTICKS = ("ward", "random")
-Half = Sequence[np.ndarray]
+# nilearn's `Parcellations` smooths by this much unless told otherwise.
+WARD_FWHM = 4.0
+WARDS = {
+    "ward": "Ward",
+    "ward+moves": "Ward with boundary moves",
+    "ward4mm": f"Ward on data smoothed by {WARD_FWHM:g} mm",
+}
+# With fewer participants than this, their spread says too little to widen an interval by.
+_FEWEST_TO_RESAMPLE = 6
+
+
+@dataclass(frozen=True)
+class Half:
+    """One half of the data.
+
+    Attributes
+    ----------
+    training, runs : lists of nodes × columns arrays
+        What the yardsticks are fitted to, and what parcels are scored on. They differ only where a
+        group's data had to be reduced.
+    correlations : participants × pairs array
+    z_maps : nodes × contrasts array, optional
+        From the GLM on single nodes.
+    """
+
+    training: Sequence[np.ndarray]
+    runs: Sequence[np.ndarray]
+    correlations: np.ndarray
+    z_maps: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, runs: Sequence[np.ndarray], geometry: Geometry, z_maps: np.ndarray | None = None
+    ) -> "Half":
+        return cls(runs, runs, geometry.pairs.correlations(runs)[None], z_maps)
+
+
+def yardsticks(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dict[str, np.ndarray]:
+    """Return Ward's parcels in three versions, and random compact ones."""
+    graph, data = geometry.graph, np.hstack(half.training, dtype=np.float32)
+    smoothed = geometry.smoother(WARD_FWHM)(data.copy())
+    smoothed /= np.maximum(np.sqrt(np.einsum("ij,ij->i", smoothed, smoothed)), 1e-12)[:, None]
+    on_smoothed = ward_tree(smoothed, graph, n_clusters=n_parcels).cut(n_parcels)
+    smoothed[:] = data
+    ward = ward_tree(smoothed, graph, n_clusters=n_parcels).cut(n_parcels)
+    del smoothed
+    noise = 1 - BOLD_SIGNAL_SHARE
+    features = Features(data, np.full(data.shape[1], noise / BOLD_SIGNAL_SHARE), 1 / noise)
+    return {
+        "ward": ward,
+        "random": random_parcels(graph, n_parcels, np.random.default_rng(seed)),
+        "ward+moves": with_moved_boundaries(features, graph, ward),
+        "ward4mm": on_smoothed,
+    }
+
+
+def held_out_dcbc(
+    labels: Sequence[np.ndarray], halves: Sequence[Half], geometry: Geometry
+) -> np.ndarray:
+    """Score each half's labels on the other's participants; a row of `dcbc` for each."""
+    return np.array(
+        [
+            dcbc(ours, geometry.pairs, correlations, geometry.blocks)
+            for ours, other in zip(labels, halves[::-1], strict=True)
+            for correlations in other.correlations
+        ]
+    )
+
+
+def interval(scores: np.ndarray) -> Interval:
+    """Take the wider interval: from blocks of space, or from participants if there are enough."""
+    intervals = [jackknife(scores.mean(axis=0))]
+    if len(scores) >= _FEWEST_TO_RESAMPLE:
+        intervals.append(over_participants(scores[:, 0]))
+    return min(intervals, key=lambda one: one.low)
 
 
 def _scores(labels: Sequence[np.ndarray], halves: Sequence[Half]) -> dict[str, float]:
-    held_out = runtime.map_threads(goodness_of_fit, labels, halves[::-1])
+    held_out = [
+        goodness_of_fit(ours, other.runs) for ours, other in zip(labels, halves[::-1], strict=True)
+    ]
     sizes = np.concatenate([np.bincount(one) for one in labels])
     sizes = sizes[sizes > 0]
     return {
@@ -35,54 +115,45 @@ def compare_halves(
     name: str,
     labels: Sequence[np.ndarray],
     halves: Sequence[Half],
-    graph: Graph,
+    geometry: Geometry,
     seed: int,
     references: dict[str, np.ndarray] | None = None,
 ) -> list[dict]:
     """Score the two halves' `labels`, then each yardstick with the same numbers of parcels.
 
-    `references` are fixed parcellations to score too.
+    `references` are fixed parcellations to score too. `dcbc_lead` is the result's over a row's.
     """
-    rows = [{"parcellation": name, "role": "result", **_scores(labels, halves)}]
-    adjacency, n_pieces = graph.matrix(), count_parcels(pieces(graph))
-    for method in YARDSTICKS:
-        theirs = [
-            parcellate(
-                half,
-                adjacency,
-                method,
-                n_parcels=max(len(np.unique(ours)), n_pieces),
-                random_state=seed + number,
-            ).labels
-            for number, (half, ours) in enumerate(zip(halves, labels, strict=True), 1)
-        ]
-        rows.append({"parcellation": method, "role": "yardstick", **_scores(theirs, halves)})
-    for other, fixed in (references or {}).items():
-        rows.append({"parcellation": other, "role": "yardstick", **_scores([fixed] * 2, halves)})
+    counts = [len(np.unique(ours)) for ours in labels]
+    first, second = map_threads(yardsticks, halves, [geometry] * 2, counts, [seed + 1, seed + 2])
+    others = {other: [first[other], second[other]] for other in first}
+    others |= {other: [fixed] * 2 for other, fixed in (references or {}).items()}
+    candidates = [labels, *others.values()]
+    coefficients = [held_out_dcbc(pair, halves, geometry) for pair in candidates]
+    rows: list[dict] = []
+    for title, pair, scores, theirs in zip(
+        [name, *others],
+        candidates,
+        map_threads(partial(_scores, halves=halves), candidates),
+        coefficients,
+        strict=True,
+    ):
+        row = {"parcellation": title, "role": "yardstick" if rows else "result", **scores}
+        row |= interval(theirs).columns("dcbc")
+        if rows:
+            row |= interval(coefficients[0] - theirs).columns("dcbc_lead")
+        maps = [half.z_maps for half in halves[::-1] if half.z_maps is not None]
+        if len(maps) == 2:
+            row["task_inhomogeneity"] = float(np.mean(list(map(task_inhomogeneity, pair, maps))))
+        rows.append(row)
     return rows
 
 
-def split_rhat(traces: np.ndarray) -> float:
-    """Return the split R-hat of chains × draws; NaN if there are too few draws."""
-    n = traces.shape[1] // 2
-    if n < 2:
-        return np.nan
-    parts = np.vstack([traces[:, :n], traces[:, -n:]]).astype(float)
-    within, between = parts.var(axis=1, ddof=1).mean(), parts.mean(axis=1).var(ddof=1)
-    if within == 0:
-        return 1.0 if between == 0 else np.nan
-    return float(np.sqrt((n - 1) / n + between / within))
-
-
-def convergence(fit: Parcellation) -> list[dict]:
-    """Compare chains over the second half of their sweeps, and by their last samples."""
-    if not fit.traces:
-        return []
-    n_chains, n_sweeps = fit.traces["n_parcels"].shape
-    last = [chain[-1] for chain in np.array_split(fit.samples, n_chains)][:4]
-    pairs = [agreement(*pair)["ami"] for pair in combinations(last, 2)]
-    row = {
-        f"rhat_{name}": split_rhat(trace[:, n_sweeps // 2 :]) for name, trace in fit.traces.items()
-    }
-    between = float(np.mean(pairs)) if pairs else np.nan
-    return [{"n_chains": n_chains, "n_sweeps": n_sweeps, "between_chain_ami": between, **row}]
+def dcbc_by_count(path: Iterable[np.ndarray], held_out: Half, geometry: Geometry) -> list[dict]:
+    """Score parcellations of one half at several scales on the other."""
+    return [
+        {"n_parcels": count_parcels(labels)}
+        | jackknife(
+            dcbc(labels, geometry.pairs, held_out.correlations[0], geometry.blocks)
+        ).columns("dcbc")
+        for labels in path
+    ]

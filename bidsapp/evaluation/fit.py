@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigvalsh
 
+from bidsapp.graph.labels import parcel_means
+
 
 def goodness_of_fit(labels: np.ndarray, runs: Sequence[np.ndarray]) -> dict[str, float]:
     """Return explained variance, and two kinds of homogeneity averaged over nodes.
@@ -48,3 +50,11 @@ def between_participant_correlation(timecourses: Sequence[np.ndarray]) -> np.nda
         count += norms > 0
     cross = np.sum(total**2, axis=1) - count
     return cross / np.where(count > 1, count * (count - 1), np.nan)
+
+
+def task_inhomogeneity(labels: np.ndarray, z_maps: np.ndarray) -> float:
+    """Return the SD of nodes × contrasts within parcels, weighted by size; then over contrasts."""
+    sizes, means = np.bincount(labels), parcel_means(z_maps, labels)
+    variances = parcel_means((z_maps - means[labels]) ** 2, labels)[sizes > 1]
+    n = sizes[sizes > 1, None]
+    return float(np.mean(np.sum(n * np.sqrt(variances * n / (n - 1)), axis=0) / max(n.sum(), 1)))

@@ -30,6 +30,11 @@ class Contrast:
     weights: dict[str, float]
 
 
+def _as_decimal(name: str) -> list[str]:
+    """Spell the condition 1 as a spreadsheet may have: 1.0."""
+    return [f"{name}.0", f"{name}.00"] if name.isdigit() else []
+
+
 class _Parser:
     def __init__(self, text: str, conditions: Collection[str]) -> None:
         self.text, self.position = text, 0
@@ -82,7 +87,7 @@ class _Parser:
         # A condition may be named "2": it is a number only where a factor is expected.
         if not (number and (scaling or rest[number.end() :].lstrip().startswith("*"))):
             for name in self.conditions:
-                for spelling in (name, f'"{name}"', f"'{name}'", f"`{name}`"):
+                for spelling in (name, *_as_decimal(name), f'"{name}"', f"'{name}'", f"`{name}`"):
                     if rest.startswith(spelling) and re.match(
                         r"\s*([-+*/)\u2212]|$)", rest[len(spelling) :]
                     ):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,22 @@ _NEGLIGIBLE = 1e-4
 
 @dataclass(frozen=True)
 class Events:
+    """One entry per modelled event; `amplitudes` default to 1.
+
+    `response` is one of nilearn's models. Its derivatives add the regressors `NAME_derivative` and
+    `NAME_dispersion`. `columns` are further regressors, with one value per acquired volume.
+    """
+
     onsets: np.ndarray
     durations: np.ndarray
     conditions: list[str]
+    amplitudes: np.ndarray | None = None
+    response: str = "spm"
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def names(self) -> set[str]:
+        return {*self.conditions, *self.columns}
 
     @property
     def timeline(self) -> frozenset[tuple[int, str]]:
@@ -25,18 +38,22 @@ class Events:
         )
 
     def regressors(self, frame_times: np.ndarray) -> dict[str, np.ndarray]:
-        """Convolve each condition with the canonical response, at evenly spaced times."""
+        """Convolve each condition with the response, at evenly spaced times."""
         from nilearn.glm.first_level import compute_regressor
 
         regressors, names = {}, np.array(self.conditions, object)
+        amplitudes = np.ones(len(names)) if self.amplitudes is None else self.amplitudes
         for condition in sorted(set(self.conditions)):
             rows = (names == condition) & (self.onsets < frame_times[-1])
-            events = np.array([self.onsets[rows], self.durations[rows], np.ones(rows.sum())])
+            events = np.array([self.onsets[rows], self.durations[rows], amplitudes[rows]])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                column = compute_regressor(events, "spm", frame_times)[0][:, 0]
-            regressors[condition] = column
-        return regressors
+                columns = compute_regressor(events, self.response.replace("+", " + "), frame_times)[
+                    0
+                ]
+            for ending, column in zip(("", "_derivative", "_dispersion"), columns.T, strict=False):
+                regressors[condition + ending] = column
+        return regressors | dict(self.columns)
 
 
 @dataclass(frozen=True)

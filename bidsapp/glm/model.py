@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.linalg import solve_triangular
 
 from bidsapp.arrays import row_chunks
 from bidsapp.glm.autocorrelation import NoiseEstimator
 from bidsapp.glm.design import Design
 from bidsapp.glm.passband import passband_whitener
+from bidsapp.glm.thresholds import N_NULL_MAPS, rotated_extremes, t_to_z
 from bidsapp.models.calibration.timecourses import Basis
 
-FAMILY_WISE_ALPHA = 0.05
+# 32 MB of series at a time, so that the set-up for their null maps is paid seldom.
+_CHUNK_VALUES = 1 << 23
 Weights = Mapping[str, Mapping[str, float]]
 
 
@@ -40,10 +42,9 @@ class Effect:
 
     @property
     def z(self) -> np.ndarray:
-        """Return z scores, 0 where there are no data; they saturate near 37."""
+        """Return z scores, 0 where there are no data."""
         t = self.total / np.sqrt(np.where(self.variance > 0, self.variance, np.inf))
-        tail = special.stdtr(np.maximum(self.dof, 1), -np.abs(t))
-        return (-np.sign(t) * special.ndtri(np.maximum(tail, 1e-300))).astype(np.float32)
+        return t_to_z(t, self.dof).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,6 @@ class Smoother:
         return weights @ smoothed, dispersion * np.sum(weights @ noise * weights, axis=1), dof
 
 
-def bonferroni_threshold(n_tests: int) -> float:
-    """Return the z above which a one-sided test is significant, family-wise."""
-    return float(-special.ndtri(FAMILY_WISE_ALPHA / n_tests))
-
-
 def _whiteners(series: np.ndarray, design: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield rows of `series` with the matrix that makes their noise white."""
     if (whitener := passband_whitener(series, design)) is not None:
@@ -92,22 +88,54 @@ def _whiteners(series: np.ndarray, design: Design) -> Iterator[tuple[np.ndarray,
         yield alike, solve_triangular(root, np.eye(len(root)), lower=True)
 
 
+class RunFit(NamedTuple):
+    """The estimable contrasts, and if they were asked for, the `rotated_extremes` of null maps."""
+
+    effects: dict[str, Effect]
+    extremes: np.ndarray | None = None
+
+
+def _least_squares(
+    series: np.ndarray, design: Design, vectors: np.ndarray, with_null: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return contrasts × series effects and variances, degrees of freedom, and null extremes."""
+    effect, variance = np.zeros((2, len(vectors), len(series)))
+    dof, extremes = np.zeros(len(series)), np.zeros((2, N_NULL_MAPS))
+    for alike, whitener in _whiteners(series, design):
+        matrix, n_free = whitener @ design.matrix, len(whitener) - design.matrix.shape[1]
+        weights = vectors @ np.linalg.pinv(matrix)
+        basis = np.linalg.qr(matrix)[0]
+        estimator = (weights @ whitener).astype(np.float32)
+        residual_maker = (whitener - basis @ (basis.T @ whitener)).astype(np.float32)
+        for chunk in row_chunks(len(alike), series.shape[1], _CHUNK_VALUES):
+            rows = alike[chunk]
+            values = series[rows]
+            residuals = values @ residual_maker.T
+            dispersion = np.einsum("ij,ij->i", residuals, residuals) / n_free
+            effect[:, rows], dof[rows] = estimator @ values.T, n_free
+            variance[:, rows] = np.outer(np.sum(weights**2, axis=1), dispersion)
+            if with_null:
+                extremes = np.maximum(extremes, rotated_extremes(residuals, matrix))
+    return effect, variance, dof, extremes
+
+
 def fit_run(
-    series: np.ndarray, design: Design, contrasts: Weights, smoother: Smoother | None = None
-) -> dict[str, Effect]:
+    series: np.ndarray,
+    design: Design,
+    contrasts: Weights,
+    smoother: Smoother | None = None,
+    with_null: bool = False,
+) -> RunFit:
     """Fit the estimable contrasts to each row of `series`, by generalised least squares.
 
     With a `smoother`, they are fitted to the smoothed rows instead.
     """
-    from nilearn.glm import OLSModel
-
     by_name = {name: design.vector(weights) for name, weights in contrasts.items()}
     estimable = {name: vector for name, vector in by_name.items() if vector is not None}
     if not estimable:
-        return {}
+        return RunFit({})
     vectors = np.array(list(estimable.values()))
-    effect, variance = np.zeros((2, len(vectors), len(series)))
-    dof = np.zeros(len(series))
+    effect, variance, dof, extremes = _least_squares(series, design, vectors, with_null)
     if smoother:
         for alike, correlation in NoiseEstimator(design).bins(series):
             rotated = smoother.basis.forward.T @ correlation @ smoother.basis.forward
@@ -116,19 +144,12 @@ def fit_run(
                     series[row], smoother.sizes[row], design.matrix, vectors, rotated
                 )
                 effect[:, row], variance[:, row], dof[row] = fitted
-    for alike, whitener in () if smoother else _whiteners(series, design):
-        model, whiten = OLSModel(whitener @ design.matrix), whitener.astype(np.float32)
-        dof[alike] = len(whitener) - design.matrix.shape[1]
-        for chunk in row_chunks(len(alike), series.shape[1]):
-            rows = alike[chunk]
-            result = model.fit(whiten @ series[rows].T)
-            effect[:, rows] = vectors @ result.theta
-            variance[:, rows] = np.outer(
-                np.sum(vectors @ result.cov * vectors, 1), result.dispersion
-            )
     present = (variance[0] > 0).astype(np.int32)
     dof *= present
-    return {name: Effect(effect[i], variance[i], dof, present) for i, name in enumerate(estimable)}
+    effects = {
+        name: Effect(effect[i], variance[i], dof, present) for i, name in enumerate(estimable)
+    }
+    return RunFit(effects, extremes if with_null else None)
 
 
 def second_level(effects: Sequence[np.ndarray]) -> Effect:

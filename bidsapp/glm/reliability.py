@@ -1,36 +1,114 @@
-"""How well the activation maps of two halves agree (Røge's thesis, paper C, 4.3)."""
+"""How well the maps of two independent halves agree, and predict each other."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from bidsapp.glm.arms import StatMap
+from bidsapp.evaluation.uncertainty import Interval, jackknife, leave_one_out
+from bidsapp.glm.maps import StatMap
 
 ACTIVE_SHARES = (0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
 HEADLINE_SHARE = 0.1
+SMOOTHING_WIDTHS_MM = (3, 4, 5, 6, 8)
+RANDOM_CONTROL = "adaptive-random"
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> float:
-    """Return the overlap of two memberships; with nothing active it is 0, as in the thesis."""
+    """Return the overlap of two sets of flags; with nothing active it is 0, as in the thesis."""
     total = float(first.sum() + second.sum())
-    return 2 * float(np.sum(first * second)) / total if total else 0.0
+    return 2 * float(np.sum(first & second)) / total if total else 0.0
 
 
 def top_share(z: np.ndarray, share: float) -> np.ndarray:
-    """Mark the highest share of nodes. Those tied at the cut, as in one parcel, count in part."""
+    """Flag the highest share of nodes. Those tied at the cut, as in one parcel, all count."""
     n_active = max(round(share * len(z)), 1)
-    cut = np.partition(z, -n_active)[-n_active]
-    above, tied = z > cut, z == cut
-    return above + tied * (n_active - above.sum()) / tied.sum()
+    return z >= np.partition(z, -n_active)[-n_active]
 
 
-def dice_rows(first: StatMap, second: StatMap, compared: np.ndarray) -> list[dict]:
+def _dice_row(first: np.ndarray, second: np.ndarray, blocks: np.ndarray) -> dict[str, Any]:
+    counts = np.column_stack(
+        [np.bincount(blocks, flags) for flags in (first & second, first, second, blocks >= 0)]
+    )
+    shared, ours, theirs, n_nodes = leave_one_out(counts[counts[:, 3] > 0]).T
+    total = np.maximum(ours + theirs, 1)
+    chance = 2 * ours * theirs / np.maximum(n_nodes, 1) / total
+    above = jackknife(2 * shared / total - chance).low > 0
+    return {"dice": dice(first, second), "chance": float(chance[0]), "above_chance": bool(above)}
+
+
+def dice_rows(
+    first: StatMap, second: StatMap, compared: np.ndarray, blocks: np.ndarray
+) -> list[dict]:
     """Return Dice at the family-wise threshold and at each active share, over `compared` nodes."""
-    active = first.significant[compared], second.significant[compared]
-    rows = [{"threshold": "fwe", "active_share": float(np.mean(active)), "dice": dice(*active)}]
+    blocks = blocks[compared]
+    active = [one.above(one.threshold)[compared] for one in (first, second)]
+    rows = [
+        {
+            "threshold": "fwe",
+            "active_share": float(np.mean(active)),
+            **_dice_row(active[0], active[1], blocks),
+        }
+    ]
+    z_maps = [one.test.evidence(one.z[compared]) for one in (first, second)]
     for share in ACTIVE_SHARES:
-        tops = top_share(first.z[compared], share), top_share(second.z[compared], share)
-        rows.append({"threshold": "top", "active_share": share, "dice": dice(*tops)})
+        ours, theirs = (top_share(z, share) for z in z_maps)
+        rows.append({"threshold": "top", "active_share": share, **_dice_row(ours, theirs, blocks)})
     return rows
+
+
+def dice_summary(rows: list[dict]) -> dict[str, float]:
+    """Average each arm's chance-corrected Dice, over the shares where single nodes beat chance.
+
+    Blur cannot make single nodes agree, so those shares are where something is active.
+    """
+    curve = [row for row in rows if (row["data"], row["threshold"]) == ("all", "top")]
+    shares = {
+        row["active_share"] for row in curve if row["arm"] == "voxel" and row.get("above_chance")
+    }
+    by_arm = defaultdict(list)
+    for row in curve:
+        if row["active_share"] in shares and row.get("chance") is not None:
+            by_arm[row["arm"]].append((row["dice"] - row["chance"]) / max(1 - row["chance"], 1e-9))
+    return {arm: float(np.mean(values)) for arm, values in by_arm.items()}
+
+
+def effect_prediction(estimate: np.ndarray, held_out: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Correlate an effect map with independent, unsmoothed effects; then without each block.
+
+    Nodes in block -1 are left out.
+    """
+    x, y = estimate.astype(float), held_out.astype(float)
+    moments = [
+        np.bincount(blocks + 1, one)[1:] for one in (np.ones(len(x)), x, y, x * x, y * y, x * y)
+    ]
+    n, sx, sy, sxx, syy, sxy = leave_one_out(np.column_stack(moments)).T
+    n = np.maximum(n, 1)
+    variances = (sxx - sx**2 / n) * (syy - sy**2 / n)
+    # A map that is one value everywhere predicts nothing.
+    return (sxy - sx * sy / n) / np.sqrt(np.where(variances > 1e-9 * sxx * syy, variances, np.inf))
+
+
+def best_smoothing(scores: Mapping[str, float]) -> str:
+    """Name the width that predicted best, with hindsight."""
+    return max((arm for arm in scores if arm.startswith("smoothing")), key=scores.__getitem__)
+
+
+def prediction_rows(
+    scores: Mapping[str, np.ndarray], interval: Callable[[np.ndarray], Interval]
+) -> list[dict]:
+    """Give each arm's score its interval, and its leads over smoothing and single nodes."""
+    own = {arm: interval(values) for arm, values in scores.items()}
+    rival = best_smoothing({arm: one.value for arm, one in own.items()})
+    return [
+        {"arm": arm}
+        | own[arm].columns("effect_prediction")
+        | interval(values - scores[rival]).columns("lead_over_smoothing")
+        | interval(values - scores["voxel"]).columns("lead_over_voxel")
+        for arm, values in scores.items()
+    ]
 
 
 def paired_test(ours: np.ndarray, theirs: np.ndarray) -> dict[str, float]:

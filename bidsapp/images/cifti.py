@@ -7,7 +7,8 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel import cifti2
+from nibabel import cifti2, imageglobals
+from scipy import sparse
 
 from bidsapp.arrays import row_chunks
 from bidsapp.errors import DataError
@@ -17,6 +18,12 @@ from bidsapp.images.structures import Structure, Vertices, Voxels
 
 _HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": "L", "CIFTI_STRUCTURE_CORTEX_RIGHT": "R"}
 EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
+
+
+def load_cifti(path: Path) -> Any:
+    """Load a file even if its voxel sizes are 0, as in many atlases: CIFTI never uses them."""
+    with imageglobals.ErrorLevel(50), imageglobals.LoggingOutputSuppressor():
+        return nib.Cifti2Image.from_filename(path, mmap=False)
 
 
 def _structure(path: Path, name: str, model: Any) -> Structure:
@@ -42,8 +49,8 @@ class CiftiGrid(Grid):
     @classmethod
     def open(cls, path: Path) -> "CiftiGrid":
         with reading(path):
-            image = nib.load(path)
-            if not isinstance(image, nib.Cifti2Image) or len(image.shape) != 2:
+            image = load_cifti(path)
+            if len(image.shape) != 2:
                 raise DataError(f"{path} is not a dense CIFTI-2 file: convert it with wb_command.")
             check_size(path, *image.shape[::-1])
             require_whole(path, image.dataobj)
@@ -59,7 +66,7 @@ class CiftiGrid(Grid):
     def read(self, sites: np.ndarray) -> np.ndarray:
         values = np.empty((len(sites), self.n_volumes), np.float32)
         with reading(self.paths[0]):
-            proxy = nib.load(self.paths[0], mmap=False).dataobj
+            proxy = load_cifti(self.paths[0]).dataobj
             for rows in row_chunks(len(sites), self.n_volumes, 1 << 23):
                 first, last = int(sites[rows][0]), int(sites[rows][-1])
                 values[rows] = proxy[:, first : last + 1].T[sites[rows] - first]
@@ -72,6 +79,15 @@ class CiftiGrid(Grid):
 
     def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
         return self._encode(values, cifti2.ScalarAxis(list(names)), "ConnDenseScalar")
+
+    def encode_probabilities(
+        self, values: sparse.csc_matrix, names: Sequence[str]
+    ) -> dict[str | None, bytes]:
+        image = nib.Cifti2Image(
+            values.T.toarray(), (cifti2.ScalarAxis(list(names)), self.brain_models)
+        )
+        image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
+        return {None: image.to_bytes(dtype=np.uint8)}
 
     def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
         axis = cifti2.LabelAxis(["parcels"], [table.entries(labels)])

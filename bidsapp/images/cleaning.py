@@ -1,13 +1,20 @@
 """Removing nuisance signals from a run, and finding the nodes and volumes that hold no data."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from bidsapp.arrays import row_chunks
+from bidsapp.arrays import probe_rows, row_chunks
 
 HIGH_PASS_SECONDS = 128.0
+# Variation under this share of a node's mean, or of the other nodes' SD, is float32 rounding.
 _RELATIVE_FLOOR = 1e-6
+# Raw fMRI has a mean of 20 to 200 SDs. Under this, the mean was removed, and percent means nothing.
+_LEAST_TSNR = 3.0
+# A volume is a gross outlier if its nodes lie, on average, this many of their median deviations
+# from their medians. Ordinary volumes score about 1.2, head jerks up to 5, and noise scans over 20.
+_GROSS = 10.0
 
 
 def drift_regressors(n_volumes: int, t_r: float) -> np.ndarray:
@@ -15,6 +22,12 @@ def drift_regressors(n_volumes: int, t_r: float) -> np.ndarray:
     n_cosines = min(int(2 * n_volumes * t_r / HIGH_PASS_SECONDS), n_volumes - 1)
     phase = np.pi * (np.arange(n_volumes) + 0.5) / n_volumes
     return np.cos(np.outer(phase, np.arange(1, n_cosines + 1)))
+
+
+def with_drifts(confounds: np.ndarray, volumes: np.ndarray, t_r: float) -> np.ndarray:
+    """Add to volumes × confounds the cosines for the stretch of time that `volumes` span."""
+    offsets = volumes - volumes[0]
+    return np.column_stack([confounds, drift_regressors(offsets[-1] + 1, t_r)[offsets]])
 
 
 def nuisance_basis(regressors: np.ndarray) -> np.ndarray:
@@ -53,13 +66,25 @@ def n_repeated_at_end(values: np.ndarray) -> int:
 class CleanRun:
     """Z-scored residuals of the kept `volumes`, out of `n_acquired`.
 
-    `spread` is each node's SD before z-scoring, relative to the typical node's. Nodes that the
-    run does not cover have spread 0, and rows of zeros.
+    Attributes
+    ----------
+    data : nodes × volumes array
+    deviation, baseline : (n_nodes,) arrays
+        Each node's SD before z-scoring, and its mean, in the input's units. Nodes that the run does
+        not cover have deviation 0, and rows of zeros.
+    confounds, high_pass
+        What was removed: volumes × regressors, and whether slow cosines were too.
+    nuisance, removed
+        An orthonormal volumes × columns basis of that, and each node's weights on it.
     """
 
     data: np.ndarray
-    spread: np.ndarray
+    deviation: np.ndarray
+    baseline: np.ndarray
+    confounds: np.ndarray
+    high_pass: bool
     nuisance: np.ndarray
+    removed: np.ndarray
     volumes: np.ndarray
     n_acquired: int
     t_r: float
@@ -68,39 +93,87 @@ class CleanRun:
     def of(
         cls,
         values: np.ndarray,
-        regressors: np.ndarray,
+        confounds: np.ndarray,
         volumes: np.ndarray,
         n_acquired: int,
         t_r: float,
+        high_pass: bool = False,
     ) -> "CleanRun":
-        """Clean the kept volumes, given as `values` and `regressors`. Overwrites `values`."""
-        basis, spread = nuisance_basis(regressors), np.empty(len(values))
+        """Clean the kept volumes, given as `values` and `confounds`. Overwrites `values`."""
+        basis = nuisance_basis(with_drifts(confounds, volumes, t_r) if high_pass else confounds)
+        deviation, baseline = np.empty((2, len(values)))
+        removed = np.empty((len(values), basis.shape[1]), np.float32)
         for rows in row_chunks(*values.shape):
             chunk = values[rows].astype(np.float64)
-            chunk -= chunk.mean(axis=1, keepdims=True)
-            before = np.einsum("ij,ij->i", chunk, chunk)
-            chunk -= (chunk @ basis) @ basis.T
+            baseline[rows] = chunk.mean(axis=1)
+            chunk -= baseline[rows, None]
+            before, weights = np.einsum("ij,ij->i", chunk, chunk), chunk @ basis
+            chunk -= weights @ basis.T
             after = np.einsum("ij,ij->i", chunk, chunk)
-            spread[rows] = np.sqrt(np.where(after > 1e-12 * before, after, 0) / len(volumes))
-            values[rows] = chunk / np.where(spread[rows] > 0, spread[rows], np.inf)[:, None]
-        spread /= np.median(spread[spread > 0]) if spread.any() else 1
-        return cls(values, spread.astype(np.float32), basis, volumes, n_acquired, t_r)
+            deviation[rows] = np.sqrt(np.where(after > 1e-12 * before, after, 0) / len(volumes))
+            scale = 1 / np.where(deviation[rows] > 0, deviation[rows], np.inf)[:, None]
+            values[rows], removed[rows] = chunk * scale, weights * scale
+        return cls(
+            values,
+            deviation,
+            baseline,
+            confounds,
+            high_pass,
+            basis,
+            removed,
+            volumes,
+            n_acquired,
+            t_r,
+        )
 
     @property
     def covered(self) -> np.ndarray:
-        return self.spread > 0
+        return self.deviation > 0
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Return each node's SD before z-scoring, relative to the typical node's."""
+        typical = np.median(self.deviation[self.covered]) if self.covered.any() else 1
+        return (self.deviation / typical).astype(np.float32)
+
+    @property
+    def percent(self) -> np.ndarray | None:
+        """Return each node's SD in percent of its mean, or None if the data were demeaned."""
+        usable = self.covered & (self.baseline > self.deviation)
+        if not np.median(self.baseline[self.covered] / self.deviation[self.covered]) > _LEAST_TSNR:
+            return None
+        return (100 * self.deviation / np.where(usable, self.baseline, np.inf)).astype(np.float32)
 
     @property
     def times(self) -> np.ndarray:
         return self.volumes * self.t_r
 
     def restricted(self, nodes: np.ndarray) -> "CleanRun":
-        return replace(self, data=self.data[nodes], spread=self.spread[nodes])
+        by_node = ("data", "deviation", "baseline", "removed")
+        return replace(self, **{name: getattr(self, name)[nodes] for name in by_node})
 
     def part(self, kept: slice) -> "CleanRun":
-        """Clean a stretch of the run again by itself, so that it owes nothing to the rest."""
-        values = self.data[:, kept].copy()
+        """Clean a stretch by itself, with its own drift terms: it owes nothing to the rest."""
+        values = self.removed @ self.nuisance[kept].T.astype(np.float32)
+        values += self.data[:, kept]
         part = CleanRun.of(
-            values, self.nuisance[kept], self.volumes[kept], self.n_acquired, self.t_r
+            values,
+            self.confounds[kept],
+            self.volumes[kept],
+            self.n_acquired,
+            self.t_r,
+            self.high_pass,
         )
-        return replace(part, spread=part.spread * self.spread)
+        baseline = self.baseline + part.baseline * self.deviation
+        return replace(part, deviation=part.deviation * self.deviation, baseline=baseline)
+
+
+def outlier_volumes(values: np.ndarray) -> np.ndarray:
+    """Flag the volumes of nodes × volumes that are nothing like the rest, such as noise scans."""
+    sample = values[probe_rows(len(values))].astype(np.float64)
+    sample = np.abs(sample - np.median(sample, axis=1, keepdims=True))
+    typical = np.median(sample, axis=1, keepdims=True)
+    scaled = sample[typical[:, 0] > 0] / typical[typical[:, 0] > 0]
+    if len(scaled) == 0:
+        return np.zeros(values.shape[1], bool)
+    return np.mean(np.minimum(scaled, 10 * _GROSS), axis=0) > _GROSS

@@ -8,7 +8,7 @@ from nibabel.affines import apply_affine
 
 from bidsapp.errors import DataError
 from bidsapp.images import cifti
-from bidsapp.images.gifti import GiftiGrid, with_other_hemisphere
+from bidsapp.images.gifti import AnnotationGrid, GiftiGrid
 from bidsapp.images.grid import Grid
 from bidsapp.images.nifti import NiftiGrid
 from bidsapp.images.structures import Vertices, Voxels
@@ -21,64 +21,77 @@ def open_grid(paths: Sequence[Path]) -> Grid:
         return cifti.CiftiGrid.open(paths[0])
     if name.endswith(".gii"):
         return GiftiGrid.open(paths)
+    if name.endswith(".annot"):
+        return AnnotationGrid.open(paths)
     if name.endswith((".nii", ".nii.gz")):
         return NiftiGrid.open(paths[0])
-    raise DataError(f"{paths[0]} is not named as a NIfTI, GIFTI or CIFTI file: convert it to one.")
+    raise DataError(
+        f"{paths[0]} is not named as a NIfTI, GIFTI, CIFTI or .annot file: convert it to one."
+    )
 
 
-def _nearest_voxels(source: Voxels, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    volume = np.zeros(source.shape, np.float32)
-    volume.flat[source.flat(np.arange(len(source)))] = values
+def _nearest_voxels(source: Voxels, positions: np.ndarray) -> np.ndarray:
+    number = np.full(source.shape, -1)
+    number.flat[source.flat(np.arange(len(source)))] = np.arange(len(source))
     indices = np.floor(apply_affine(np.linalg.inv(source.affine), positions) + 0.5001).astype(int)
     inside = np.all((indices >= 0) & (indices < source.shape), axis=1)
-    sampled = np.zeros(len(positions), np.float32)
-    sampled[inside] = volume[tuple(indices[inside].T)]
-    return sampled
+    nearest = np.full(len(positions), -1)
+    nearest[inside] = number[tuple(indices[inside].T)]
+    return nearest
 
 
-def sample_on(source: Grid, target: Grid) -> np.ndarray:
-    """Return one map's value at every site of `target`, and 0 where it has none.
+def is_placed_by_position(source: Grid, target: Grid) -> bool:
+    """Tell whether `target` has vertices that would take the values of the nearest voxels."""
+    in_source, in_target = (
+        any(isinstance(part, Vertices) for part in one.structures) for one in (source, target)
+    )
+    return in_target and not in_source
 
-    Volumes are sampled at the nearest voxel, also for vertices if the source has no surfaces.
-    """
-    if source.n_volumes != 1:
-        raise DataError(f"{source.paths[0]} holds {source.n_volumes} maps: give a file with one.")
-    values = np.nan_to_num(source.read(np.arange(source.n_sites))[:, 0], posinf=0, neginf=0)
+
+def matching_sites(source: Grid, target: Grid, sites: np.ndarray) -> np.ndarray:
+    """Return for `sites` of `target` the same vertex or the nearest voxel of `source`, or -1."""
     if source.difference(target) is None:
-        return values
-    given = [(part, values[rows]) for part, rows, _ in source.split(np.arange(source.n_sites))]
-    has_surfaces = any(isinstance(part, Vertices) for part, _ in given)
-    sampled = np.zeros(target.n_sites, np.float32)
-    for ours, rows, subset in target.split(np.arange(target.n_sites)):
-        for theirs, part in given:
-            if isinstance(theirs, Voxels) and not (isinstance(ours, Vertices) and has_surfaces):
-                nearest = _nearest_voxels(theirs, part, ours.positions(subset))
-                sampled[rows] = np.where(nearest != 0, nearest, sampled[rows])
-            elif isinstance(theirs, Vertices) and isinstance(ours, Vertices):
-                if theirs.hemi != ours.hemi:
-                    continue
+        return sites
+    matches, by_position = np.full(len(sites), -1), is_placed_by_position(source, target)
+    for ours, rows, subset in target.split(sites):
+        for theirs, their_rows, _ in source.split(np.arange(source.n_sites)):
+            if isinstance(theirs, Voxels) and (isinstance(ours, Voxels) or by_position):
+                within = _nearest_voxels(theirs, ours.positions(subset))
+            elif (
+                isinstance(theirs, Vertices)
+                and isinstance(ours, Vertices)
+                and theirs.hemi == ours.hemi
+            ):
                 if theirs.n_vertices != ours.n_vertices:
                     raise DataError(
                         f"{source.paths[0]} has {theirs.n_vertices} vertices but {target.paths[0]} "
                         f"has {ours.n_vertices}: resample it to the data's mesh."
                     )
-                whole = np.zeros(theirs.n_vertices, np.float32)
-                whole[theirs.flat(np.arange(len(theirs)))] = part
-                sampled[rows] = whole[ours.flat(subset)]
-    return sampled
+                number = np.full(theirs.n_vertices, -1)
+                number[theirs.flat(np.arange(len(theirs)))] = np.arange(len(theirs))
+                within = number[ours.flat(subset)]
+            else:
+                continue
+            matches[rows] = np.where(within >= 0, within + their_rows.start, matches[rows])
+    return matches
 
 
-def sample_file(path: Path, target: Grid) -> np.ndarray:
-    """Sample a user's mask or atlas, refusing one that misses the data."""
-    sampled = sample_on(open_grid(with_other_hemisphere(path)), target)
+def read_map(source: Grid) -> np.ndarray:
+    """Read a file of one map, with 0 for values that are not finite."""
+    if source.n_volumes != 1:
+        raise DataError(f"{source.paths[0]} holds {source.n_volumes} maps: give a file with one.")
+    return np.nan_to_num(source.read(np.arange(source.n_sites))[:, 0], posinf=0, neginf=0)
+
+
+def resampled(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    """Carry one value per site of `source` to every site of `target`, with 0 where it has none."""
+    matches = matching_sites(source, target, np.arange(target.n_sites))
+    return np.where(matches >= 0, values[matches], values.dtype.type(0))
+
+
+def require_overlap(sampled: np.ndarray, source: Grid, target: Grid) -> None:
     if not sampled.any():
         raise DataError(
-            f"{path} is empty wherever {target.paths[0]} has data: give a file in the same space."
+            f"{source.paths[0]} is empty wherever {target.paths[0]} has data: give a file in the "
+            "same space."
         )
-    return sampled
-
-
-def as_mask(values: np.ndarray) -> np.ndarray:
-    """Keep what is non-zero; a probability map is cut at one half."""
-    fractional = values.min() >= 0 and values.max() <= 1.001 and np.any(values % 1)
-    return values > 0.5 if fractional else values != 0

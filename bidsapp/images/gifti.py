@@ -43,7 +43,7 @@ def hemisphere_of(path: Path) -> str:
 
 def with_other_hemisphere(path: Path) -> tuple[Path, ...]:
     """Return a surface file and its twin in the same folder, if there is one, left first."""
-    if not path.name.endswith(".gii"):
+    if not path.name.endswith((".gii", ".annot")):
         return (path,)
     for left, right in (("hemi-L", "hemi-R"), ("lh.", "rh."), ("L.", "R."), ("left", "right")):
         for ours, theirs in ((left, right), (right, left)):
@@ -121,3 +121,25 @@ class GiftiGrid(Grid):
                 image.labeltable.labels.append(entry)
             files[hemi] = image.to_bytes()
         return files
+
+
+@dataclass(frozen=True, eq=False)
+class AnnotationGrid(GiftiGrid):
+    """FreeSurfer's .annot files, whose labels are the rows of their colour table."""
+
+    @classmethod
+    def open(cls, paths: Sequence[Path]) -> "AnnotationGrid":
+        paths = sorted(paths, key=hemisphere_of)
+        parts = [Vertices(hemisphere_of(path), len(read_annotation(path)[0])) for path in paths]
+        return cls(tuple(paths), tuple(parts), 1, None)
+
+    def read(self, sites: np.ndarray) -> np.ndarray:
+        labels = np.concatenate([read_annotation(path)[0] for path in self.paths])
+        return np.maximum(labels[sites, None], 0).astype(np.float32)
+
+
+def read_annotation(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return each vertex's label, and each label's RGB (0 to 255) and name."""
+    with reading(path):
+        labels, table, names = nib.freesurfer.read_annot(path)
+    return labels, table[:, :3], [name.decode(errors="replace") for name in names]

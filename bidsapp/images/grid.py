@@ -89,6 +89,12 @@ class Grid(ABC):
     def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
         """Encode a label for every site, with 0 for none."""
 
+    def encode_probabilities(
+        self, values: sparse.csc_matrix, names: Sequence[str]
+    ) -> dict[str | None, bytes]:
+        """Encode all sites × parcels, as compactly as the format allows."""
+        return self.encode_maps(values.toarray(), names)
+
     @property
     def n_sites(self) -> int:
         return sum(map(len, self.structures))

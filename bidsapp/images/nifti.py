@@ -3,13 +3,14 @@
 import gzip
 from collections.abc import Sequence
 from dataclasses import dataclass
-from io import BufferedIOBase
+from io import BufferedIOBase, BytesIO
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel import orientations
+from scipy import sparse
 
 from bidsapp.errors import DataError
 from bidsapp.images.grid import Grid, LabelTable, check_size, reading
@@ -120,6 +121,23 @@ class NiftiGrid(Grid):
     def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
         image = self.to_image(values[:, 0] if len(names) == 1 else values)
         return {None: gzip.compress(image.to_bytes(), 3, mtime=0)}
+
+    def encode_probabilities(
+        self, values: sparse.csc_matrix, names: Sequence[str]
+    ) -> dict[str | None, bytes]:
+        """Write bytes with a scale factor, one volume at a time."""
+        header, order = self.to_image(np.zeros(self.n_sites, np.uint8)).header, self.file_order()
+        header.set_data_shape((*self.image.shape[:3], values.shape[1]))
+        header.set_slope_inter(1 / 255, 0)
+        with gzip.GzipFile(
+            fileobj=(buffer := BytesIO()), mode="wb", compresslevel=3, mtime=0
+        ) as stream:
+            header.write_to(stream)
+            for column in (values[:, [k]].tocoo() for k in range(values.shape[1])):
+                volume = np.zeros(self.n_sites, np.uint8)
+                volume[order[column.row]] = np.round(255 * column.data)
+                stream.write(volume.tobytes())
+        return {None: buffer.getvalue()}
 
     def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
         narrow = labels.astype(np.int16 if labels.max() < 2**15 else np.int32)

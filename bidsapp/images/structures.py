@@ -14,12 +14,17 @@ _SD_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A hemisphere's triangles; `inflated` positions are for display."""
+    """A hemisphere's triangles; `inflated` positions are for display.
+
+    `space` is that of `positions`: a template, `T1w` for the participant's own anatomy, `unknown`,
+    or None for a sphere or an inflated surface, whose positions are nowhere in a brain.
+    """
 
     positions: np.ndarray
     faces: np.ndarray
     inflated: np.ndarray
     source: Path
+    space: str | None = "unknown"
 
 
 def _same_cells(ours: np.ndarray | None, theirs: np.ndarray | None) -> bool:

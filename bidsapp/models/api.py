@@ -5,9 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_limits
 
 from bidsapp import runtime
 from bidsapp.errors import UsageError
@@ -62,10 +60,11 @@ def parcellate(
         The same seed gives the same result for any `n_jobs`.
     n_jobs : int
         Threads; -1 uses every core.
-    atlas : (n_nodes,) array of labels, optional
-        Adapt these parcels to the data instead of finding new ones. Labels keep their numbers.
+    atlas : GroupAtlas, (n_nodes,) labels, or (n_nodes, n_parcels) probabilities, optional
+        Adapt these parcels to the data instead of finding new ones, or with the option
+        `adapt=False` apply them unchanged. Labels keep their numbers.
     atlas_covariance : square array, optional
-        The covariance of the parcels' time courses, indexed by label. Default: the data's own.
+        The covariance of the parcels' time courses, indexed by label, which couples them.
     **options
         The method's own options.
     """
@@ -80,15 +79,12 @@ def parcellate(
     most_sweeps = spec.most_sweeps if n_sweeps is None else 0
     n_sweeps = Count(high=10**6).check("n_sweeps", n_sweeps, optional=True) or spec.n_sweeps
     n_chains = Count(high=10**4).check("n_chains", n_chains, optional=True) or spec.n_chains
-    if n_jobs == 0:
-        raise UsageError("n_jobs cannot be 0: give a number of threads, or -1 for every core.")
-    # One BLAS thread keeps sums in one order, so labels never depend on the number of cores.
-    with runtime.using(n_jobs=effective_n_jobs(n_jobs)), threadpool_limits(1):
+    with inputs.threads(n_jobs):
         matrix = inputs.check_matrix(data) if options.get("precomputed") else None
         runs = inputs.check_runs(data, t_r, frame_times) if matrix is None else []
         graph = inputs.check_adjacency(adjacency, len(runs[0].values if matrix is None else matrix))
         n_parcels = Count(high=graph.n_nodes).check("n_parcels", n_parcels, optional=True)
-        seed = _seed(random_state)
+        seed = inputs.check_seed(random_state)
         given = inputs.check_atlas(atlas, atlas_covariance, graph.n_nodes)
         problem = Problem(
             runs, graph, n_parcels, n_sweeps, n_chains, seed, typed, matrix, *given, most_sweeps
@@ -96,7 +92,7 @@ def parcellate(
         problem = _made_feasible(problem, spec)
         estimate = fit(problem)
         settings = {"method": method, "n_parcels": n_parcels, "random_state": seed, **asdict(typed)}
-        if not spec.is_baseline:
+        if estimate.traces:
             settings |= {"n_sweeps": estimate.traces["n_parcels"].shape[1], "n_chains": n_chains}
             estimate.fitted["converged"] = _check_convergence(estimate, graph.n_nodes)
         return _summarise(problem, estimate, settings, inputs.is_list(data))
@@ -114,14 +110,6 @@ def _check_convergence(estimate: Estimate, n_nodes: int) -> bool:
     return not climbing
 
 
-def _seed(random_state: Any) -> int:
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    return Count(0, 2**64).check("random_state", random_state)
-
-
 def _made_feasible(problem: Problem, spec: Method) -> Problem:
     if problem.n_parcels is None:
         return problem
@@ -136,10 +124,9 @@ def _made_feasible(problem: Problem, spec: Method) -> Problem:
         spec.connected or getattr(problem.options, "connected", False)
     ) and n_pieces > problem.n_parcels:
         warnings.warn(
-            f"The nodes form {n_pieces} separate pieces, and parcels never join pieces, so you get "
-            f"{n_pieces} parcels instead of {problem.n_parcels}. Mask out the islands, or "
-            "ask for "
-            "more parcels.",
+            f"The nodes form {n_pieces} separate pieces, and parcels never join pieces, so you "
+            f"get {n_pieces} parcels instead of {problem.n_parcels}. Mask out the islands, or ask "
+            "for more parcels.",
             stacklevel=3,
         )
         return replace(problem, n_parcels=n_pieces)

@@ -1,16 +1,20 @@
 """Checking the arrays given to `parcellate`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
+from bidsapp import runtime
 from bidsapp.arrays import row_chunks
 from bidsapp.errors import DataError, MissingInputError, UsageError
 from bidsapp.graph.adjacency import Graph, from_matrix
-from bidsapp.models.options import Number
+from bidsapp.models.options import Count, Number
 from bidsapp.models.runs import Run
 from bidsapp.runtime import map_threads
 
@@ -111,13 +115,7 @@ def check_adjacency(adjacency: Any, n_nodes: int) -> Graph:
     return from_matrix(adjacency)
 
 
-def check_atlas(
-    atlas: Any, covariance: Any, n_nodes: int
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    if atlas is None:
-        if covariance is not None:
-            raise UsageError("atlas_covariance needs an atlas.")
-        return None, None
+def check_labels(atlas: Any, n_nodes: int, name: str) -> np.ndarray:
     labels = np.asarray(atlas)
     if (
         labels.shape != (n_nodes,)
@@ -125,14 +123,62 @@ def check_atlas(
         or np.any(labels % 1)
         or labels.min() < 0
     ):
-        raise DataError(f"atlas must give each of the {n_nodes} nodes a whole number from 0.")
-    labels = labels.astype(np.int32)
+        raise DataError(f"{name} must give each of the {n_nodes} nodes a whole number from 0.")
+    return labels.astype(np.int32)
+
+
+def _check_probabilities(values: Any, n_nodes: int) -> sparse.csr_matrix:
+    matrix = sparse.csr_matrix(values, dtype=np.float32)
+    totals = np.asarray(matrix.sum(axis=1)).ravel()
+    if (
+        len(totals) != n_nodes
+        or not np.isfinite(totals).all()
+        or matrix.min() < 0
+        or totals.min() <= 0
+    ):
+        raise DataError(
+            f"A probabilistic atlas must be {n_nodes} nodes × parcels, with no negative value and "
+            "a positive one in every row. Drop the nodes that it does not cover."
+        )
+    return sparse.csr_matrix(sparse.diags(1 / totals) @ matrix)
+
+
+def check_atlas(
+    atlas: Any, covariance: Any, n_nodes: int
+) -> tuple[np.ndarray | None, np.ndarray | None, sparse.csr_matrix | None]:
+    """Return the labels, covariance and probabilities of any form of atlas."""
+    if atlas is None:
+        if covariance is not None:
+            raise UsageError("atlas_covariance needs an atlas.")
+        return None, None, None
+    probabilities = None
+    if hasattr(atlas, "probabilities") or sparse.issparse(atlas) or np.ndim(atlas) == 2:
+        probabilities = _check_probabilities(getattr(atlas, "probabilities", atlas), n_nodes)
+        atlas = getattr(atlas, "labels", np.asarray(probabilities.argmax(axis=1)).ravel())
+    labels = check_labels(atlas, n_nodes, "atlas")
     if covariance is None:
-        return labels, None
+        return labels, None, probabilities
     matrix = _numeric(covariance, "atlas_covariance").astype(float)
     square = len(matrix) == matrix.shape[1] > labels.max() and np.isfinite(matrix).all()
     if not square or np.linalg.eigvalsh(matrix + matrix.T)[0] <= -2e-3 * np.trace(matrix) / len(
         matrix
     ):
         raise DataError("atlas_covariance must be a covariance matrix with a row for every label.")
-    return labels, (matrix + matrix.T) / 2
+    return labels, (matrix + matrix.T) / 2, probabilities
+
+
+@contextmanager
+def threads(n_jobs: int) -> Iterator[None]:
+    if n_jobs == 0:
+        raise UsageError("n_jobs cannot be 0: give a number of threads, or -1 for every core.")
+    # One BLAS thread keeps sums in one order, so labels never depend on the number of cores.
+    with runtime.using(n_jobs=effective_n_jobs(n_jobs)), threadpool_limits(1):
+        yield
+
+
+def check_seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return Count(0, 2**64).check("random_state", random_state)

@@ -29,6 +29,7 @@ class Problem(Generic[Options]):
     matrix: np.ndarray | None = None
     atlas: np.ndarray | None = None
     atlas_covariance: np.ndarray | None = None
+    atlas_probabilities: Any = None
     most_sweeps: int = 0
 
     @property

@@ -25,7 +25,7 @@ class Method:
     Attributes
     ----------
     target
-        `module:name` of a `Model`, or for a baseline of a function from `Problem` to `Estimate`.
+        `module:name` of a `Model`, or of a function from `Problem` to `Estimate`.
     components
         For a mixture, `module:name` of its `Components`.
     options
@@ -61,14 +61,18 @@ class Method:
         """Import the method, and return its function from a `Problem` to an `Estimate`."""
         target = _load(self.target)
         arguments = [_load(self.components)] if self.components else []
-        return target if self.is_baseline else lambda problem: target(problem, *arguments).fit()
+        return (
+            (lambda problem: target(problem, *arguments).fit())
+            if isinstance(target, type)
+            else target
+        )
 
 
 def _mixture(components: str, of: str, **changes: Any) -> Method:
     method = Method(
         "mixture.model:Mixture",
         f"a Bayesian mixture of {of}",
-        "Roege",
+        "Roege2017",
         MixtureOptions,
         n_sweeps=30,
         n_chains=2,
@@ -129,6 +133,7 @@ METHODS = {
         "mixture.process:ProcessComponents",
         "Gaussian processes",
         options=ProcessOptions,
+        reference="Roege2015",
         n_chains=3,
         copies=6,
         keeps_amplitudes=True,
@@ -154,12 +159,13 @@ METHODS = {
 }
 # What `parcellate` and the participant level do when they are given an atlas.
 ADAPTATION = Method(
-    "atlas.adaptation:Adaptation",
-    "adapting a group atlas under its parcel covariance",
-    "Janssen2015",
+    "atlas.adaptation:fit",
+    "the posterior of a von Mises-Fisher mixture under an atlas's spatial prior",
+    "Zhi2023",
     AdaptationOptions,
-    n_sweeps=10,
-    n_chains=2,
+    n_sweeps=25,
+    most_sweeps=100,
+    revision=2,
 )
 
 

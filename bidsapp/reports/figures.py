@@ -1,20 +1,15 @@
-"""The report's figures, as PNG bytes. No text in them comes from users' files."""
+"""The report's charts, as PNG bytes. No text in them comes from users' files."""
 
 import io
 from collections.abc import Mapping
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from bidsapp.glm.arms import StatMap
-from bidsapp.reports.views import Picture
-
-_WIDTH = 11.0
+DPI = 100
 _MOST_PARCELS_DRAWN = 1000
 ARM_COLOURS = {
     "voxel": "#666666",
@@ -22,82 +17,72 @@ ARM_COLOURS = {
     "parcel": "#0072b2",
     "ensemble": "#009e73",
     "posterior": "#cc79a7",
+    "adaptive": "#d55e00",
 }
 
 
-def _png(figure: Figure) -> bytes:
+def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
+    figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
 
 
-def _panels(
-    picture: Picture,
-    images: Mapping[str, np.ndarray],
-    scale: tuple[ScalarMappable, str] | None = None,
-) -> bytes:
-    """Draw one painted picture per title: in a row if they are narrow, else one under another."""
-    aspect = picture.nodes.shape[1] / picture.nodes.shape[0]
-    in_a_row = len(picture.titles) == 1
-    n_rows, n_columns = (1, len(images)) if in_a_row else (len(images), 1)
-    height = min((_WIDTH - 0.9) / n_columns / aspect, 3.6 if len(images) == 1 else 2.4)
-    width = min(_WIDTH, n_columns * max(height * aspect, 2.2) + 1.2)
-    figure = Figure((width, max(n_rows * (height + 0.3) + 0.3, 1.8)), layout="constrained")
-    axes = figure.subplots(n_rows, n_columns, squeeze=False).ravel()
-    for axis, (title, image) in zip(axes, images.items(), strict=True):
-        axis.imshow(image)
-        axis.set_title(title, fontsize=9, loc="left")
-        labelled = picture.titles if in_a_row or axis is axes[-1] else []
-        axis.set_xticks(
-            [middle for middle, _ in labelled], [text for _, text in labelled], fontsize=8
+def _chart(n_panels: int, height: float = 2.6, spare: float = 0.2) -> tuple[Figure, list[Axes]]:
+    """Lay out panels by fixed margins in inches: matplotlib's own layout takes most of the time."""
+    width = 4.8 * n_panels + spare
+    figure, axes = Figure((width, height), DPI), []
+    for number in range(n_panels):
+        axis = figure.add_axes(
+            ((4.8 * number + 0.9) / width, 0.5 / height, 3.9 / width, 1 - 0.85 / height)
         )
-        axis.set_yticks([])
-        axis.tick_params(length=0)
-        axis.set_frame_on(False)
-    if scale:
-        figure.colorbar(
-            scale[0], ax=axes.tolist(), label=scale[1], shrink=0.8 / n_rows**0.5, pad=0.01
-        )
-    return _png(figure)
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axis.yaxis.set_major_locator(MaxNLocator(4))
+        axes.append(axis)
+    return figure, axes
 
 
-def parcels(picture: Picture, labels: np.ndarray, colours: np.ndarray) -> bytes:
-    return _panels(picture, {"": picture.paint(colours[labels], labels)})
+def _title(axis: Axes, text: str) -> None:
+    # A stated height spares matplotlib measuring everything in the panel.
+    axis.set_title(text, y=1.02, fontsize=11)
 
 
-def stability_map(picture: Picture, labels: np.ndarray, values: np.ndarray) -> bytes:
-    scale = ScalarMappable(Normalize(0, 1), colormaps["viridis"])
-    return _panels(
-        picture, {"": picture.paint(scale.to_rgba(values), labels)}, (scale, "stability")
+def sizes(labels: np.ndarray) -> bytes:
+    counts = np.bincount(labels)
+    figure, (axis,) = _chart(1)
+    axis.stairs(
+        *np.histogram(counts[counts > 0], min(40, len(counts)), (0, counts.max())), fill=True
     )
+    axis.set(xlabel="nodes in a parcel", ylabel="parcels")
+    axis.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    _title(axis, "sizes")
+    return as_png(figure)
 
 
-def arms(picture: Picture, maps: Mapping[str, StatMap]) -> bytes:
-    """Show each arm's z on one scale, faded where it is not significant."""
-    limit = max(
-        max(float(np.percentile(np.abs(one.z), 99.5)), one.threshold) for one in maps.values()
-    )
-    scale = ScalarMappable(Normalize(-limit, limit), colormaps["coolwarm"])
-    images = {}
-    for arm, one in maps.items():
-        colours = scale.to_rgba(one.z)[:, :3]
-        colours[~one.significant] = 0.55 * colours[~one.significant] + 0.45 * 0.92
-        title = f"{arm}: {one.significant.sum():,} above z = {one.threshold:.1f}"
-        images[title] = picture.paint(colours, np.where(one.significant, 0, -1))
-    return _panels(picture, images, (scale, "z"))
+def scales(rows: list[dict], chosen: float) -> bytes:
+    counts, *bands = np.array(
+        [[row[k] for k in ("n_parcels", "dcbc", "dcbc_low", "dcbc_high")] for row in rows], float
+    ).T
+    figure, (axis,) = _chart(1)
+    axis.fill_between(np.log2(counts), *bands[1:], alpha=0.25)
+    axis.plot(np.log2(counts), bands[0], ".-")
+    axis.axvline(np.log2(chosen), color="#999999", linestyle=":")
+    axis.set_xticks(np.log2(counts), [f"{count:,.0f}" for count in counts])
+    axis.set(xlabel="number of parcels")
+    _title(axis, "held-out DCBC")
+    return as_png(figure)
 
 
 def traces(values: Mapping[str, np.ndarray]) -> bytes:
-    figure = Figure((_WIDTH, 2.6), layout="constrained")
+    figure, axes = _chart(2)
     titles = {"log_posterior": "log posterior, below its highest", "n_parcels": "number of parcels"}
-    for axis, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+    for axis, (name, title) in zip(axes, titles.items(), strict=True):
         trace = values[name] - (values[name].max() if name == "log_posterior" else 0)
         axis.plot(np.arange(1, trace.shape[1] + 1), trace.T, linewidth=1.2)
-        axis.set(xlabel="sweep", title=title)
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axis.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-        axis.spines[["top", "right"]].set_visible(False)
-    return _png(figure)
+        axis.set(xlabel="sweep")
+        axis.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+        _title(axis, title)
+    return as_png(figure)
 
 
 def connectivity(timecourses: np.ndarray) -> bytes:
@@ -109,19 +94,33 @@ def connectivity(timecourses: np.ndarray) -> bytes:
     order = leaves_list(
         linkage(np.maximum(1 - matrix[np.triu_indices(len(matrix), 1)], 0), "average")
     )
-    figure = Figure((5.2, 4.3), layout="constrained")
-    axis = figure.subplots()
+    figure = Figure((5.2, 4.4), DPI)
+    axis = figure.add_axes((0.02, 0.08, 0.76, 0.9))
     image = axis.imshow(matrix[np.ix_(order, order)], cmap="RdBu_r", vmin=-1, vmax=1)
     shown = "parcels" if step == 1 else f"one parcel in {step}"
     axis.set(xticks=[], yticks=[], xlabel=f"{shown}, sorted by similarity")
-    figure.colorbar(image, label="correlation")
-    return _png(figure)
+    figure.colorbar(
+        image, figure.add_axes((0.82, 0.08, 0.04, 0.88)), label="correlation", ticks=[-1, 0, 1]
+    )
+    return as_png(figure)
+
+
+def design(matrix: np.ndarray) -> bytes:
+    """Show volumes × regressors, each on its own scale."""
+    figure, (axis,) = _chart(1, height=4)
+    extent = 0.5, matrix.shape[1] + 0.5, len(matrix), 0
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-12)
+    axis.imshow(
+        scaled, "gray", vmin=-1, vmax=1, aspect="auto", interpolation="nearest", extent=extent
+    )
+    axis.set(xlabel="column of stat-design_timeseries.tsv", ylabel="kept volume")
+    _title(axis, "the first run's design")
+    return as_png(figure)
 
 
 def dice_curves(rows: list[dict]) -> bytes:
     amounts = list(dict.fromkeys(row["data"] for row in rows))
-    figure = Figure((_WIDTH * len(amounts) / 2, 3), layout="constrained")
-    axes = figure.subplots(1, len(amounts), sharey=True, squeeze=False)[0]
+    figure, axes = _chart(len(amounts), 3, spare=1.5)
     for axis, amount in zip(axes, amounts, strict=True):
         own = [row for row in rows if row["data"] == amount and row["threshold"] == "top"]
         for arm in dict.fromkeys(row["arm"] for row in own):
@@ -130,14 +129,19 @@ def dice_curves(rows: list[dict]) -> bytes:
             )
             axis.plot(*points.T, ".-", color=ARM_COLOURS[arm], label=arm)
         axis.plot([0, 0.5], [0, 0.5], ":", color="#999999", label="chance")
-        title = (
+        axis.set(
+            xlabel="share of nodes called active",
+            ylim=(0, 1.02),
+            xticks=[0, 0.25, 0.5],
+            yticks=[0, 0.5, 1],
+        )
+        axis.xaxis.set_major_formatter(PercentFormatter(1, 0))
+        _title(
+            axis,
             "all of each half"
             if amount == "all"
-            else f"first {own[0]['data_share']:.0%} of each half"
+            else f"first {own[0]['data_share']:.0%} of each half",
         )
-        axis.set(xlabel="share of nodes called active", title=title, ylim=(0, 1.02))
-        axis.xaxis.set_major_formatter(PercentFormatter(1, 0))
-        axis.spines[["top", "right"]].set_visible(False)
     axes[0].set_ylabel("Dice between halves")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return _png(figure)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="center right", frameon=False)
+    return as_png(figure)

@@ -1,68 +1,115 @@
-"""A result in plain words: wins and losses alike."""
+"""A result in plain words. A win or a loss is claimed only where its 95% interval excludes 0."""
 
 from typing import Any
 
-import numpy as np
+from bidsapp.evaluation.comparison import WARDS
+from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
 
-from bidsapp.glm.reliability import HEADLINE_SHARE
-
-# Differences smaller than these are called a tie.
-_VARIANCE_MARGIN, _AMI_MARGIN, _DICE_MARGIN = 0.002, 0.01, 0.02
 _ARM_NAMES = {
-    "voxel": "voxels",
-    "smoothed": "smoothed voxels",
-    "parcel": "parcels",
+    "voxel": "single nodes",
+    "smoothed": "smoothed nodes",
+    "parcel": "parcel means",
     "ensemble": "the ensemble of parcellations",
     "posterior": "posterior time courses",
+    "adaptive": "partial pooling",
 }
+_EARLIER = (
+    "They were tested by an earlier release, with measures that smooth noise can fake. Add "
+    "--overwrite to make and test them anew."
+)
 
 
-def _compared(ours: float, theirs: float, margin: float, words: tuple[str, str, str]) -> str:
-    return words[0] if ours > theirs + margin else words[2] if ours < theirs - margin else words[1]
+def direction(row: dict[str, Any], key: str) -> int:
+    """Return 1 or -1 if a value's interval lies wholly above or below 0, and else 0."""
+    low, high = row.get(f"{key}_low"), row.get(f"{key}_high")
+    return 0 if low is None or high is None else int(low > 0) - int(high < 0)
 
 
-def _quality(rows: list[dict]) -> list[str]:
-    ours, ward, chance, *others = rows
-    key = "explained_variance"
-    fit = _compared(
-        ours[key], ward[key], _VARIANCE_MARGIN, ("better than", "about as well as", "worse than")
-    )
-    repeat = _compared(
-        ours["ami"], ward["ami"], _AMI_MARGIN, ("more than", "about as much as", "less than")
-    )
+def _with_interval(row: dict[str, Any], key: str, form: str = ".3f") -> str:
+    low, high = row[f"{key}_low"], row[f"{key}_high"]
+    bounds = "" if low is None or high is None else f" (95% interval {low:{form}} to {high:{form}})"
+    return f"{row[key]:{form}}{bounds}"
+
+
+def _boundaries(ours: dict, others: dict[str, dict]) -> list[str]:
+    if ours["dcbc"] is None:
+        return ["With one parcel there are no boundaries to test."]
+    name = max(WARDS, key=lambda one: others[one]["dcbc"])
+    rival = others[name]
+    real = direction(ours, "dcbc") > 0 and direction(others["random"], "dcbc_lead") > 0
+    if real and all(direction(others[one], "dcbc_lead") > 0 for one in WARDS):
+        claim = "Their boundaries hold in new data better than Ward's"
+    elif direction(rival, "dcbc_lead") < 0 and direction(rival, "dcbc") > 0:
+        claim = "Their boundaries hold in new data worse than Ward's"
+    else:
+        claim = "There is no evidence that their boundaries differ in quality from Ward's"
     sentences = [
-        f"They describe held-out data {fit} Ward's parcels: {ours[key]:.1%} of the variance, "
-        f"against {ward[key]:.1%} for Ward and {chance[key]:.1%} for random parcels.",
-        f"The two halves' parcels agree {repeat} Ward's do: AMI {ours['ami']:.2f}, against "
-        f"{ward['ami']:.2f} for Ward and {chance['ami']:.2f} for random parcels.",
+        f"{claim}: held-out DCBC is {ours['dcbc']:.3f}, against {rival['dcbc']:.3f} for the best "
+        f"of three versions ({WARDS[name]}), a difference of "
+        f"{_with_interval(rival, 'dcbc_lead', '+.3f')}."
     ]
-    sentences += [f"The {row['parcellation']} as given explains {row[key]:.1%}." for row in others]
-    if ours[key] <= chance[key] + _VARIANCE_MARGIN:
-        sentences.append("Caution: these parcels fit new data no better than random ones do.")
+    if not real:
+        sentences.append(
+            "Caution: there is no evidence that they follow the data. Random parcels have a DCBC "
+            f"of {others['random']['dcbc']:.3f}, and these are no better than random beyond "
+            "chance."
+        )
+    if atlas := others.get("atlas"):
+        words = (
+            "There is no evidence that adapting changed",
+            "Adapting raised",
+            "Adapting lowered",
+        )
+        sentences.append(
+            f"{words[direction(atlas, 'dcbc_lead')]} the atlas's DCBC of {atlas['dcbc']:.3f}: the "
+            f"difference is {_with_interval(atlas, 'dcbc_lead', '+.3f')}."
+        )
     return sentences
 
 
-def _glm(dice: list[dict]) -> list[str]:
-    by_arm: dict[str, list[float]] = {}
-    for row in dice:
-        if (row["data"], row["threshold"]) == ("all", "top") and np.isclose(
-            row["active_share"], HEADLINE_SHARE
-        ):
-            by_arm.setdefault(row["arm"], []).append(row["dice"])
-    if not by_arm:
+def _quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
+    ours, others = rows[0], {row["parcellation"]: row for row in rows[1:]}
+    if "dcbc" not in ours:
+        return [_EARLIER]
+    sentences, key = _boundaries(ours, others), "adjusted_rand"
+    if shares_an_atlas:
+        sentences.append("Both halves start from the atlas, so their agreement proves nothing.")
+    elif ours["dcbc"] is not None:
+        less = "less than random parcels do" if ours[key] < others["random"][key] else "as follows"
+        sentences.append(
+            f"The two halves' parcels agree {less}: adjusted Rand index {ours[key]:.2f}, against "
+            f"{others['ward'][key]:.2f} for Ward and {others['random'][key]:.2f} for random "
+            "parcels."
+        )
+    return sentences
+
+
+def _glm(prediction: list[dict]) -> list[str]:
+    rows = {row["arm"]: row for row in prediction if row["contrast"] is None}
+    if not rows:
         return []
-    mean = {arm: float(np.mean(values)) for arm, values in by_arm.items()}
-    words = ("more reliable than", "about as reliable as", "less reliable than")
-    against = [
-        f"{_compared(mean['parcel'], mean[other], _DICE_MARGIN, words)} {_ARM_NAMES[other]}"
-        for other in ("voxel", "smoothed")
+    scores = {arm: row["effect_prediction"] for arm, row in rows.items()}
+    arm = max((one for one in rows if one in _ARM_NAMES), key=scores.__getitem__)
+    best, width = rows[arm], best_smoothing(scores)
+    if direction(best, "effect_prediction") <= 0:
+        return [
+            "In the GLM, there is no evidence that any arm predicts the effects of held-out "
+            "data, so none is recommended. The highest correlation is "
+            f"{_with_interval(best, 'effect_prediction')}."
+        ]
+    words = ("There is no evidence that it differs from", "It is better than", "It is worse than")
+    sentences = [
+        f"In the GLM, use the {arm} arm ({_ARM_NAMES[arm]}): it predicts held-out effects best, "
+        f"with a correlation of {scores[arm]:.3f} against {scores['voxel']:.3f} for single nodes. "
+        f"{words[direction(best, 'lead_over_smoothing')]} the best smoothing "
+        f"({width.removeprefix('smoothing')[:-2]} mm, {scores[width]:.3f}): the difference is "
+        f"{_with_interval(best, 'lead_over_smoothing', '+.3f')}."
     ]
-    scores = ", ".join(f"{value:.2f} for {_ARM_NAMES[arm]}" for arm, value in mean.items())
-    over = f", averaged over {len(by_arm['voxel'])} contrasts" if len(by_arm["voxel"]) > 1 else ""
-    return [
-        f"In the GLM, parcels are {against[0]}, and {against[1]}. Split-half Dice of the "
-        f"top 10%{over}: {scores}."
-    ]
+    if arm == "adaptive" and RANDOM_CONTROL in scores:
+        sentences.append(
+            f"With random parcels in place of these, it gives {scores[RANDOM_CONTROL]:.3f}."
+        )
+    return sentences
 
 
 def verdict(record: dict[str, Any]) -> list[str]:
@@ -82,14 +129,17 @@ def verdict(record: dict[str, Any]) -> list[str]:
         f"({origin}), of {smallest:,.0f} to {largest:,.0f} {unit} (median {median:,.0f})."
     ]
     if summary.get("evaluation"):
-        sentences += _quality(summary["evaluation"])
+        sentences += _quality(summary["evaluation"], settings["method"] == "individual")
     else:
         sentences.append("They were not tested on held-out data.")
+    if (outside := summary.get("outside_grey_matter")) is not None:
+        advice = " To leave those out, use --mask gm." if outside > 0.1 else ""
+        sentences.append(f"{outside:.0%} of the voxels lie outside grey matter.{advice}")
     if summary["n_samples"] > 1:
         sentences.append(
             f"Mean stability is {summary['stability']:.2f}, where 1 means that every sample agrees."
         )
-    sentences += _glm(summary.get("dice", []))
+    sentences += _glm(summary.get("prediction", []))
     if n_notes := len(summary["notes"]):
         sentences.append(
             f"See the {'note' if n_notes == 1 else f'{n_notes} notes'} under “What was "

@@ -10,7 +10,7 @@ import numpy as np
 
 from bidsapp.images.colours import as_hex
 from bidsapp.images.grid import LabelTable
-from bidsapp.reports.views import FlatView, View
+from bidsapp.reports.views import ANATOMY_ZOOM, FlatView, View
 
 
 def _packed(values: np.ndarray, dtype: str) -> str:
@@ -19,12 +19,15 @@ def _packed(values: np.ndarray, dtype: str) -> str:
 
 def _describe(view: View) -> dict[str, Any]:
     # Neighbouring cells have near node numbers, so their differences compress well.
-    nodes = {
+    nodes: dict[str, Any] = {
         "shape": view.nodes.shape,
         "steps": _packed(np.diff(view.nodes.ravel(), prepend=0), "<i4"),
     }
     if isinstance(view, FlatView):
         return nodes | {"title": view.title, "light": _packed(255 * view.light, "u1")}
+    if view.anatomy is not None:
+        # Sixty-four grey levels look the same as 256, and compress to half the size.
+        nodes |= {"anatomy": _packed(4 * np.round(63 * view.anatomy), "u1"), "zoom": ANATOMY_ZOOM}
     return nodes | {
         "axes": view.axes(),
         "size": view.voxel_size.tolist(),

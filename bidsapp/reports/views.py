@@ -1,23 +1,31 @@
 """Slices and surface projections as arrays of node numbers, so that any map is drawn by look-up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import nibabel as nib
 import numpy as np
 
+from bidsapp.images.anatomy import Anatomy
 from bidsapp.images.grid import Grid
 from bidsapp.images.structures import Vertices, Voxels
 from bidsapp.jit import inner
 
 OUTSIDE, NO_DATA = -2, -1
 _SURFACE_WIDTH = 420
-_TILE_SIZE = 320
+_TILE_SIZE = 250
+# Voxels of anatomy shown around the nodes, and its finer sampling along each axis.
+_MARGIN, ANATOMY_ZOOM = 3, 2
 
 
 @dataclass(frozen=True)
 class FlatView:
+    """By pixel: the node, the shading, and the grey level of what lies beneath."""
+
     title: str
     nodes: np.ndarray
     light: np.ndarray
+    beneath: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,7 @@ class VolumeView:
     nodes: np.ndarray
     voxel_size: np.ndarray
     corner: np.ndarray
+    anatomy: np.ndarray | None = None
 
     def axes(self) -> list[int]:
         """Return the axes that can be sliced into a picture, rather than a line."""
@@ -40,13 +49,20 @@ class VolumeView:
         width, height = np.delete(self.voxel_size * self.nodes.shape, axis)
         pixels_per_mm = _TILE_SIZE / np.max(self.voxel_size * self.nodes.shape)
         n_rows, n_columns = (max(int(side * pixels_per_mm), 8) for side in (height, width))
-        rows, columns = (
-            np.arange(n_rows) * len(plane) // n_rows,
-            np.arange(n_columns) * plane.shape[1] // n_columns,
-        )
+
+        def stretched(values: np.ndarray) -> np.ndarray:
+            rows = np.arange(n_rows) * len(values) // n_rows
+            return values[rows][:, np.arange(n_columns) * values.shape[1] // n_columns]
+
+        beneath = None
+        if self.anatomy is not None:
+            beneath = stretched(np.take(self.anatomy, ANATOMY_ZOOM * index, axis).T[::-1])
         position = self.corner[axis] + index * self.voxel_size[axis]
         return FlatView(
-            f"{'xyz'[axis]} = {position:.0f}", plane[rows][:, columns], np.ones((n_rows, n_columns))
+            f"{'xyz'[axis]} = {position:.0f}",
+            stretched(plane),
+            np.ones((n_rows, n_columns)),
+            beneath,
         )
 
     def slices(self, n_main: int) -> list[FlatView]:
@@ -57,6 +73,15 @@ class VolumeView:
         cuts = [(main, level) for level in np.unique(levels)]
         cuts += [(axis, np.quantile(where[axis], 0.4, method="nearest")) for axis in others]
         return [self.slice(axis, int(index)) for axis, index in cuts]
+
+    def through(self, nodes: Sequence[int]) -> list[FlatView]:
+        """Cut every axis through the first node, and the last axis through each of the others."""
+        axes, cells = self.axes(), [np.argwhere(self.nodes == node) for node in nodes]
+        cells = [one[0] for one in cells if len(one)]
+        cuts = [(axis, cell[axis]) for cell in cells[:1] for axis in axes] + [
+            (axes[-1], cell[axes[-1]]) for cell in cells
+        ]
+        return [self.slice(axis, int(index)) for axis, index in dict.fromkeys(cuts)]
 
 
 View = FlatView | VolumeView
@@ -115,7 +140,7 @@ def _surface_views(part: Vertices, subset: np.ndarray, first_node: int) -> list[
     return views
 
 
-def views_of(grid: Grid, sites: np.ndarray) -> list[View]:
+def views_of(grid: Grid, sites: np.ndarray, anatomy: Anatomy | None = None) -> list[View]:
     """Return two views of each hemisphere, and one volume that holds all the voxels."""
     views: list[View] = []
     volume, affine = None, np.eye(4)
@@ -128,11 +153,16 @@ def views_of(grid: Grid, sites: np.ndarray) -> list[View]:
     if volume is not None:
         steps = np.diag(affine)[:3]
         where = np.argwhere(volume >= 0)
-        low, high = where.min(axis=0), where.max(axis=0)
+        margin = _MARGIN if anatomy else 0
+        low = np.maximum(where.min(axis=0) - margin, 0)
+        high = np.minimum(where.max(axis=0) + margin, np.array(volume.shape) - 1)
         box = volume[tuple(map(slice, low, high + 1))]
         corner = affine[:3, :3] @ np.where(steps < 0, high, low) + affine[:3, 3]
         box = np.flip(box, tuple(np.flatnonzero(steps < 0).tolist()))
-        views.append(VolumeView(box, np.linalg.norm(affine[:3, :3], axis=0), corner))
+        axes = affine[:3, :3] * np.where(steps < 0, -1, 1) / ANATOMY_ZOOM
+        finer = nib.affines.from_matvec(axes, corner - axes.sum(axis=1) * (ANATOMY_ZOOM - 1) / 2)
+        beneath = anatomy.on_grid(ANATOMY_ZOOM * np.array(box.shape), finer) if anatomy else None
+        views.append(VolumeView(box, np.linalg.norm(affine[:3, :3], axis=0), corner, beneath))
     return views
 
 
@@ -142,39 +172,53 @@ class Picture:
 
     nodes: np.ndarray
     light: np.ndarray
+    beneath: np.ndarray
     titles: list[tuple[float, str]]
+    has_anatomy: bool
 
     @classmethod
-    def of(cls, views: list[View]) -> "Picture":
+    def of(cls, views: list[View], peaks: Sequence[int] = ()) -> "Picture":
         tiles: list[FlatView] = []
         for view in views:
-            tiles += (
-                view.slices(4 if len(views) == 1 else 1) if isinstance(view, VolumeView) else [view]
-            )
-        height, gap = max(len(tile.nodes) for tile in tiles), 14
+            if isinstance(view, FlatView):
+                tiles.append(view)
+            else:
+                tiles += view.through(peaks) or view.slices(3 if len(views) == 1 else 1)
+        has_anatomy = any(tile.beneath is not None for tile in tiles)
+        height, gap = max(len(tile.nodes) for tile in tiles), 8
         starts = np.cumsum([0] + [tile.nodes.shape[1] + gap for tile in tiles])
-        nodes, light = (
-            np.full((height, starts[-1] - gap), OUTSIDE),
-            np.ones((height, starts[-1] - gap)),
-        )
-        titles = []
+        nodes = np.full((height, starts[-1] - gap), OUTSIDE)
+        light = np.ones((height, starts[-1] - gap), np.float32)
+        beneath, titles = light * (not has_anatomy), []
         for tile, left in zip(tiles, starts, strict=False):
             top, (n_rows, n_columns) = (height - len(tile.nodes)) // 2, tile.nodes.shape
             area = np.s_[top : top + n_rows, left : left + n_columns]
             nodes[area], light[area] = tile.nodes, tile.light
+            plain = np.where(tile.nodes == OUTSIDE, 1, 0.8)
+            beneath[area] = plain if tile.beneath is None else tile.beneath
             titles.append((left + n_columns / 2, tile.title))
-        return cls(nodes, light, titles)
+        return cls(nodes, light, beneath, titles, has_anatomy)
 
-    def paint(self, colours: np.ndarray, outlined: np.ndarray | None = None) -> np.ndarray:
-        """Colour each node (RGB, 0 to 1), and darken the borders between `outlined` labels."""
-        image = (
-            np.vstack([colours[:, :3], [1, 1, 1], [0.8, 0.8, 0.8]])[self.nodes]
-            * self.light[..., None]
-        )
-        if outlined is not None:
-            labels = np.r_[outlined, -1, -1][self.nodes]
-            border = np.zeros(labels.shape, bool)
-            border[1:] |= labels[1:] != labels[:-1]
-            border[:, 1:] |= labels[:, 1:] != labels[:, :-1]
-            image[border] *= 0.55
+    def borders(self, labels: np.ndarray) -> np.ndarray:
+        shown = np.r_[labels, -1, -1][self.nodes]
+        border = np.zeros(shown.shape, bool)
+        border[1:] |= shown[1:] != shown[:-1]
+        border[:, 1:] |= shown[:, 1:] != shown[:, :-1]
+        return border
+
+    def paint(
+        self,
+        colours: np.ndarray,
+        outlined: np.ndarray,
+        opacity: np.ndarray | float = 1.0,
+        ink: float | tuple = 0.0,
+    ) -> np.ndarray:
+        """Colour each node (RGB, 0 to 1) over what lies beneath, and outline `outlined` labels."""
+        layer = np.zeros((len(colours) + 2, 4), np.float32)
+        layer[:-2, :3], layer[:-2, 3] = colours[:, :3], opacity
+        layer = layer[self.nodes]
+        image = layer[..., :3] * layer[..., 3:] + self.beneath[..., None] * (1 - layer[..., 3:])
+        image *= self.light[..., None]
+        border = self.borders(outlined)
+        image[border] = 0.45 * image[border] + 0.55 * np.array(ink)
         return (255 * image).astype(np.uint8)

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from bidsapp import runtime
+from bidsapp.bids.inputs.atlas import suits
 from bidsapp.bids.inputs.discovery import find_tasks, select_subjects, some, subjects_in
 from bidsapp.bids.inputs.events import find_raw_dataset
 from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.inputs.stats_model import StatsModel
 from bidsapp.bids.outputs.dataset import check_output_folder, describe_dataset
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError
@@ -17,8 +19,10 @@ from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
 from bidsapp.workflows.group.consensus import ConsensusJob
+from bidsapp.workflows.group.hierarchical import HierarchicalJob
 from bidsapp.workflows.group.joint import JointJob
 from bidsapp.workflows.group.results import cohorts, find_results
+from bidsapp.workflows.group.shared_labels import SharedLabelsJob
 from bidsapp.workflows.pages import write_page
 from bidsapp.workflows.participant.adaptation import AdaptationJob
 from bidsapp.workflows.participant.glm_plan import conditions_of, plan_glms
@@ -68,7 +72,7 @@ def explained(error: Exception) -> BayesparcError:
 def prepare(config: Config) -> tuple[Config, list[str]]:
     """Check the folders, fill in what depends on them, and select the participants."""
     wanted = config.selection.participants
-    from_outputs = config.level == "group" and config.group_method == "consensus"
+    from_outputs = config.level == "group" and config.group_method != "joint"
     finished = subjects_in(config.output_dir) if from_outputs and config.output_dir.is_dir() else []
     if finished and config.input_dir.is_dir():
         subjects = list(dict.fromkeys(wanted)) or sorted(
@@ -81,13 +85,19 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
     return replace(config, raw_dir=raw, n_procs=config.n_procs or available_cores()), subjects
 
 
-def _plans(config: Config, subjects: list[str], outcome: Outcome) -> dict[str, list[Plan]]:
-    filters, unmatched = Filters.of(config.selection), {}
+def _plans(
+    config: Config, subjects: list[str], outcome: Outcome, model: StatsModel | None = None
+) -> dict[str, list[Plan]]:
+    selection, unmatched = config.selection, {}
+    filters = Filters.of(selection, (model.path, model.selection) if model else None)
+    suitability = partial(suits, config.atlas) if config.atlas else lambda _: 0
     plans: dict[str, list[Plan]] = {}
     for subject in subjects:
         with outcome.isolating(f"sub-{subject}"):
             try:
-                tasks = find_tasks(config.input_dir, subject, filters, config.selection.space)
+                tasks = find_tasks(
+                    config.input_dir, subject, filters, selection.space, selection.desc, suitability
+                )
             except NothingSelectedError as error:
                 if config.selection.participants:
                     raise
@@ -95,7 +105,7 @@ def _plans(config: Config, subjects: list[str], outcome: Outcome) -> dict[str, l
                 continue
             for task in tasks:
                 with outcome.isolating(f"sub-{subject} task-{task.task}"):
-                    plan = plan_task(task, config)
+                    plan = plan_task(task, config, model)
                     plans.setdefault(subject, []).append(plan)
     if unmatched and not plans and not outcome.failed:
         raise next(iter(unmatched.values()))
@@ -105,12 +115,13 @@ def _plans(config: Config, subjects: list[str], outcome: Outcome) -> dict[str, l
 
 
 def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
-    plans = _plans(config, subjects, outcome)
+    model = StatsModel.read(config.stats_model) if config.stats_model else None
+    plans = _plans(config, subjects, outcome, model)
     conditions = conditions_of([plan for own in plans.values() for plan in own])
     jobs: list[Job] = []
     for subject, own in plans.items():
         with outcome.isolating(f"sub-{subject}"):
-            for plan, glm_plan in zip(own, plan_glms(own, config, conditions), strict=True):
+            for plan, glm_plan in zip(own, plan_glms(own, config, conditions, model), strict=True):
                 if config.atlas:
                     jobs.append(AdaptationJob.of(config, plan, glm_plan))
                     continue
@@ -120,20 +131,27 @@ def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> 
 
 
 def _consensus_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
-    results = [m for m in find_results(config, subjects) if m.settings["method"] != "individual"]
+    results = find_results(config, subjects)
     if not results:
         raise MissingInputError(
             f"{config.output_dir} has no participant results that match the selection, for "
             f"{some(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
         )
     jobs: list[Job] = []
-    for cohort in cohorts(
-        [m for m in results if m.space.is_shared] or results, config.model.n_parcels
-    ):
+    results = [one for one in results if one.space.is_shared] or results
+    adapted = [one for one in results if one.settings["method"] == "individual"]
+    own = cohorts(
+        [one for one in results if one.settings["method"] != "individual"], config.model.n_parcels
+    )
+    kind = HierarchicalJob if config.group_method == "hierarchical" else ConsensusJob
+    for job, cohort in [
+        *((kind, one) for one in own),
+        *((SharedLabelsJob, one) for one in cohorts(adapted, None)),
+    ]:
         with outcome.isolating(
             f"group task-{cohort[0].record['Entities']['task']} seg-{cohort[0].seg}"
         ):
-            jobs.append(ConsensusJob.of(config, cohort, subjects))
+            jobs.append(job.of(config, cohort, subjects))
     return jobs
 
 

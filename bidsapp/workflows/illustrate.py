@@ -1,43 +1,71 @@
 """Staging the figures of one result."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bidsapp.bids.outputs.products import Products
+from bidsapp.glm.clusters import clusters
+from bidsapp.glm.maps import Maps, StatMap
+from bidsapp.graph.adjacency import Graph
+from bidsapp.images.anatomy import Anatomy
 from bidsapp.images.grid import LabelTable
-from bidsapp.reports import figures
+from bidsapp.reports import figures, maps
 from bidsapp.reports.viewer import viewer_data
 from bidsapp.reports.views import Picture, views_of
-from bidsapp.workflows.participant.activation import Maps
+from bidsapp.workflows.statmaps import leading_arm
 
+# More would make a page that nobody reads, and a slow one.
 MOST_CONTRASTS_DRAWN = 8
+_N_PEAKS_CUT = 3
 
 
-def illustrate(
-    products: Products,
-    labels: np.ndarray,
-    stability: np.ndarray,
-    legend: LabelTable,
-    timecourses: np.ndarray | None,
-    traces: dict[str, np.ndarray],
-    maps: Maps,
-    dice: list[dict],
-) -> dict[str, Path]:
+@dataclass(frozen=True)
+class Illustrated:
+    """What there is to draw. `timecourses` is parcels × volumes, and `design` volumes × columns."""
+
+    labels: np.ndarray
+    stability: np.ndarray
+    legend: LabelTable
+    graph: Graph
+    anatomy: Anatomy | None
+    timecourses: np.ndarray | None
+    traces: dict[str, np.ndarray]
+    maps: Maps
+    design: np.ndarray | None = None
+    variability: np.ndarray | None = None
+
+
+def _peaks(by_arm: dict[str, StatMap], graph: Graph) -> list[int]:
+    one = by_arm[leading_arm(by_arm)]
+    peaks = [peak for peak, _ in clusters(one, graph)[:_N_PEAKS_CUT]]
+    return peaks or [int(np.argmax(one.test.evidence(one.z)))]
+
+
+def illustrate(products: Products, result: Illustrated, summary: dict[str, Any]) -> dict[str, Path]:
     """Draw what there is to draw, and return the files by name."""
-    views = views_of(products.grid, products.sites)
-    picture = Picture.of(views)
+    views, labels = views_of(products.grid, products.sites, result.anatomy), result.labels
+    picture, dice = Picture.of(views), summary.get("dice", [])
     drawn = {
-        "parcels": figures.parcels(picture, labels, legend.colours),
-        "stability": figures.stability_map(picture, labels, stability),
+        "parcels": maps.parcels(picture, labels, result.legend.colours),
+        "stability": maps.shares(picture, labels, result.stability, "stability"),
+        "sizes": figures.sizes(labels),
     }
-    if traces:
-        drawn["traces"] = figures.traces(traces)
-    if timecourses is not None and len(timecourses) > 1:
-        drawn["connectivity"] = figures.connectivity(timecourses)
-    shown = dict(list(maps.items())[:MOST_CONTRASTS_DRAWN])
+    if result.variability is not None:
+        drawn["variability"] = maps.shares(picture, labels, result.variability, "variability")
+    if result.traces:
+        drawn["traces"] = figures.traces(result.traces)
+    if result.timecourses is not None and len(result.timecourses) > 1:
+        drawn["connectivity"] = figures.connectivity(result.timecourses)
+    if result.design is not None:
+        drawn["design"] = figures.design(result.design)
+    if "scales" in summary:
+        drawn["scales"] = figures.scales(summary["scales"], summary["n_parcels"])
+    shown = dict(list(result.maps.items())[:MOST_CONTRASTS_DRAWN])
     for label, by_arm in shown.items():
-        drawn[f"arms{label}"] = figures.arms(picture, by_arm)
+        drawn[f"arms{label}"] = maps.arms(Picture.of(views, _peaks(by_arm, result.graph)), by_arm)
     for label in list(dict.fromkeys(row["contrast"] for row in dice))[:MOST_CONTRASTS_DRAWN]:
         drawn[f"dice{label}"] = figures.dice_curves(
             [row for row in dice if row["contrast"] == label]
@@ -46,5 +74,5 @@ def illustrate(
     first_maps = {
         f"{label}, {arm}": one.z for label in list(shown)[:2] for arm, one in shown[label].items()
     }
-    content = viewer_data(views, labels, stability, legend, first_maps)
+    content = viewer_data(views, labels, result.stability, result.legend, first_maps)
     return paths | {"viewer": products.figure("viewer", content, ".txt")}

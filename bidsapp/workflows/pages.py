@@ -9,6 +9,7 @@ from bidsapp.bids.names import file_stem
 from bidsapp.bids.outputs.storage import locked, read_record, write_atomically
 from bidsapp.errors import DataError
 from bidsapp.reports.page import render_page
+from bidsapp.reports.participants import participant_rows
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.group.results import record_paths
 
@@ -31,12 +32,14 @@ def _evaluations(records: list[dict[str, Any]]) -> pd.DataFrame:
     )
 
 
-def _participants_side_by_side(root: Path) -> list[dict]:
-    table = _evaluations(_records(root, "sub-*"))
+def _side_by_side(records: list[dict[str, Any]]) -> list[dict]:
+    table = _evaluations(records)
     if table.empty:
         return []
     grouped = table.groupby(["result", "parcellation", "role"], sort=False)
     means = grouped.mean(numeric_only=True).assign(n_participants=grouped.size())
+    # The mean of intervals is no interval of the mean.
+    means = means.drop(columns=means.filter(regex="_(low|high)$").columns)
     return means.reset_index().to_dict("records")
 
 
@@ -51,7 +54,14 @@ def write_page(root: Path, subject: str | None) -> Path:
     with locked(root, f"{name}-report"):
         records = _records(root, name if subject else "tpl-*")
         comparison = _evaluations(records)
-        participants = [] if subject else _participants_side_by_side(root)
-        page = render_page(name, root, records, comparison.to_dict("records"), participants)
+        everyone = [] if subject else _records(root, "sub-*")
+        page = render_page(
+            name,
+            root,
+            records,
+            comparison.to_dict("records"),
+            _side_by_side(everyone),
+            participant_rows(everyone),
+        )
         _replace_if_changed(root / f"{name}.html", page.encode(errors="replace"))
     return root / f"{name}.html"

@@ -9,11 +9,12 @@ import pandas as pd
 from bidsapp.bids.outputs.dataset import SOFTWARE
 from bidsapp.bids.outputs.products import Products
 from bidsapp.bids.spaces import Space
-from bidsapp.evaluation.comparison import convergence
+from bidsapp.evaluation.convergence import convergence
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.images.colours import as_hex, parcel_colours
 from bidsapp.images.grid import Grid, LabelTable
+from bidsapp.images.meshes import position_spaces
 from bidsapp.images.structures import Vertices, Voxels
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.execution.job import Job
@@ -21,7 +22,8 @@ from bidsapp.workflows.execution.job import Job
 STABILITY = "How often, over the ensemble, a node is with the other nodes of its parcel."
 EVALUATION = (
     "Parcels learned on one half of the data and scored on the other, both ways round, and the "
-    "agreement of the two halves. The yardsticks have the same numbers of parcels."
+    "agreement of the two halves. The yardsticks have the same numbers of parcels. dcbc_lead is "
+    "the result's DCBC less the row's; _low and _high bound 95% intervals."
 )
 _COLUMNS = {
     "n_nodes": "Voxels or vertices in the parcel.",
@@ -29,6 +31,7 @@ _COLUMNS = {
     **{axis: f"Mean {axis} of the parcel's nodes, in mm." for axis in "xyz"},
     "consistency": "Mean Dice with the best-matching parcel of each sample.",
     "between_participant_correlation": "Mean correlation of the parcel's time course over pairs.",
+    "variability": "Mean share of pairs of participants who differ on a node's parcel.",
     "task_rank": "Rank by the product of consistency and between-participant correlation.",
 }
 _NODE_MAPS = {
@@ -100,7 +103,11 @@ def stage_diagnostics(
         stage_matrix(products, fit.connectivity, names, "blockmean", description)
     for name, columns in fit.tables.items():
         products.table(columns, name, f"A diagnostic of {fit.settings['method']}; see the manual.")
-    return {"convergence": rows, "fitted": fit.settings["fitted"], "n_samples": len(fit.samples)}
+    # JSON has no infinity.
+    shown = [
+        {key: 999.0 if value == np.inf else value for key, value in row.items()} for row in rows
+    ]
+    return {"convergence": shown, "fitted": fit.settings["fitted"], "n_samples": len(fit.samples)}
 
 
 def stage_matrix(
@@ -136,6 +143,7 @@ def common_metadata(job: Job, space: Space, grid: Grid) -> dict[str, Any]:
             f"{vertices.n_vertices} vertices per hemisphere" if vertices else space.den
         )
     if vertices:
+        metadata["PositionSpace"] = sorted(map(str, position_spaces(grid)))
         metadata["Meshes"] = [
             part.mesh.source.name for part in grid.structures if isinstance(part, Vertices)
         ]

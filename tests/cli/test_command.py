@@ -13,7 +13,8 @@ import pytest
 
 from bidsapp import __version__
 from bidsapp.cli.boutiques import descriptor
-from bidsapp.cli.parser import build_parser, parse
+from bidsapp.cli.configure import parse
+from bidsapp.cli.parser import build_parser
 from bidsapp.models.registry import ADAPTATION, METHODS
 from tests.support import COMMAND, QUICK
 
@@ -65,10 +66,8 @@ def test_a_terminal_gets_bars_and_a_batch_job_plain_lines(study, tmp_path):
     plain = subprocess.run(command, capture_output=True, check=True).stderr
     assert all(re.match(rb"[-\d]+ [:\d]+ [A-Z]+ ", line) for line in plain.splitlines())
     ours, theirs = pty.openpty()
-    process, shown = (
-        subprocess.Popen(command, stderr=theirs, env=os.environ | {"TERM": "xterm"}),
-        b"",
-    )
+    process = subprocess.Popen(command, stderr=theirs, env=os.environ | {"TERM": "xterm"})
+    shown = b""
     os.close(theirs)
     with contextlib.suppress(OSError):
         while block := os.read(ours, 4096):
@@ -126,9 +125,7 @@ def test_the_manual_names_every_flag_and_option():
 
 
 def test_the_manuals_python_examples_run():
-    examples, names = (
-        re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL),
-        {},
-    )
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
+    names = {}
     exec("\n".join(examples), names)
     assert names["fit"].connectivity.shape == (3, 3)

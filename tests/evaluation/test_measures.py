@@ -7,7 +7,7 @@ from scipy.stats import zscore
 from sklearn import metrics
 
 from bidsapp.evaluation.agreement import agreement, parcel_consistency
-from bidsapp.evaluation.comparison import split_rhat
+from bidsapp.evaluation.convergence import split_rhat
 from bidsapp.evaluation.fit import between_participant_correlation, goodness_of_fit
 
 

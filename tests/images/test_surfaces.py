@@ -54,10 +54,8 @@ def test_cifti_through_both_levels_and_back(tmp_path, run):
     assert one(out, "tpl*contrast-task_stat-z_desc-smoothed_statmap.dscalar.nii")
     if not shutil.which("wb_command"):
         pytest.skip("Connectome Workbench is not installed")
-    series, z = (
-        one(command[0], "sub-01*.nii"),
-        one(out, "sub-01*contrast-task_stat-z_desc-parcel*.nii"),
-    )
+    series = one(command[0], "sub-01*.nii")
+    z = one(out, "sub-01*contrast-task_stat-z_desc-parcel*.nii")
     subprocess.run(
         ["wb_command", "-cifti-parcellate", series, atlas, "COLUMN", tmp_path / "x.ptseries.nii"],
         check=True,
@@ -120,7 +118,7 @@ def test_surface_smoothing_has_the_width_asked_for(tmp_path):
     write_mesh(tmp_path / "hemi-L.surf.gii", 31)
     write_surface(tmp_path / "hemi-L.func.gii", np.zeros((961, 1)))
     grid = open_grid([tmp_path / "hemi-L.func.gii"]).with_meshes(
-        lambda part: find_mesh(part, None, tmp_path / "hemi-L.surf.gii", ())
+        lambda part: find_mesh(part, None, None, tmp_path / "hemi-L.surf.gii")
     )
     sites, spike = np.arange(961), np.eye(961, 1, -480, np.float32)
     squares = np.sum((grid.positions(sites) - grid.positions(sites)[480]) ** 2, axis=1)

@@ -193,10 +193,8 @@ def test_damaged_images_are_named(damage, message, study, parcellated, tmp_path)
 
 
 def test_labels_past_32767_stay_exact():
-    grid, labels = (
-        NiftiGrid.of_image(nib.Nifti1Image(np.zeros((40, 40, 40)), np.eye(4)), None),
-        np.arange(64_000),
-    )
+    grid = NiftiGrid.of_image(nib.Nifti1Image(np.zeros((40, 40, 40)), np.eye(4)), None)
+    labels = np.arange(64_000)
     content = grid.encode_labels(labels, LabelTable(labels, [], np.empty(0)))[None]
     np.testing.assert_array_equal(
         nib.Nifti1Image.from_bytes(gzip.decompress(content)).dataobj.get_unscaled().ravel(), labels
@@ -204,10 +202,8 @@ def test_labels_past_32767_stay_exact():
 
 
 def test_cleaning_and_smoothing_are_nilearns(rng):
-    values, confounds = (
-        100 + rng.standard_normal((20, 50)),
-        rng.standard_normal((50, 3)) * [1, 1e-5, 1e4],
-    )
+    values = 100 + rng.standard_normal((20, 50))
+    confounds = rng.standard_normal((50, 3)) * [1, 1e-5, 1e4]
     theirs = clean(
         values.T, detrend=False, confounds=confounds, standardize="zscore_sample"
     ).T * np.sqrt(50 / 49)

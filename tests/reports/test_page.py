@@ -44,10 +44,8 @@ const poll = setInterval(() => {
 @pytest.mark.parametrize("kind", ["volume", "one slice", "surface"])
 def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
     if kind == "surface":
-        root, events = (
-            surface_dataset(tmp_path / "in", "fsnative", ["01"]),
-            tmp_path / "in/task-a_events.tsv",
-        )
+        root = surface_dataset(tmp_path / "in", "fsnative", ["01"])
+        events = tmp_path / "in/task-a_events.tsv"
     else:
         root = write_study(
             tmp_path / "in", 1, 2, (9, 9, 6 if kind == "volume" else 1), 5
@@ -65,8 +63,8 @@ def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
     shutil.rmtree(tmp_path / "out")
 
     quiet = (
-        "headless no-sandbox disable-gpu disable-quic no-first-run "
-        "disable-background-networking disable-component-update disable-sync dump-dom"
+        "headless no-sandbox disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync dump-dom"
     )
     flags = [
         f"--{flag}"

@@ -172,14 +172,14 @@ def test_the_image(engine, mounts, tmp_path):
 
     launcher = config["Entrypoint"][0]
     meshes = (
-        "from bidsapp.images.meshes import *; "
-        "print([len(find_mesh(Vertices('L', n), None, None, ()).faces) for n in (10242, 32492)])"
+        "from bidsapp.images.meshes import *; print([len(find_mesh(Vertices('L', n), space, "
+        "None).faces) for n, space in ((10242, 'fsaverage5'), (32492, 'fsLR'))])"
     )
     assert "[20480, 64980]" in engine.run(IMAGE, [], launcher, "python", "-c", meshes)
     # A processor that the kernels were not built for must compile its own, not load those.
     kernel = (
-        "from bidsapp.models.likelihoods.bessel import log_bessel; "
-        "print(round(log_bessel(0.0, 1.0), 6))"
+        "from bidsapp.models.likelihoods.bessel import log_bessel; print(round(log_bessel(0.0, "
+        "1.0), 6))"
     )
     printed = engine.run(
         IMAGE,

@@ -46,10 +46,8 @@ def test_outputs_are_valid_and_pybids_reads_them(finished):
 
 def test_parcels_are_recovered_at_both_levels(finished):
     study, out = finished
-    inside, stem = (
-        study.atlas > 0,
-        "sub-01/func/sub-01_task-objects_space-MNI152NLin2009cAsym_seg-caesar",
-    )
+    inside = study.atlas > 0
+    stem = "sub-01/func/sub-01_task-objects_space-MNI152NLin2009cAsym_seg-caesar"
     labels = values_of(out / f"{stem}_dseg.nii.gz")
     assert labels.dtype.kind == "i"
     assert not labels[~inside].any()
@@ -107,10 +105,8 @@ def test_each_arm_finds_the_activation(finished, arm):
 
 def test_a_seed_finds_its_own_parcel(finished):
     study, out = finished
-    z, truth = (
-        values_of(one(out, "sub-01*seedXm2Y0Z0_stat-z_desc-voxel*.nii.gz")),
-        study.parcels["01"],
-    )
+    z = values_of(one(out, "sub-01*seedXm2Y0Z0_stat-z_desc-voxel*.nii.gz"))
+    truth = study.parcels["01"]
     seeded = np.isin(truth, truth[3:6, 4:7, 2:5])
     assert z[truth == np.bincount(truth[3:6, 4:7, 2:5].ravel()).argmax()].mean() > 2
     assert abs(z[(truth > 4) & ~seeded].sum()) <= 1.5 * np.count_nonzero((truth > 4) & ~seeded)
@@ -118,10 +114,8 @@ def test_a_seed_finds_its_own_parcel(finished):
 
 def test_the_group_summarises_reliability_and_ranks_task_parcels(finished):
     study, out = finished
-    dice, paired = (
-        table_of(one(out, "tpl*stat-dice_metrics.tsv")),
-        table_of(one(out, "tpl*pairedtest*.tsv")),
-    )
+    dice = table_of(one(out, "tpl*stat-dice_metrics.tsv"))
+    paired = table_of(one(out, "tpl*pairedtest*.tsv"))
     assert set(dice.data) == {"all", "part"}
     top = dice.query(
         "contrast == 'both' and data == 'all' and threshold == 'top' and active_share == 0.1"

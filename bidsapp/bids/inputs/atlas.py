@@ -1,36 +1,57 @@
-"""Reading an atlas to adapt: its labels, and the names and covariance stored beside it."""
+"""Reading an atlas of labels or of probabilities, with what is stored beside it."""
 
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
+from scipy import sparse
 
 from bidsapp.bids.inputs.discovery import files_in
-from bidsapp.bids.names import BidsFile, as_label
-from bidsapp.bids.text import read_table
+from bidsapp.bids.inputs.label_tables import Label, Legend, find_legend, is_background
+from bidsapp.bids.names import BidsFile
+from bidsapp.bids.spaces import Space
+from bidsapp.bids.text import read_table, tidy
 from bidsapp.errors import DataError
-from bidsapp.images.files import open_grid, sample_file
+from bidsapp.images.cifti import EXTENSIONS
+from bidsapp.images.files import matching_sites, open_grid, read_map, require_overlap, resampled
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
 
 MOST_PARCELS = 5000
+# Scaling to and from integers leaves labels this far from whole numbers; interpolation, further.
+_ROUNDING = 0.1
+# Probabilities under this share of the highest are interpolation's ripples.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True)
 class Atlas:
-    """`rows` gives each site's parcel as a position in `indices` and `names`, or -1."""
+    """An atlas on the data's grid.
+
+    Attributes
+    ----------
+    rows : (n_sites,) array
+        Each site's parcel, as a position in `indices` and `names`, or -1.
+    probability_files
+        Maps with one volume for each parcel, in that order, or none.
+    sources, later_sources
+        The files that it was read from, and those of them that release 0.1.0 did not read.
+    """
 
     rows: np.ndarray
     indices: np.ndarray
     names: list[str]
     colours: np.ndarray | None
     covariance: np.ndarray | None
+    probability_files: tuple[Path, ...]
     sources: list[Path]
+    later_sources: list[Path]
 
 
-def atlas_label(path: Path) -> str:
+def atlas_title(path: Path) -> str:
     """Name an atlas by the entities of its file, or else by the file."""
     file = BidsFile.parse(path)
     parts = [
@@ -38,42 +59,14 @@ def atlas_label(path: Path) -> str:
         for key in ("atlas", "seg", "scale", "desc")
         if file and key in file.entities
     ]
-    return as_label(" ".join(["individual", *(parts or [path.name.partition(".")[0]])]))
-
-
-def _embedded_names(path: Path) -> dict[int, str]:
-    if path.name.endswith(".gii"):
-        return {
-            int(k): str(name)
-            for k, name in nib.load(path).labeltable.get_labels_as_dict().items()
-            if name
-        }
-    if path.name.endswith(".dlabel.nii"):
-        return {int(k): entry[0] for k, entry in nib.load(path).header.get_axis(0).label[0].items()}
-    return {}
-
-
-def _legend(path: Path) -> tuple[dict[int, str], dict[int, str], list[Path]]:
-    """Return names and colours by index, from the table beside an atlas file or from within it."""
-    beside = path.with_name(path.name.partition(".")[0] + ".tsv")
-    if not beside.is_file():
-        return _embedded_names(path), {}, []
-    table = read_table(beside)
-    indices = table.numbers("index")
-    for row, index in enumerate(indices):
-        if index % 1 != 0 or np.count_nonzero(indices == index) > 1:
-            raise table.fault(row, "index", "each parcel needs its own whole number.")
-    names, colours = (
-        {int(index): word for index, word in zip(indices, words, strict=False) if word}
-        for words in (table.words("name"), table.words("color") if "color" in table.columns else [])
-    )
-    return names, colours, [beside]
+    return " ".join(parts or [re.sub(r"^[lr]h\.(?=.*\.annot$)", "", path.name).partition(".")[0]])
 
 
 def _covariance(path: Path, names: list[str]) -> tuple[np.ndarray | None, list[Path]]:
     """Read the matrix that the group level stored for this atlas, if there is one."""
     ours = BidsFile.parse(path)
-    wanted = {key: value for key, value in ours.entities.items() if key != "hemi"} if ours else {}
+    shared = ours.entities.keys() - {"hemi", "stat"} if ours else ()
+    wanted = {key: ours.entities[key] for key in shared if ours}
     for file in files_in(path.parent) + files_in(path.parent.parent / "func"):
         if wanted and file.entities == wanted | {"stat": "covariance"} and file.extension == ".tsv":
             table = read_table(file.path)
@@ -85,55 +78,169 @@ def _covariance(path: Path, names: list[str]) -> tuple[np.ndarray | None, list[P
                     return matrix, [file.path]
             raise DataError(
                 f"{file.path} does not match the parcels of {path.name}. Run the group level "
-                "again, or remove it to estimate the covariance from the data."
+                "again, or remove it to do without."
             )
     return None, []
 
 
-def read_atlas(path: Path, grid: Grid, space: str | None) -> Atlas:
-    file, paths = BidsFile.parse(path), with_other_hemisphere(path)
-    stated = file and (file.entities.get("tpl") or file.entities.get("space"))
-    if stated and stated.partition("+")[0] != space:
-        raise DataError(
-            f"{path} is in space {stated}, but {grid.paths[0].name} is in "
-            f"{space or 'native space'}. "
-            f"Use --space {stated}, or an atlas in the data's space."
+def suits(path: Path, space: Space) -> int:
+    """Rate how well data in a space suit an atlas: its template counts for more than its format."""
+    theirs = Space.stated_by(path) or Space.hinted_by(path)
+    kind = (
+        "cifti"
+        if path.name.endswith(EXTENSIONS)
+        else "surface"
+        if path.name.endswith((".gii", ".annot"))
+        else "volume"
+    )
+    return 2 * bool(theirs and space.holds(theirs)) + (kind == space.kind)
+
+
+def check_space(path: Path, space: Space, data: Path) -> str | None:
+    """Refuse a file that states another space than the data's; return a note if its is assumed."""
+    stated, hinted = Space.stated_by(path), Space.hinted_by(path)
+    if stated and not space.holds(stated):
+        wanted = replace(
+            stated,
+            name=stated.template,
+            res=None,
+            den=None if "fsaverage" in str(stated.name) else stated.den,
         )
-    values, source = sample_file(path, grid), open_grid(paths)
-    everywhere = source.read(np.arange(source.n_sites))[:, 0]
-    if np.any(values % 1) or values.min() < 0:
-        raise DataError(f"{path} is not a label image: give whole numbers from 1, with 0 outside.")
-    legends = [_legend(one) for one in paths]
-    if len(paths) == 2:
-        left, right = np.split(everywhere, [len(source.structures[0])])
-        # Surface atlases often number each hemisphere from 1.
-        if set(left[left > 0]) == set(right[right > 0]) and not legends[0][2]:
-            shift = int(left.max())
-            right[right > 0] += shift
-            for part, at, _ in grid.split(np.arange(grid.n_sites)):
-                values[at] += shift * (values[at] > 0) * (getattr(part, "hemi", "") == "R")
-            legends[1] = (
-                {index + shift: name for index, name in legends[1][0].items() if index},
-                {},
-                [],
-            )
-    indices = np.unique(everywhere[everywhere > 0]).astype(np.int64)
+        raise DataError(
+            f"{path} is in space {replace(stated, res=None)}, but {data.name} is in {space}. Use "
+            f"a file in the data's space; or, if fMRIPrep wrote that one too, --space {wanted}."
+        )
+    if stated or (hinted and space.holds(hinted)):
+        return None
+    hint = (
+        f"Its name suggests {hinted}, so it may lie some millimetres off"
+        if hinted
+        else "Its name gives none"
+    )
+    return f"{path.name} was assumed to be in the data's space, {space}. {hint}."
+
+
+def read_probabilities(paths: Sequence[Path], grid: Grid, sites: np.ndarray) -> sparse.csr_matrix:
+    """Return `sites` × parcels, on the file's own scale."""
+    source = open_grid(paths)
+    matches = matching_sites(source, grid, sites)
+    needed, rows = np.unique(np.maximum(matches, 0), return_inverse=True)
+    values = np.nan_to_num(source.read(needed), copy=False, posinf=0, neginf=0)
+    values[values < _NEGLIGIBLE * values.max()] = 0
+    return sparse.csr_matrix(
+        sparse.diags((matches >= 0).astype(np.float32)) @ sparse.csr_matrix(values)[rows]
+    )
+
+
+def _probabilities_beside(path: Path, n_parcels: int) -> tuple[Path, ...]:
+    """Find the probabilities that the group level, or TemplateFlow, keeps beside a dseg."""
+    ours = BidsFile.parse(path)
+    for file in (
+        files_in(path.parent) + files_in(path.parent.parent / "func")
+        if ours and ours.suffix == "dseg"
+        else ()
+    ):
+        assert ours
+        is_volume = (file.suffix, file.entities) == ("probseg", ours.entities)
+        if (
+            is_volume or file.entities == {**ours.entities, "stat": "probability"}
+        ) and file.extension != ".json":
+            paths = with_other_hemisphere(file.path)
+            if file.extension != ".tsv" and open_grid(paths).n_volumes == n_parcels:
+                return paths
+    return ()
+
+
+def _whole_labels(source: Grid) -> np.ndarray:
+    values = read_map(source)
+    labels = np.round(values)
+    if np.abs(values - labels).max() > _ROUNDING:
+        raise DataError(
+            f"{source.paths[0]} is not a label image: it has values such as "
+            f"{values[np.abs(values - labels).argmax()]:g}. Give whole numbers from 1, with 0 "
+            "outside; resample labels by nearest neighbour."
+        )
+    return np.maximum(labels, 0).astype(np.int64)
+
+
+def _joined(
+    labels: np.ndarray, source: Grid, legends: list[Legend], has_table: bool, notes: list[str]
+) -> Legend:
+    """Return one legend. Where hemispheres number alike, the right's `labels` shift in place."""
+    parts = np.split(labels, [len(source.structures[0])]) if len(legends) == 2 else [labels]
+    for part, legend in zip(parts, legends, strict=True):
+        part[
+            np.isin(part, [index for index, label in legend.items() if is_background(label.name)])
+        ] = 0
+    if len(legends) == 1:
+        return legends[0]
+    left, right = parts
+    shared = set(np.intersect1d(left, right).tolist()) - {0}
+    names = [[legend[k].name if k in legend else None for k in shared] for legend in legends]
+    # A table that gives a number one name in both hemispheres makes that parcel bilateral.
+    if not shared or (has_table and names[0] == names[1]):
+        in_use = set(np.unique(right).tolist())
+        return legends[0] | {k: label for k, label in legends[1].items() if k in in_use}
+    shift = int(left.max())
+    right[right > 0] += shift
+    notes.append(
+        f"Both hemispheres of {source.paths[0].name} number alike: the right's labels were raised "
+        f"by {shift}."
+    )
+    return legends[0] | {index + shift: label for index, label in legends[1].items() if index}
+
+
+def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> Atlas:
+    """Read an atlas for the data at `sites`, and add to `notes` what was assumed."""
+    paths = with_other_hemisphere(path)
+    source = open_grid(paths)
+    legends, tables = zip(*map(find_legend, paths), strict=True)
+    if source.n_volumes > 1:
+        probabilities = read_probabilities(paths, grid, sites)
+        values = np.zeros(grid.n_sites, np.int64)
+        values[sites] = (np.asarray(probabilities.argmax(axis=1)).ravel() + 1) * (
+            probabilities.getnnz(axis=1) > 0
+        )
+        indices, legend = np.arange(1, source.n_volumes + 1), legends[0] | legends[-1]
+        if 0 in legend and source.n_volumes not in legend:
+            legend = {index + 1: label for index, label in legend.items()}
+    else:
+        labels = _whole_labels(source)
+        legend = _joined(labels, source, list(legends), any(tables), notes)
+        indices, values = np.unique(labels[labels > 0]), resampled(labels, source, grid)
+    require_overlap(values[sites], source, grid)
     if len(indices) > MOST_PARCELS:
         raise DataError(
             f"{path} has {len(indices):,} labels; the limit is {MOST_PARCELS:,}. Is it an atlas?"
         )
 
-    named, coloured = (legends[0][n] | legends[-1][n] for n in (0, 1))  # type: ignore[operator]
-    names = [" ".join(named.get(index, f"parcel{index:03d}").split()) for index in indices.tolist()]
+    entries = [legend.get(index, Label(f"parcel{index:03d}")) for index in indices.tolist()]
+    if n_unnamed := len(set(indices.tolist()) - legend.keys()):
+        notes.append(
+            f"{n_unnamed} labels of {path.name} have no name in it or in a table beside it, and "
+            "are named by number."
+        )
+    counts = Counter(entry.name for entry in entries)
     names = [
-        f"{name}_{index}" if names.count(name) > 1 else name
-        for name, index in zip(names, indices, strict=True)
+        tidy(entry.name) + f"_{index}" * (counts[entry.name] > 1)
+        for entry, index in zip(entries, indices, strict=True)
     ]
-    codes = [coloured.get(index, "") for index in indices.tolist()]
-    colours = None
-    if all(re.fullmatch("#[0-9a-fA-F]{6}", code) for code in codes):
-        colours = np.array([list(bytes.fromhex(code[1:])) for code in codes]) / 255
+    rgb = [entry.colour for entry in entries]
     covariance, matrix_files = _covariance(path, names)
-    rows = np.where(values > 0, np.searchsorted(indices, values), -1).astype(np.int32)
-    sources = [*paths, *(table for legend in legends for table in legend[2]), *matrix_files]
-    return Atlas(rows, indices, names, colours, covariance, sources)
+    maps = paths if source.n_volumes > 1 else _probabilities_beside(path, len(indices))
+    sources = list(dict.fromkeys([*paths, *filter(None, tables), *matrix_files, *maps]))
+    known = {
+        *paths,
+        *matrix_files,
+        *(one.with_name(one.name.partition(".")[0] + ".tsv") for one in paths),
+    }
+    return Atlas(
+        rows=np.where(values > 0, np.searchsorted(indices, values), -1).astype(np.int32),
+        indices=indices,
+        names=names,
+        colours=None if None in rgb else np.clip(np.array(rgb), 0, 1),
+        covariance=covariance,
+        probability_files=maps,
+        sources=sources,
+        later_sources=[one for one in sources if one not in known],
+    )

@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.bids.text import Table, field, read_json, read_table
-from bidsapp.config import Cleaning
+from bidsapp.config import SCRUB_DVARS, SCRUB_FD, SHORTEST_STRETCH, Cleaning
 from bidsapp.errors import DataError, MissingInputError
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _TISSUES = ("white_matter", "csf")
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
-_SCRUB_FD, _SCRUB_DVARS, _SHORTEST_STRETCH = 0.5, 1.5, 5
 _OLD_NAMES = {
     **dict(zip(("x", "y", "z", "rotx", "roty", "rotz"), MOTION, strict=True)),
     "whitematter": "white_matter",
@@ -31,12 +30,14 @@ _HEAD_RADIUS_MM = 50.0
 
 @dataclass(frozen=True)
 class Confounds:
-    """Named regressors over all volumes, and which volumes to keep."""
+    """Named regressors over all volumes, which volumes to keep, and wildcards `unmatched`."""
 
     names: list[str]
     values: np.ndarray
     keep: np.ndarray
     n_dummy: int
+    mean_displacement: float | None = None
+    unmatched: tuple[str, ...] = ()
 
 
 def _modern(name: str) -> str:
@@ -48,7 +49,7 @@ def _modern(name: str) -> str:
 
 def _column(table: Table, name: str) -> np.ndarray:
     """Read a column, or compute it if an old fMRIPrep wrote only what it derives from."""
-    if name not in table.columns:
+    if name not in table:
         if name.endswith("_power2"):
             return _column(table, name.removesuffix("_power2")) ** 2
         if name.endswith("_derivative1"):
@@ -101,6 +102,7 @@ def _strategy_columns(table: Table, strategy: str) -> list[str]:
         return (full_motion if strategy == "compcor" else list(_TISSUES)) + components
     return {
         "none": [],
+        "highpass": [],
         "motion": list(MOTION),
         "simple": [*full_motion, *_TISSUES],
         "scrubbing": full_motion + [name + end for name in _TISSUES for end in _EXPANSIONS],
@@ -109,11 +111,13 @@ def _strategy_columns(table: Table, strategy: str) -> list[str]:
 
 def _without_short_stretches(keep: np.ndarray) -> np.ndarray:
     stretch = np.cumsum(~keep)
-    return keep & (np.bincount(stretch, keep)[stretch] >= _SHORTEST_STRETCH)
+    return keep & (np.bincount(stretch, keep)[stretch] >= SHORTEST_STRETCH)
 
 
 def read_confounds(path: Path | None, bold: Path, n_volumes: int, cleaning: Cleaning) -> Confounds:
-    needed = cleaning.strategy != "none" or cleaning.confounds or cleaning.fd_thresh
+    needed = (
+        cleaning.strategy not in ("none", "highpass") or cleaning.confounds or cleaning.fd_thresh
+    )
     if path is None and needed:
         raise MissingInputError(
             f"{bold} has no confounds table beside it. Restore fMRIPrep's "
@@ -132,9 +136,13 @@ def read_confounds(path: Path | None, bold: Path, n_volumes: int, cleaning: Clea
             "match, under one header line: restore the originals, and drop leading "
             "volumes with --dummy-scans."
         )
-    names = _strategy_columns(table, cleaning.strategy)
+    names, unmatched = _strategy_columns(table, cleaning.strategy), []
     for pattern in (_modern(pattern.lower()) for pattern in cleaning.confounds):
-        names += [name for name in table.columns if fnmatchcase(name, pattern)] or [pattern]
+        matches = [name for name in table.columns if fnmatchcase(name, pattern)]
+        # A still run has no motion_outlier columns, so a wildcard may match nothing.
+        is_wildcard = any(mark in pattern for mark in "*?[")
+        names += matches if matches or is_wildcard else [pattern]
+        unmatched += [pattern] * (is_wildcard and not matches)
     names = list(dict.fromkeys(names))
     values = np.array([_column(table, name) for name in names]).reshape(-1, n_volumes).T
 
@@ -144,8 +152,15 @@ def read_confounds(path: Path | None, bold: Path, n_volumes: int, cleaning: Clea
         n_dummy = max((int(np.argmax(flag)) + 1 for flag in flags if flag.any()), default=0)
     keep = np.arange(n_volumes) >= n_dummy
     scrubbing = cleaning.strategy == "scrubbing"
-    if threshold := cleaning.fd_thresh or (_SCRUB_FD if scrubbing else None):
+    if threshold := cleaning.fd_thresh or (SCRUB_FD if scrubbing else None):
         keep &= _column(table, "framewise_displacement") <= threshold
     if scrubbing:
-        keep = _without_short_stretches(keep & (_column(table, "std_dvars") <= _SCRUB_DVARS))
-    return Confounds(names, values, keep, n_dummy)
+        keep = _without_short_stretches(keep & (_column(table, "std_dvars") <= SCRUB_DVARS))
+    return Confounds(names, values, keep, n_dummy, _mean_displacement(table), tuple(unmatched))
+
+
+def _mean_displacement(table: Table) -> float | None:
+    try:
+        return float(_column(table, "framewise_displacement")[1:].mean())
+    except DataError:
+        return None

@@ -2,19 +2,19 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.bids.inputs.filters import Filters
-from bidsapp.bids.names import BidsFile, applicable, nearest
+from bidsapp.bids.names import BidsFile, applicable, nearest, without_echo
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError, NothingSelectedError
+from bidsapp.images.meshes import SURFACES
 
 _NIFTI = (".nii.gz", ".nii")
 # Newest naming first.
 _CONFOUNDS = (("confounds", "timeseries"), ("confounds", "regressors"), (None, "bold_confounds"))
-_SURFACES = ("midthickness", "white", "smoothwm", "pial", "inflated", "sphere")
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class TaskFiles:
     runs: tuple[RunFiles, ...]
     meshes: tuple[Path, ...]
     notes: tuple[str, ...]
+    anatomy: Path | None = None
+    grey_matter: Path | None = None
 
 
 def some(names: Iterable[object], most: int = 12) -> str:
@@ -106,15 +108,19 @@ def _index(root: Path, subject: str) -> list[BidsFile]:
     return [file for file in files if file.get("sub") == subject]
 
 
-def _is_bold(file: BidsFile) -> bool:
+def _is_bold(file: BidsFile, desc: str | None = None) -> bool:
     if file.path.parent.name != "func" or file.get("part") not in (None, "mag"):
         return False
     if file.extension in _NIFTI:
-        return (file.get("desc"), file.suffix) == ("preproc", "bold")
+        return (file.get("desc"), file.suffix) == (desc or "preproc", "bold")
     surface = file.extension == ".dtseries.nii" or (
         file.extension == ".func.gii" and file.get("hemi")
     )
-    return bool(surface) and file.suffix in ("bold", "") and file.get("desc") in (None, "preproc")
+    return (
+        bool(surface)
+        and file.suffix in ("bold", "")
+        and file.get("desc") in ((desc,) if desc and desc != "preproc" else (None, "preproc"))
+    )
 
 
 def _one_version(files: list[BidsFile]) -> tuple[BidsFile, ...]:
@@ -136,13 +142,8 @@ def _one_version(files: list[BidsFile]) -> tuple[BidsFile, ...]:
 
 def _companion(bold: BidsFile, candidates: Iterable[BidsFile]) -> Path | None:
     same_run = [file for file in candidates if file.acquisition == bold.acquisition]
-    file = nearest(bold, same_run) or nearest(bold, map(_without_echo, same_run))
+    file = nearest(bold, same_run) or nearest(bold, map(without_echo, same_run))
     return file.path if file else None
-
-
-def _without_echo(file: BidsFile) -> BidsFile:
-    entities = {key: value for key, value in file.entities.items() if key not in ("echo", "part")}
-    return BidsFile(file.path, entities, file.suffix, file.extension)
 
 
 def _run_files(bold: tuple[BidsFile, ...], files: list[BidsFile]) -> RunFiles:
@@ -183,15 +184,54 @@ def _meshes(files: list[BidsFile], space: Space) -> tuple[Path, ...]:
         file
         for file in files
         if file.extension == ".surf.gii"
-        and file.suffix in _SURFACES
+        and file.suffix in SURFACES
         and file.get("space") in wanted
         and (file.suffix != "sphere" or not file.get("desc"))
     ]
-    return tuple(file.path for file in sorted(surfaces, key=lambda f: _SURFACES.index(f.suffix)))
+    return tuple(file.path for file in sorted(surfaces, key=lambda f: SURFACES.index(f.suffix)))
 
 
-def _nothing_found(root: Path, subject: str, files: list[BidsFile]) -> NothingSelectedError:
-    start, bold = f"{root / f'sub-{subject}'} has no", list(filter(_is_bold, files))
+def _anatomical(
+    files: list[BidsFile], space: Space, kind: tuple[str | None, ...], session: str | None
+) -> Path | None:
+    """Find the image of a (desc, label, suffix) that is aligned with a volume space."""
+    if space.kind != "volume" or space.name is None:
+        return None
+    names = (None, "T1w") if space.name in ("T1w", "anat") else (space.name,)
+    fitting = [
+        file
+        for file in files
+        if (file.get("desc"), file.get("label"), file.suffix) == kind
+        and file.extension in _NIFTI
+        and Space.of(file).name in names
+        and Space.of(file).cohort == space.cohort
+    ]
+    best = min(
+        fitting,
+        key=lambda f: (f.get("ses") not in (None, session), Space.of(f).res != space.res),
+        default=None,
+    )
+    return best.path if best else None
+
+
+def _one_reconstruction(runs: dict[tuple, list[BidsFile]], notes: list[str]) -> list[tuple]:
+    """Keep one version of each acquisition: two would count as independent runs."""
+    kept: dict[tuple, tuple] = {}
+    for run in sorted(runs, key=lambda run: dict(run).get("rec", "")):
+        first = kept.setdefault(tuple(pair for pair in run if pair[0] != "rec"), run)
+        if first != run:
+            notes.append(
+                f"{runs[run][0].path.name} was left out: it is another reconstruction of "
+                f"{runs[first][0].path.name}. Choose one with --bids-filter-file."
+            )
+    return sorted(kept.values(), key=_chronological)
+
+
+def _nothing_found(
+    root: Path, subject: str, files: list[BidsFile], desc: str | None
+) -> NothingSelectedError:
+    start = f"{root / f'sub-{subject}'} has no"
+    bold = [file for file in files if _is_bold(file, desc)]
     if bold:
         return NothingSelectedError(
             f"{start} run that matches the selection. It has tasks: "
@@ -199,6 +239,13 @@ def _nothing_found(root: Path, subject: str, files: list[BidsFile]) -> NothingSe
             f"{some(filter(None, (f.get('ses') for f in bold)))}; spaces: "
             f"{some(map(Space.of, bold))}. Change --task-id, --session-label, --space or "
             "--bids-filter-file."
+        )
+    if others := {
+        file.get("desc") for file in files if file.get("desc") and _is_bold(file, file.get("desc"))
+    }:
+        return NothingSelectedError(
+            f"{start} BOLD with desc-{desc or 'preproc'}, only with {some(others)}. Name one with "
+            "--bold-desc; if it is already denoised, add --denoise-strategy none."
         )
     if any(file.suffix in ("boldref", "xfm") for file in files):
         return NothingSelectedError(
@@ -209,20 +256,28 @@ def _nothing_found(root: Path, subject: str, files: list[BidsFile]) -> NothingSe
     return NothingSelectedError(f"{start} preprocessed BOLD.{raw}{_better_folder(root)}")
 
 
-def find_tasks(root: Path, subject: str, filters: Filters, space: str | None) -> list[TaskFiles]:
-    """Group a participant's selected runs by task, each in the space with most of its runs."""
+def find_tasks(
+    root: Path,
+    subject: str,
+    filters: Filters,
+    space: str | None,
+    desc: str | None = None,
+    suitability: Callable[[Space], int] = lambda _: 0,
+) -> list[TaskFiles]:
+    """Group a participant's selected runs by task, each in the best space for most of them."""
     files = _index(root, subject)
     grouped: dict = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
-    for file in filter(_is_bold, files):
+    desc = desc or filters.only("desc")
+    for file in (file for file in files if _is_bold(file, desc)):
         if filters.accept(file) and (space is None or Space.of(file).matches(space)):
             grouped[file.entities.get("task")][Space.of(file)][file.acquisition].append(file)
     if not grouped:
-        raise _nothing_found(root, subject, files)
+        raise _nothing_found(root, subject, files, desc)
     files += [file for file in files_in(root) if file.extension == ".json"]
 
     tasks = []
     for task, spaces in sorted(grouped.items(), key=lambda item: item[0] or ""):
-        chosen = min(spaces, key=lambda one: (-len(spaces[one]), one.rank()))
+        chosen = min(spaces, key=lambda one: (-suitability(one), -len(spaces[one]), one.rank()))
         runs = spaces[chosen]
         notes = [
             f"{versions[0].path.name} was left out: that run is not in space {chosen}."
@@ -231,9 +286,15 @@ def find_tasks(root: Path, subject: str, filters: Filters, space: str | None) ->
             }.items()
             if run not in runs
         ]
-        ordered = sorted(runs, key=_chronological)
+        ordered = _one_reconstruction(runs, notes)
         paired = tuple(_run_files(_one_version(runs[run]), files) for run in ordered)
-        tasks.append(TaskFiles(subject, task, chosen, paired, _meshes(files, chosen), tuple(notes)))
+        images = (
+            _anatomical(files, chosen, kind, paired[0].bold[0].get("ses"))
+            for kind in (("preproc", None, "T1w"), (None, "GM", "probseg"))
+        )
+        tasks.append(
+            TaskFiles(subject, task, chosen, paired, _meshes(files, chosen), tuple(notes), *images)
+        )
     return tasks
 
 

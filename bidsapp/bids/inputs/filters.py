@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from bidsapp.bids.names import BidsFile, comparable
@@ -25,7 +26,10 @@ class Filters:
     allowed: tuple[tuple[str, tuple[str | None, ...]], ...]
 
     @classmethod
-    def of(cls, selection: Selection) -> "Filters":
+    def of(
+        cls, selection: Selection, model: tuple[Path, Mapping[str, Any]] | None = None
+    ) -> "Filters":
+        """`model` is the file and the Input of a BIDS Stats Model."""
         allowed: list[tuple[str, tuple[str | None, ...]]] = [
             (key, values)
             for key, values in (("ses", selection.sessions), ("task", selection.tasks))
@@ -39,7 +43,14 @@ class Filters:
             if not isinstance(query, Mapping):
                 raise DataError(f'{path}: "bold" must be an object such as {{"run": [1, 2]}}.')
             allowed += [_rule(str(path), name, values) for name, values in query.items()]
+        if model:
+            allowed += [_rule(str(model[0]), name, values) for name, values in model[1].items()]
         return cls(tuple(allowed))
+
+    def only(self, entity: str) -> str | None:
+        """Return the value of an entity, if just one is allowed."""
+        values = dict(self.allowed).get(entity, ())
+        return values[0] if len(values) == 1 and values[0] != "*" else None
 
     def accept(self, file: BidsFile) -> bool:
         extras = {"suffix": "bold", "extension": file.extension.lstrip("."), "datatype": "func"}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bidsapp.bids.names import file_stem
 from bidsapp.bids.outputs.storage import RECORD_SUFFIX, Result, json_bytes
@@ -115,6 +116,30 @@ class Products:
         self._stage(
             content, "probseg", ".nii.gz", {"desc": name}, {"Statistics": {name: description}}
         )
+
+    def parcel_probabilities(self, values: sparse.csr_matrix, names: Sequence[str]) -> None:
+        """Stage nodes × parcels: the probseg that goes with the dseg, or a statmap on surfaces."""
+        entries = values.tocoo()
+        shape = self.grid.n_sites, values.shape[1]
+        everywhere = sparse.csc_matrix(
+            (entries.data, (self.sites[entries.row], entries.col)), shape
+        )
+        metadata = {
+            "Statistics": {
+                "probability": "Each parcel's probability, in the order of the dseg's table."
+            }
+        }
+        for hemi, content in self.grid.encode_probabilities(everywhere, names).items():
+            if self.grid.kind == "volume":
+                self._stage(content, "probseg", ".nii.gz", {}, metadata)
+            else:
+                self._stage(
+                    content,
+                    "statmap",
+                    self.grid.map_extension,
+                    {"stat": "probability", "hemi": hemi},
+                    metadata,
+                )
 
     def table(
         self,

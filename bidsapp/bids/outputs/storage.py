@@ -5,10 +5,13 @@ with the record last. From then on it can only go forward: if the process dies w
 moving into place, the next run finishes the move.
 """
 
+import errno
+import fcntl
 import json
 import math
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -88,19 +91,29 @@ def inside(root: Path, relative: str | Path) -> Path:
 def locked(root: Path, name: str) -> Iterator[None]:
     """Wait for other jobs that work on `name`. The system frees the lock if its holder dies."""
     path = inside(root, Path(_STATE, "locks", f"{name}.lock"))
-    lock: Any = FileLock(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except NotImplementedError:
-            # Some cluster file systems have no flock.
-            lock = SoftFileLock(path.with_suffix(".soft"))
-            lock.acquire()
+        # Without flock, a marker file has to do. It has a name of its own, which says what it is.
+        lock = (
+            FileLock(path) if _has_flock(path.parent) else SoftFileLock(path.with_suffix(".soft"))
+        )
+        lock.acquire()
     try:
         yield
     finally:
         lock.release()
+
+
+def _has_flock(folder: Path) -> bool:
+    """Try a lock that nobody else wants: many cluster file systems refuse them all."""
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            return False
+    return True
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -178,10 +191,8 @@ class Result:
             return []
 
     def _settle(self) -> None:
-        staged_record, record = (
-            self._staging / self.record_name,
-            inside(self.root, self.record_name),
-        )
+        staged_record = self._staging / self.record_name
+        record = inside(self.root, self.record_name)
         with writing(record):
             if staged_record.exists():
                 # The old record goes after its files: while it stands, no new file has moved.

@@ -1,182 +1,170 @@
-"""Adapting a group atlas to one participant (Janssen et al. 2015, single-subject model)."""
+"""A participant's parcels as the posterior under an atlas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from bidsapp.arrays import probe_rows, row_chunks
-from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.labels import indicator, parcel_means, pieces, spread_labels
-from bidsapp.models.atlas.coupled import Candidates, CoupledParcels, sweep_labels
+from bidsapp.graph.labels import count_parcels, pieces
+from bidsapp.models.atlas.coupled_model import CoupledAdaptation, shrunk_precision
 from bidsapp.models.atlas.options import AdaptationOptions
+from bidsapp.models.atlas.posterior import MeanField, unit_rows
+from bidsapp.models.atlas.prior import AtlasPrior, tidied
 from bidsapp.models.base import Model
-from bidsapp.models.calibration.residuals import Probes, whitener
-from bidsapp.models.calibration.timecourses import LONGEST_WINDOW
+from bidsapp.models.calibration.spatial import SpatialNoise
 from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.runs import Run, concatenate
-from bidsapp.models.state import Chain, empty_history, sampled_sweeps, samples_of, traces_of
-from bidsapp.runtime import map_chains
+from bidsapp.models.runs import concatenate
+from bidsapp.models.state import (
+    SAMPLES_PER_CHAIN,
+    Chain,
+    empty_history,
+    sampled_sweeps,
+    samples_of,
+    traces_of,
+)
+from bidsapp.runtime import Snapshot, map_threads
 
-# The authors' Gamma prior on the noise precision τ.
-_SHAPE, _RATE = 2.0, 1.0
-# The least weight of its diagonal in a covariance, which keeps the inverse stable.
-_SHRINKAGE = 0.1
-
-
-def candidates_near(graph: Graph, atlas: np.ndarray, max_shift: int, weight: float) -> Candidates:
-    """Offer each node the parcels within `max_shift` steps, at a cost of `weight` a step."""
-    reached = closeness = indicator(atlas).T.tocsr()
-    for _ in range(max_shift):
-        reached = (reached + graph.matrix() @ reached).sign()
-        closeness = closeness + reached
-    return Candidates(
-        closeness.indptr, closeness.indices, weight * (closeness.data - max_shift - 1.0)
-    )
-
-
-def _whitened(runs: list[Run], atlas: np.ndarray) -> np.ndarray:
-    data, start = concatenate(runs), 0
-    means, probes = parcel_means(data, atlas), probe_rows(len(data))
-    for run in runs:
-        for volumes in run.windows(LONGEST_WINDOW):
-            columns = slice(start + volumes.start, start + volumes.stop)
-            colour = whitener(data[probes, columns] - means[atlas[probes], columns]).astype(
-                np.float32
-            )
-            for rows in row_chunks(len(data), len(colour)):
-                data[rows, columns] = data[rows, columns] @ colour
-        start += run.n_volumes
-    return data
-
-
-def _prior_precision(means: np.ndarray, group: np.ndarray | None) -> np.ndarray:
-    """Invert the group's covariance at this participant's scale, or else their own."""
-    own = means.astype(float) @ means.T / means.shape[1]
-    covariance, shrinkage = own, max(_SHRINKAGE, len(own) / (len(own) + means.shape[1]))
-    if group is not None:
-        covariance, shrinkage = group * np.trace(own) / np.trace(group), _SHRINKAGE
-    variances = np.maximum(np.diag(covariance), 0.01 * np.diag(covariance).mean() + 1e-9)
-    return np.linalg.inv((1 - shrinkage) * covariance + np.diag(shrinkage * variances))
+# Steps of EM on each half when confidence is calibrated: most of the overfitting is there by then.
+_CALIBRATION_STEPS = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AdaptationChain(Chain):
-    """`chances` sums each candidate's probability over the sweeps after the burn-in."""
+    """`shares` is nodes × candidates. Without them, a chain goes on from `labels`."""
 
     labels: np.ndarray
-    tau: float
-    chances: np.ndarray
+    shares: np.ndarray | None = None
 
 
-@dataclass(frozen=True)
-class CoupledSampler:
-    """One sweep of the labels, then a draw of the time courses and of τ."""
+class Adaptation(Model[AdaptationOptions, MeanField, AdaptationChain]):
+    """A sweep is a step of EM, and a sample a draw of every label from its posterior."""
 
-    atlas: np.ndarray
-    data: np.ndarray
-    prior_precision: np.ndarray
-    graph: Graph
-    candidates: Candidates
-    smoothness: float
-    power: float
-    n_sweeps: int
-
-    def __call__(self, chain: AdaptationChain, rng: np.random.Generator) -> AdaptationChain:
-        labels, tau, number = chain.labels.copy(), chain.tau, len(chain.trace)
-        model = CoupledParcels.of(self.data, self.prior_precision, tau, labels)
-        chances = sweep_labels(
-            model, self.graph, self.candidates, labels, self.smoothness, self.power, rng
-        )
-        root, sums = np.linalg.cholesky(model.covariance), indicator(labels) @ self.data
-        squares = float(np.einsum("ij,ij->i", self.data, self.data).sum(dtype=float))
-        score = self.data.shape[1] * np.log(np.diag(root)).sum() + self.data.size / 2 * np.log(tau)
-        score += tau / 2 * (np.sum(sums * model.means) - squares)
-        courses = model.means + root @ rng.standard_normal(model.means.shape)
-        residual = max(squares + np.sum(courses * (model.sizes[:, None] * courses - 2 * sums)), 0)
-        kept = number in sampled_sweeps(self.n_sweeps)
-        return AdaptationChain(
-            labels=labels,
-            tau=rng.gamma(_SHAPE + self.data.size / 2, 1 / (_RATE + residual / 2)),
-            trace=np.vstack([chain.trace, [self.power * score, len(model.sizes)]]),
-            samples=np.vstack([chain.samples, labels]) if kept else chain.samples,
-            chances=chain.chances + chances * (number >= self.n_sweeps // 2),
-        )
-
-
-def _without_strays(graph: Graph, labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
-    """Keep, for each piece of the atlas, the one piece with its label that overlaps it most."""
-    ours, theirs = pieces(graph, labels), pieces(graph, atlas)
-    overlap = (
-        indicator(np.where(labels == atlas, theirs, -1), theirs.max() + 1) @ indicator(ours).T
-    ).tocsr()
-    best = np.asarray(overlap.argmax(axis=1)).ravel()[np.diff(overlap.indptr) > 0]
-    kept = np.isin(ours, best)
-    labels = spread_labels(graph, np.where(kept, labels, -1).astype(np.int32))
-    # A parcel that lost all its ground keeps it after all: every label stays in use.
-    lost = ~np.isin(atlas, labels)
-    return np.where(lost | (labels < 0), atlas, labels)
-
-
-class Adaptation(Model[AdaptationOptions, CoupledSampler, AdaptationChain]):
     state_type = AdaptationChain
 
     def __init__(self, problem: Problem[AdaptationOptions]) -> None:
         super().__init__(problem)
         assert problem.atlas is not None
-        self.names = np.unique(problem.atlas)
+        self.names, rows = np.unique(problem.atlas, return_inverse=True)
+        self.atlas = rows.astype(np.int32)
 
-    def calibrate(self) -> CoupledSampler:
-        problem, options, group = self.problem, self.options, self.problem.atlas_covariance
-        atlas = np.searchsorted(self.names, np.asarray(problem.atlas)).astype(np.int32)
-        data = _whitened(problem.runs, atlas)
-        group = None if group is None else group[np.ix_(self.names, self.names)]
-        return CoupledSampler(
-            atlas,
+    def calibrate(self) -> MeanField:
+        problem, options, coupling = self.problem, self.options, None
+        if problem.atlas_probabilities is None:
+            prior = AtlasPrior.of_labels(
+                self.graph, self.atlas, options.max_shift, options.atlas_weight
+            )
+        else:
+            prior = AtlasPrior.of_probabilities(
+                self.graph, problem.atlas_probabilities[:, self.names]
+            )
+        if problem.atlas_covariance is not None:
+            coupling = shrunk_precision(problem.atlas_covariance[np.ix_(self.names, self.names)])
+        data = unit_rows(concatenate(problem.runs))
+        model = MeanField(
             data,
-            _prior_precision(parcel_means(data, atlas), group),
             self.graph,
-            candidates_near(self.graph, atlas, options.max_shift, options.atlas_weight),
+            prior,
+            SpatialNoise.of(problem.runs, self.graph),
             options.smoothness,
-            1 / Probes(self.graph).spatial_inflation(data, atlas),
-            problem.n_sweeps,
+            coupling=coupling,
         )
+        model = (
+            replace(model, weight=options.data_weight)
+            if options.data_weight
+            else model.with_learned_weight()
+        )
+        return model if problem.atlas_probabilities is None else model.with_learned_room()
 
-    def initialise(self, calibration: CoupledSampler, chains: range) -> list[AdaptationChain]:
-        data, atlas, probes = calibration.data, calibration.atlas, probe_rows(self.graph.n_nodes)
-        noise = np.mean((data[probes] - parcel_means(data, atlas)[atlas[probes]]) ** 2)
-        start = AdaptationChain(
-            labels=atlas,
-            tau=float(1 / max(noise, 1e-3)),
-            chances=np.zeros(len(calibration.candidates.parcels)),
-            **empty_history(len(atlas)),
-        )
-        return [start] * len(chains)
+    def initialise(self, calibration: MeanField, chains: range) -> list[AdaptationChain]:
+        """Start the first chain from the prior, and any others from draws of it."""
+        prior, history = calibration.prior, empty_history(self.graph.n_nodes)
+        return [
+            AdaptationChain(
+                labels=_drawn(prior, prior.probabilities, self.problem.rng(0, chain)),
+                shares=None if chain else prior.probabilities,
+                **history,
+            )
+            for chain in chains
+        ]
 
     def sweep(
-        self, calibration: CoupledSampler, number: int, states: list[AdaptationChain]
+        self, calibration: MeanField, number: int, states: list[AdaptationChain]
     ) -> list[AdaptationChain]:
-        return map_chains(calibration, states, self.problem.rngs(number, count=len(states)))
-
-    def summarise(self, calibration: CoupledSampler, states: list[AdaptationChain]) -> Estimate:
-        candidates, atlas, n_sweeps = (
-            calibration.candidates,
-            calibration.atlas,
-            self.problem.n_sweeps,
+        step = partial(
+            _step,
+            calibration,
+            number in sampled_sweeps(self.problem.n_sweeps) or number >= self.n_rounds,
         )
-        totals = np.mean([chain.chances for chain in states], axis=0) / (n_sweeps - n_sweeps // 2)
-        chances = sparse.csr_matrix((totals, candidates.parcels, candidates.indptr))
-        labels = _without_strays(self.graph, np.asarray(chances.argmax(axis=1)).ravel(), atlas)
-        confidence = np.asarray(chances[np.arange(len(labels)), labels]).ravel()
-        stored = self.problem.atlas_covariance is not None
+        return map_threads(step, states, self.problem.rngs(1, number, count=len(states)))
+
+    def summarise(self, calibration: MeanField, states: list[AdaptationChain]) -> Estimate:
+        prior, strays = calibration.prior, self.options.stray_pieces
+        evidence = np.mean([calibration.evidence(_shares_of(prior, one)) for one in states], axis=0)
+        if strays == "auto":
+            in_pieces = count_parcels(pieces(self.graph, self.atlas)) > 2 * len(self.names)
+            strays = (
+                "keep" if in_pieces or self.problem.atlas_probabilities is not None else "remove"
+            )
+        labels = prior.chosen(calibration.shares(evidence).argmax(axis=1))
+        labels = tidied(self.graph, labels, self.atlas, strays == "remove")
+        scale = calibration.confidence_scale(_CALIBRATION_STEPS)
+        shares = calibration.shares(np.float32(scale) * evidence)
+        confidence = np.sum(shares, axis=1, where=prior.parcels == labels[:, None])
         return Estimate(
             self.names[labels],
             self.names[samples_of(states)],
             traces_of(states),
             fitted={
-                "covariance": "the atlas's" if stored else "estimated from the data",
-                "noise_inflation": 1 / calibration.power,
-                "share_relabelled": float(np.mean(labels != atlas)),
+                "covariance": "not used" if calibration.coupling is None else "the atlas's",
+                "data_weight": calibration.weight,
+                "noise_inflation": 1 / (calibration.weight * scale),
+                "share_relabelled": float(np.mean(labels != self.atlas)),
             },
-            node_maps={"confidence": np.clip(confidence, 0, 1).astype(np.float32)},
+            node_maps={"confidence": np.clip(confidence, 0, 1)},
         )
+
+    def migrate(self, snapshot: Snapshot) -> Snapshot:
+        # Version 1 sampled another model, so its chains go on from their labels with a new history.
+        chains = [
+            {"labels": one["labels"]} | empty_history(self.graph.n_nodes) for one in snapshot.chains
+        ]
+        return replace(snapshot, n_finished=0, chains=chains)
+
+
+def _drawn(prior: AtlasPrior, shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    cumulative = np.cumsum(shares, axis=1)
+    return prior.chosen(
+        np.argmax(cumulative > rng.random((len(shares), 1)) * cumulative[:, -1:], axis=1)
+    )
+
+
+def _shares_of(prior: AtlasPrior, chain: AdaptationChain) -> np.ndarray:
+    if chain.shares is not None:
+        return chain.shares
+    return ((prior.parcels == chain.labels[:, None]) & (prior.probabilities > 0)).astype(np.float32)
+
+
+def _step(
+    model: MeanField, sampled: bool, chain: AdaptationChain, rng: np.random.Generator
+) -> AdaptationChain:
+    evidence = model.evidence(_shares_of(model.prior, chain))
+    logs = model.log_prior + evidence
+    shares = model.shares(evidence)
+    # At a node's likeliest label, the log normaliser is its log weight less its log share.
+    score = np.sum(logs.max(axis=1) - np.log(shares.max(axis=1)), dtype=float)
+    labels = _drawn(model.prior, shares, rng) if sampled else chain.labels
+    return AdaptationChain(
+        labels=labels,
+        shares=shares,
+        trace=np.vstack([chain.trace, [score, model.prior.n_parcels]]),
+        samples=np.vstack([chain.samples, labels])[-SAMPLES_PER_CHAIN:]
+        if sampled
+        else chain.samples,
+    )
+
+
+def fit(problem: Problem[AdaptationOptions]) -> Estimate:
+    if not problem.options.adapt:
+        assert problem.atlas is not None
+        return Estimate(problem.atlas)
+    return (CoupledAdaptation if problem.options.preset == "paper" else Adaptation)(problem).fit()

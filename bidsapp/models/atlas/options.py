@@ -1,7 +1,7 @@
 """The options of atlases; docs/methods.md explains each."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 from bidsapp.models.options import Count, Number
 
@@ -9,5 +9,16 @@ from bidsapp.models.options import Count, Number
 @dataclass(frozen=True)
 class AdaptationOptions:
     max_shift: Annotated[int, Count(1, 50)] = 4
-    smoothness: Annotated[float, Number(0, 100)] = 0.5
-    atlas_weight: Annotated[float, Number(0, 100)] = 0.5
+    smoothness: Annotated[float, Number(0, 100)] = 0.3
+    atlas_weight: Annotated[float, Number(0, 100)] = 2.0
+    data_weight: Annotated[float | None, Number(1e-6, 100)] = None
+    stray_pieces: Literal["auto", "keep", "remove"] = "auto"
+    adapt: bool = True
+    preset: Literal["default", "paper"] = "default"
+
+
+@dataclass(frozen=True)
+class HierarchyOptions:
+    n_passes: Annotated[int, Count(1, 1000)] = 6
+    max_shift: Annotated[int, Count(1, 50)] = 4
+    min_parcel_size: Annotated[int | None, Count()] = None

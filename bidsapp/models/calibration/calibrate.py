@@ -1,5 +1,6 @@
 """The first look at the data: their noise, how many parcels they support, and of what shape."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,7 @@ from bidsapp.models.calibration.starts import (
 )
 from bidsapp.models.calibration.timecourses import TimecoursePrior
 from bidsapp.models.problem import Problem
+from bidsapp.models.runs import Run
 
 # Chains start from this many times the final number of parcels, so that each merges its own way.
 _OVERSEGMENTATION = 4
@@ -39,9 +41,10 @@ class Calibration:
 
     Attributes
     ----------
+    features
+        The data under `noise`, without slice noise, and discounted for `spatial` correlation.
     scoring
-        The likelihood and the prior. Its features are the data under `noise`, without slice noise,
-        and discounted for `spatial` correlation.
+        The likelihood and the prior for `n_parcels` parcels of those features.
     shape, smooth
         The strengths of the prior, and the features that starts are made on. Both are None if the
         noise is taken as white.
@@ -53,6 +56,7 @@ class Calibration:
 
     noise: NoiseModel
     spatial: SpatialNoise
+    features: Features
     scoring: Scoring
     fine: np.ndarray
     n_parcels: int
@@ -97,7 +101,9 @@ def _with_white_noise(problem: Problem, settings: CalibrationSettings) -> Calibr
     n_parcels = problem.n_parcels or hierarchy.most_probable_count(features, graph)
     fine = with_moved_boundaries(features, graph, hierarchy.cut(_OVERSEGMENTATION * n_parcels))
     spatial = SpatialNoise.white(graph, settings.signal_share)
-    return Calibration(noise, spatial, Scoring(features, ShapePrior.flat(graph)), fine, n_parcels)
+    return Calibration(
+        noise, spatial, features, Scoring(features, ShapePrior.flat(graph)), fine, n_parcels
+    )
 
 
 def _merged_while_probable(features: Features, graph: Graph, labels: np.ndarray) -> np.ndarray:
@@ -164,15 +170,15 @@ def calibrate(problem: Problem, settings: CalibrationSettings) -> Calibration:
             labels = hierarchy.cut(max(round(settings.granularity * count_parcels(labels)), 1))
     features, n_parcels = features.inflated(spatial.inflation), count_parcels(labels)
     shape = ShapeModel.fitted(features, graph, labels, spatial)
-    smooth, fine = (
-        shape.smoothed(features, graph),
-        hierarchy.cut(_OVERSEGMENTATION * n_parcels),
-    )
+    smooth = shape.smoothed(features, graph)
+    fine = hierarchy.cut(_OVERSEGMENTATION * n_parcels)
     fine = shape.scoring(smooth, graph, fine).improved(graph, fine, n_passes=START_PASSES)
     scoring = shape.scoring(
         features, graph, Hierarchy.of_parcels(smooth, graph, fine).cut(n_parcels)
     )
-    return Calibration(noise, spatial, scoring, fine, n_parcels, shape, smooth, slice_noise)
+    return Calibration(
+        noise, spatial, features, scoring, fine, n_parcels, shape, smooth, slice_noise
+    )
 
 
 def supported_count(problem: Problem) -> int:
@@ -187,3 +193,19 @@ def default_min_size(n_nodes: int, n_parcels: int, inferred: bool = False) -> in
     """
     floor = min(n_nodes // 50, 4) if inferred else 1
     return max(int(0.75 * np.sqrt(n_nodes / n_parcels)), floor, 1)
+
+
+def scale_path(runs: list[Run], graph: Graph, n_parcels: int) -> Iterator[np.ndarray]:
+    """Yield starting parcels from four times `n_parcels` down to a quarter of it."""
+    problem = Problem(runs, graph, n_parcels, 0, 0, 0, None)
+    calibration = calibrate(problem, CalibrationSettings())
+    labels, shape, smooth = calibration.fine, calibration.shape, calibration.smooth
+    assert shape and smooth
+    for count in sorted({max(round(factor * n_parcels), 2) for factor in (4, 2, 1, 1 / 2, 1 / 4)})[
+        ::-1
+    ]:
+        labels = Hierarchy.of_parcels(smooth, graph, labels).cut(count)
+        labels = shape.scoring(smooth, graph, labels).improved(graph, labels, 1, START_PASSES)
+        yield shape.scoring(calibration.features, graph, labels).improved(
+            graph, labels, 1, START_PASSES
+        )

@@ -81,8 +81,6 @@ def posterior_timecourses(
         signal *= _best_magnification(observed**2, signal, noise)
         gain = signal / (signal + noise)
         backward = (vectors.T @ colour)[:, core.start - wide.start : core.stop - wide.start]
-        mean[:, core], spread[:, core] = (
-            (gain * observed) @ backward,
-            np.sqrt((gain * noise) @ backward**2),
-        )
+        mean[:, core] = (gain * observed) @ backward
+        spread[:, core] = np.sqrt((gain * noise) @ backward**2)
     return mean, spread

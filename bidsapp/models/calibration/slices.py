@@ -33,10 +33,8 @@ def remove_slice_noise(values: np.ndarray, graph: Graph, axes: np.ndarray) -> fl
     """
     if axes.max(initial=0) < 2:
         return 0.0
-    lines, sample = (
-        [along(graph, axes == axis) for axis in range(3)],
-        values[:, probe_rows(values.shape[1], 16)],
-    )
+    lines = [along(graph, axes == axis) for axis in range(3)]
+    sample = values[:, probe_rows(values.shape[1], 16)]
     # The median is not moved by a true boundary that happens to be flat.
     energy = [np.median(np.sum(_slice_pattern(sample, lines, a) ** 2, axis=1)) for a in range(3)]
     axis = int(np.argmax(energy))

@@ -127,6 +127,15 @@ class SpatialNoise:
         return self.signal_share > 2 * np.sqrt(self.inflation / self.n_observations)
 
     @property
+    def squared_reach(self) -> float:
+        """Return the mean squared distance, in steps, over which the noise is shared."""
+        cores = [
+            (axis, axis.counts * core**axis.squares)
+            for axis, core in zip(self.lags, self.cores, strict=True)
+        ]
+        return float(sum(axis.squares @ core / (1 + core.sum()) for axis, core in cores))
+
+    @property
     def inflation(self) -> float:
         return float(self.inflation_within(np.inf))
 

@@ -43,14 +43,10 @@ class Caesar(TimecourseModel[CaesarOptions, Calibration]):
         self, calibration: Calibration, number: int, states: list[LinkChain]
     ) -> list[LinkChain]:
         """Chains share the noise, which many nodes pin down, and with it one copy of the data."""
-        labels, (noise, features) = (
-            labels_of(states[number % len(states)].links),
-            shared_noise(calibration, states),
-        )
-        noise, before = (
-            noise.redrawn(labels, self.problem.rng(2, number)),
-            features.parcels(labels).log_likelihood(),
-        )
+        labels = labels_of(states[number % len(states)].links)
+        noise, features = shared_noise(calibration, states)
+        noise = noise.redrawn(labels, self.problem.rng(2, number))
+        before = features.parcels(labels).log_likelihood()
         del features
         # Scores leave out a term that depends on the noise: keep the traces on one scale.
         shift = np.array([project(noise).parcels(labels).log_likelihood() - before, 0])

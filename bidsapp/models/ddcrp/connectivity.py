@@ -209,10 +209,8 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
         return map_chains(segment, states, problem.rngs(2, number, count=len(states)))
 
     def summarise(self, calibration: BlockCalibration, states: list[LinkChain]) -> Estimate:
-        labels, min_size = (
-            most_probable(states),
-            MinimumSize.of(self.problem, calibration.n_parcels),
-        )
+        labels = most_probable(states)
+        min_size = MinimumSize.of(self.problem, calibration.n_parcels)
         matrix, prior = calibration.matrix, calibration.prior
         # The best state of the links is not the best partition, which sums over its spanning trees.
         model = BlockParcels.of(matrix, prior, labels, count_parcels(labels))

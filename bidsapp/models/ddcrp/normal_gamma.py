@@ -82,11 +82,9 @@ class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibratio
         return [self._from_short_chains(calibration, chain) for chain in chains]
 
     def _from_short_chains(self, calibration: NormalGammaCalibration, chain: int) -> LinkChain:
-        problem, n_short, n_sweeps = (
-            self.problem,
-            self.options.short_chains,
-            self.options.short_sweeps,
-        )
+        problem = self.problem
+        n_short = self.options.short_chains
+        n_sweeps = self.options.short_sweeps
         numbers = range(chain * n_short, (chain + 1) * n_short)
         short = replace(
             self._segment(calibration, 0),

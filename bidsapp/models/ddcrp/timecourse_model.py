@@ -87,11 +87,9 @@ class TimecourseModel(Model[Timecourses, Calibrated, LinkChain]):
         annealed: bool,
     ) -> ChainSegment:
         """Return round `number`. Rounds after the planned ones renew all of a chain's samples."""
-        count, n_sweeps, fixed = (
-            calibration.n_parcels,
-            self.problem.n_sweeps,
-            self.options.calibrate,
-        )
+        count = calibration.n_parcels
+        n_sweeps = self.problem.n_sweeps
+        fixed = self.options.calibrate
         prior = link_prior(
             self.problem, count, count if fixed else 4 * count + 50, calibration.scoring.prior
         )

@@ -33,10 +33,8 @@ class Spherical(NamedTuple):
 def _score(prior: Spherical, total: np.ndarray) -> float:
     result, n = 0.0, total[0]
     for run in range(len(prior.bounds) - 1):
-        sums, squares = (
-            total[prior.bounds[run] : prior.bounds[run + 1]],
-            total[prior.bounds[-1] + run],
-        )
+        sums = total[prior.bounds[run] : prior.bounds[run + 1]]
+        squares = total[prior.bounds[-1] + run]
         shape = prior.shape + n * len(sums) / 2
         rate = prior.rate + max(squares - sum_of_squares(sums) / (prior.kappa + n), 0.0) / 2
         result += math.lgamma(shape) - math.lgamma(prior.shape) + prior.shape * np.log(prior.rate)

@@ -121,10 +121,8 @@ class MixtureSampler:
         return MixtureChain(current=values, best=values, **empty_history(len(labels)))
 
     def __call__(self, chain: MixtureChain, rng: np.random.Generator) -> MixtureChain:
-        values, number = (
-            replace(chain.current, labels=renumber(chain.current.labels)),
-            len(chain.trace),
-        )
+        values = replace(chain.current, labels=renumber(chain.current.labels))
+        number = len(chain.trace)
         parcels, prior = values.parcels(self.components, self.n_slots), self.prior(values)
         labels = values.labels
         gibbs_sweep(parcels, prior, labels, rng)

@@ -242,10 +242,8 @@ def gibbs_sweep(
 def fit_smoothness(graph: Graph, labels: np.ndarray) -> tuple[float, float]:
     """Return the smoothness of highest pseudo-likelihood, and its gain in log pseudo-likelihood."""
     membership = indicator(labels)
-    shares, around = (
-        np.diff(membership.indptr) / len(labels),
-        (graph.matrix() @ membership.T).tocoo(),
-    )
+    shares = np.diff(membership.indptr) / len(labels)
+    around = (graph.matrix() @ membership.T).tocoo()
     n_agreeing = around.data[labels[around.row] == around.col].sum(dtype=float)
 
     def loss(smoothness: float) -> float:

@@ -94,10 +94,8 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
     def summarise(self, calibration: MixtureSampler, states: list[MixtureChain]) -> Estimate:
         problem, options, components = self.problem, self.options, calibration.components
         best = max(states, key=lambda chain: chain.best_score).best
-        labels, n_slots = (
-            calibration.local_optimum(best, self._points, problem.rng(2)),
-            calibration.n_slots,
-        )
+        labels = calibration.local_optimum(best, self._points, problem.rng(2))
+        n_slots = calibration.n_slots
         if not problem.n_parcels and problem.n_nodes > n_slots == len(np.unique(labels)):
             warnings.warn(
                 f"The mixture filled all of its {n_slots} parcels, as it does on smooth data. Set "

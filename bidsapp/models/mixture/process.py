@@ -137,10 +137,8 @@ class ProcessComponents(Components):
             if runs[0].times is None
             else self.length_scale * BOLD_LENGTH_SCALE / ProcessOptions.length_scale
         )
-        prior, amplitudes = (
-            TimecoursePrior(BOLD_SIGNAL_SHARE, length_scale),
-            np.sqrt(self.energy / self.lengths),
-        )
+        prior = TimecoursePrior(BOLD_SIGNAL_SHARE, length_scale)
+        amplitudes = np.sqrt(self.energy / self.lengths)
 
         def posterior(run: int, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """Weigh nodes as the model does, and scale to the parcel's mean node."""

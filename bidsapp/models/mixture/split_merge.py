@@ -124,10 +124,8 @@ def _attempt(
     log_proposal = _scan(model, prior, nodes, sides, uniforms[-1], trial, scores, sizes)
 
     if first != second:
-        log_ratio, target = (
-            _merge_gain(model, prior, first, second, n_parcels) + log_proposal,
-            first,
-        )
+        log_ratio = _merge_gain(model, prior, first, second, n_parcels) + log_proposal
+        target = first
     else:
         log_ratio = scores[0] + scores[1] - model.scores[first] - log_proposal
         log_ratio += _log_split_prior(prior, sizes[0], sizes[1], n_parcels)
@@ -159,10 +157,8 @@ def split_merge(
 ) -> None:
     """Propose splits and merges of the parcels of random pairs of nodes, in place."""
     n_parcels, n_nodes = int(np.count_nonzero(model.sizes)), len(labels)
-    starts, steps = (
-        rng.integers(n_nodes, size=n_proposals),
-        rng.integers(1, max(n_nodes, 2), n_proposals),
-    )
+    starts = rng.integers(n_nodes, size=n_proposals)
+    steps = rng.integers(1, max(n_nodes, 2), n_proposals)
     for i, j, log_uniform in zip(
         starts, (starts + steps) % n_nodes, np.log(rng.random(n_proposals)), strict=True
     ):

@@ -29,10 +29,8 @@ def most_stable(
     counts: list[tuple] = []
     for start, group in zip(starts, groups, strict=True):
         together = group[:, first] == group[:, second]
-        consensus, n_parcels = (
-            together.mean(axis=0),
-            group.max(axis=1) + 1,
-        )
+        consensus = together.mean(axis=0)
+        n_parcels = group.max(axis=1) + 1
         shares = np.histogram(consensus, bins)[0] / len(consensus)
         histogram += zip([start] * 10, bins[:-1], bins[1:], shares, np.cumsum(shares), strict=True)
         counts += [

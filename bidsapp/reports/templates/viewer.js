@@ -15,6 +15,8 @@ function ramp(stops, position) {
 const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
 const COOL_WARM = [[59, 76, 192], [221, 221, 221], [180, 4, 38]];
 const OUTSIDE = -2;
+// Pixels along a voxel, so that outlines are thinner than voxels.
+const PIXELS = 4;
 
 async function startViewer(root) {
   const data = JSON.parse(root.querySelector("script").textContent);
@@ -37,6 +39,8 @@ async function startViewer(root) {
   const repaint = () => painters.forEach((paint) => paint());
   layers.forEach((layer) => menu.add(new Option(layer.name)));
   menu.onchange = repaint;
+  const outlines = root.querySelector("input[type=checkbox]");
+  outlines.onchange = repaint;
 
   function describe(node) {
     if (node < 0) return "Point at a parcel; click to single it out.";
@@ -46,7 +50,7 @@ async function startViewer(root) {
       `${(stability[node] / 100).toFixed(2)}${z ? `; z = ${(z[node] / 10).toFixed(1)}` : ""}`;
   }
 
-  function addPanel(width, height, aspect, nodeAt, lightAt, caption) {
+  function addPanel(width, height, aspect, nodeAt, lightAt, caption, greyAt) {
     const panel = root.querySelector(".panels").appendChild(document.createElement("figure"));
     const canvas = panel.appendChild(document.createElement("canvas"));
     const text = panel.appendChild(document.createElement("figcaption"));
@@ -58,11 +62,22 @@ async function startViewer(root) {
       const image = context.createImageData(width, height);
       const layer = layers[menu.selectedIndex];
       for (let pixel = 0; pixel < width * height; pixel++) {
-        const node = nodeAt(pixel % width, Math.floor(pixel / width));
-        if (node === OUTSIDE) continue;
-        const colour = node < 0 ? [204, 204, 204] : layer.colour(node);
-        for (let i = 0; i < 3; i++) image.data[4 * pixel + i] = colour[i] * lightAt(pixel);
-        image.data[4 * pixel + 3] = picked < 0 || labels[node] === picked ? 255 : 70;
+        const [x, y] = [pixel % width, Math.floor(pixel / width)];
+        const node = nodeAt(x, y);
+        if (node === OUTSIDE && !greyAt) continue;
+        const grey = greyAt ? greyAt(x, y) : 204;
+        const onBorder = labels[node] !== labels[nodeAt(Math.max(x - 1, 0), y)] ||
+          labels[node] !== labels[nodeAt(x, Math.max(y - 1, 0))];
+        let opacity = node < 0 ? 0 : greyAt ? 0.7 : 1;
+        let colour = node < 0 ? [0, 0, 0] : layer.colour(node);
+        if (greyAt && layer.z && node >= 0) opacity = Math.min(Math.abs(layer.z[node]) / 40, 1);
+        if (outlines.checked && menu.selectedIndex === 0) opacity = 0;
+        if (outlines.checked && onBorder) [colour, opacity] = [[255, 170, 0], 0.9];
+        if (picked >= 0) opacity = labels[node] === picked ? Math.max(opacity, 0.7) : opacity / 4;
+        for (let i = 0; i < 3; i++) {
+          image.data[4 * pixel + i] = (opacity * colour[i] + (1 - opacity) * grey) * lightAt(pixel);
+        }
+        image.data[4 * pixel + 3] = 255;
       }
       context.putImageData(image, 0, 0);
       text.textContent = caption();
@@ -81,18 +96,26 @@ async function startViewer(root) {
     return { panel, paint };
   }
 
-  function addSlices(view, nodes, axis) {
-    const strides = [view.shape[1] * view.shape[2], view.shape[2], 1];
+  function addSlices(view, nodes, anatomy, axis) {
     const [across, up] = [0, 1, 2].filter((other) => other !== axis);
     const [width, height] = [view.shape[across], view.shape[up]];
     const slider = Object.assign(document.createElement("input"), { type: "range", min: 0 });
     Object.assign(slider, { max: view.shape[axis] - 1, value: Math.floor(view.shape[axis] * 0.4) });
     slider.setAttribute("aria-label", `${"xyz"[axis]} slice`);
+    // Where a pixel lies in a volume with `zoom` cells for each voxel.
+    const offset = (x, y, zoom) => {
+      const cell = [];
+      cell[axis] = slider.valueAsNumber * zoom;
+      cell[across] = Math.floor((x * zoom) / PIXELS);
+      cell[up] = Math.floor(((PIXELS * height - 1 - y) * zoom) / PIXELS);
+      return (cell[0] * view.shape[1] * zoom + cell[1]) * view.shape[2] * zoom + cell[2];
+    };
     const { panel, paint } = addPanel(
-      width, height, (width * view.size[across]) / (height * view.size[up]),
-      (x, y) => nodes[slider.value * strides[axis] + x * strides[across] + (height - 1 - y) * strides[up]],
+      PIXELS * width, PIXELS * height, (width * view.size[across]) / (height * view.size[up]),
+      (x, y) => nodes[offset(x, y, 1)],
       () => 1,
       () => `${"xyz"[axis]} = ${Math.round(view.corner[axis] + slider.value * view.size[axis])}`,
+      anatomy && ((x, y) => anatomy[offset(x, y, view.zoom)]),
     );
     slider.oninput = paint;
     if (view.shape[axis] > 1) panel.appendChild(slider);
@@ -102,7 +125,8 @@ async function startViewer(root) {
     const nodes = await unpack(view.steps, Int32Array);
     for (let i = 1; i < nodes.length; i++) nodes[i] += nodes[i - 1];
     if (view.axes) {
-      view.axes.forEach((axis) => addSlices(view, nodes, axis));
+      const anatomy = view.anatomy && await unpack(view.anatomy, Uint8Array);
+      view.axes.forEach((axis) => addSlices(view, nodes, anatomy, axis));
     } else {
       const light = await unpack(view.light, Uint8Array);
       const [height, width] = view.shape;

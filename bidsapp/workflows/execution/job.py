@@ -1,6 +1,7 @@
 """One result to be made: skipping it if it is done, resuming its fits, and publishing it whole."""
 
 import hashlib
+import re
 import shutil
 import warnings
 from abc import ABC, abstractmethod
@@ -72,6 +73,11 @@ def given_files(config: Config) -> list[Path]:
     ]
 
 
+def _in_flags(message: str) -> str:
+    """Name the arguments of `parcellate` as the command line spells them."""
+    return re.sub(r"\bn_(parcels|sweeps|chains)\b", r"--n-\1", message)
+
+
 def _digest(path: Path) -> str:
     require_file(path)
     with path.open("rb") as file:
@@ -91,6 +97,13 @@ class Job(ABC):
     @abstractmethod
     def sources(self) -> list[Path]:
         """Return every file that shapes the result."""
+
+    def defaulted(self) -> set[str]:
+        return defaulted_settings(self.config)
+
+    def later_sources(self) -> list[Path]:
+        """Return those of the sources that release 0.1.0 did not read for the same command."""
+        return []
 
     @abstractmethod
     def memory_mb(self) -> int:
@@ -127,12 +140,17 @@ class Job(ABC):
 
     @cached_property
     def provenance(self) -> Provenance:
-        settings, method = (
-            plain(self.settings()),
-            find_method(self.config.model.name, adaptation=True),
+        settings = plain(self.settings())
+        method = find_method(self.config.model.name, adaptation=True)
+        defaulted = frozenset(self.defaulted() & settings.keys())
+        return Provenance(
+            settings,
+            defaulted,
+            self.inputs,
+            __version__,
+            method.revision,
+            frozenset(map(self.uri, self.later_sources())),
         )
-        defaulted = frozenset(defaulted_settings(self.config) & settings.keys())
-        return Provenance(settings, defaulted, self.inputs, __version__, method.revision)
 
     def _is_finished(self) -> bool:
         """Tell whether the result is there already; one made another way is an error."""
@@ -174,9 +192,12 @@ class Job(ABC):
             runtime.using(progress=progress, checkpoint=checkpoint),
             warnings.catch_warnings(record=True) as caught,
         ):
+            warnings.simplefilter("always", UserWarning)
             yield
+        prefix = f"In {part}: " if part.startswith("half") else ""
+        kinds = UserWarning, ConvergenceWarning
         self.notes.extend(
-            str(one.message) for one in caught if one.category in (UserWarning, ConvergenceWarning)
+            prefix + _in_flags(str(one.message)) for one in caught if one.category in kinds
         )
 
     def parcellate(

@@ -86,6 +86,8 @@ class Provenance:
         The checksum of every file that shapes the result.
     version, model_revision
         The release, and the `Method.revision` of its model.
+    later_inputs
+        The inputs that release 0.1.0 did not read, so that its results cannot list them.
     """
 
     settings: dict[str, Any]
@@ -93,6 +95,7 @@ class Provenance:
     inputs: dict[str, str]
     version: str
     model_revision: int
+    later_inputs: frozenset[str] = frozenset()
 
     @classmethod
     def of_record(cls, record: dict[str, Any]) -> "Provenance":
@@ -115,6 +118,12 @@ class Provenance:
     def chosen(self) -> dict[str, Any]:
         return {key: value for key, value in self.settings.items() if key not in self.defaulted}
 
+    @property
+    def _inputs_0_1(self) -> dict[str, str]:
+        return {
+            name: digest for name, digest in self.inputs.items() if name not in self.later_inputs
+        }
+
     def conflicts(self, stored: "Provenance") -> list[str]:
         """Say how a stored result differs from what this command asks for."""
         changes = [
@@ -122,9 +131,10 @@ class Provenance:
             for key in stored.chosen | self.chosen
             if (old := stored.settings.get(key)) != (new := self.settings.get(key))
         ]
-        names = sorted(self.inputs.keys() | stored.inputs.keys())
+        inputs = self._inputs_0_1 if stored.version == "0.1.0" else self.inputs
+        names = sorted(inputs.keys() | stored.inputs.keys())
         return changes + [
-            f"{name} changed" for name in names if self.inputs.get(name) != stored.inputs.get(name)
+            f"{name} changed" for name in names if inputs.get(name) != stored.inputs.get(name)
         ]
 
     def age_note(self, stored: "Provenance") -> str | None:
@@ -148,4 +158,7 @@ class Provenance:
         filled = self.settings | defaults | chosen
         released = {key: filled[key] for key in keys if key in filled}
         # A choice that 0.1.0 did not offer is added, so that no checkpoint of that release fits.
-        return {1: _digest([released | chosen, self.inputs]), 2: _digest([chosen, self.inputs])}
+        return {
+            1: _digest([released | chosen, self._inputs_0_1]),
+            2: _digest([chosen, self.inputs]),
+        }

@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bidsapp.bids.inputs.discovery import some
 from bidsapp.config import Config
-from bidsapp.errors import DataError, MissingInputError
+from bidsapp.errors import BayesparcError, DataError, MissingInputError
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels
-from bidsapp.images.files import as_mask, sample_file
-from bidsapp.images.meshes import find_mesh
+from bidsapp.images.grid import Grid
 from bidsapp.models.atlas.consensus import (
     MOST_SAMPLES,
     Consensus,
@@ -26,62 +25,69 @@ from bidsapp.models.registry import find_method
 from bidsapp.workflows.execution.job import given_files
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
-from bidsapp.workflows.group.job import GroupAtlas, GroupJob, group_entities
-from bidsapp.workflows.group.pooling import sketch_width
+from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, group_entities
+from bidsapp.workflows.group.pooling import reduced_width
 from bidsapp.workflows.group.results import ParticipantResult, one_each, require_shared
 from bidsapp.workflows.participant.load import Dataset, load
+from bidsapp.workflows.participant.plan import with_meshes
+from bidsapp.workflows.participant.regions import grey_matter_of, read_region, without_specks
 
 _MAY_DIFFER = ("timing", "confound_columns", "seed", "split_half")
+
+
+def checked_cohort(
+    config: Config, cohort: list[ParticipantResult], expected: list[str]
+) -> tuple[list[ParticipantResult], list[str], Grid]:
+    """Return one result for each participant, notes on how they differ, and their common grid."""
+    results, notes = one_each(cohort), []
+    first = results[0]
+    require_shared(first.space, first.root / first.summary["dseg"][0])
+    subjects = [result.subject for result in results]
+    if absent := set(expected) - set(subjects):
+        task = first.record["Entities"]["task"]
+        message = (
+            f"No seg-{first.seg} result of task {task} in space {first.space} is there for "
+            f"{some((f'sub-{subject}' for subject in absent), 200)}"
+        )
+        if config.selection.participants:
+            raise MissingInputError(f"{message}: run the participant level for them first.")
+        notes.append(f"{message}; the atlas was made without them.")
+    grid = first.open(first.summary["dseg"])
+    for result in results[1:]:
+        remedy = (
+            "Run the participant level in one --space, or leave one out with --participant-label."
+        )
+        grid.require_same(result.open(result.summary["dseg"]), remedy)
+    differing = {
+        key
+        for result in results
+        for key, value in result.settings.items()
+        if key not in _MAY_DIFFER and value != first.settings.get(key, value)
+    }
+    latest = find_method(first.settings["method"], adaptation=True).revision
+    if earlier := [f"sub-{one.subject}" for one in results if one.model_revision < latest]:
+        notes.append(
+            f"An earlier model made the parcels of {some(earlier)}. Run the participant level "
+            "with --overwrite to make them anew."
+        )
+    if differing:
+        notes.append(f"The participants were not all run with the same {some(differing)}.")
+    own = [path for path in map(Path, first.summary["meshes"]) if path.is_file()]
+    return results, notes, with_meshes(grid, first.space, config, own)
 
 
 @dataclass
 class ConsensusJob(GroupJob):
     @classmethod
-    def of(
-        cls, config: Config, cohort: list[ParticipantResult], expected: list[str]
-    ) -> "ConsensusJob":
-        results, notes = one_each(cohort), []
-        first = results[0]
-        require_shared(first.space, first.root / first.summary["dseg"][0])
-        subjects = [result.subject for result in results]
-        if absent := set(expected) - set(subjects):
-            task = first.record["Entities"]["task"]
-            message = (
-                f"No seg-{first.seg} result of task {task} in space {first.space} is there for "
-                f"{some((f'sub-{subject}' for subject in absent), 200)}"
-            )
-            if config.selection.participants:
-                raise MissingInputError(f"{message}: run the participant level for them first.")
-            notes.append(f"{message}; the atlas was made without them.")
-        grid = first.open(first.summary["dseg"])
-        for result in results[1:]:
-            remedy = (
-                "Run the participant level in one --space, or leave one out with "
-                "--participant-label."
-            )
-            grid.require_same(result.open(result.summary["dseg"]), remedy)
-        differing = {
-            key
-            for result in results
-            for key, value in result.settings.items()
-            if key not in _MAY_DIFFER and value != first.settings.get(key, value)
-        }
-        latest = find_method(first.settings["method"]).revision
-        if earlier := [f"sub-{one.subject}" for one in results if one.model_revision < latest]:
-            notes.append(
-                f"An earlier model made the parcels of {some(earlier)}. Run the participant level "
-                "with --overwrite to make them anew."
-            )
-        if differing:
-            notes.append(f"The participants were not all run with the same {some(differing)}.")
-        own = [path for path in map(Path, first.summary["meshes"]) if path.is_file()]
-        grid = grid.with_meshes(lambda part: find_mesh(part, grid.paths[0], config.mesh, own))
+    def of(cls, config: Config, cohort: list[ParticipantResult], expected: list[str]) -> Self:
+        results, notes, grid = checked_cohort(config, cohort, expected)
+        first, subjects = results[0], [result.subject for result in results]
         n_parcels = config.model.n_parcels or first.settings["n_parcels"]
         model = replace(config.model, method=first.settings["method"], n_parcels=n_parcels)
         entities = group_entities(
             first.space,
             first.record["Entities"]["task"],
-            config.atlas_name or "consensus",
+            config.atlas_name or config.group_method,
             model.label,
         )
         return cls(
@@ -91,12 +97,14 @@ class ConsensusJob(GroupJob):
     def settings(self) -> dict[str, Any]:
         model = self.config.model
         return {
-            "group_method": "consensus",
+            "group_method": self.config.group_method,
             "method": model.name,
             "n_parcels": model.n_parcels,
             "min_parcel_size": model.options.get("min_parcel_size"),
             "seed": model.seed,
             "split_half": self.config.split_half,
+            **self.test_settings(),
+            **({"mask": "gm"} if self.config.grey_matter else {}),
         }
 
     def sources(self) -> list[Path]:
@@ -109,17 +117,21 @@ class ConsensusJob(GroupJob):
         n_samples = min(
             sum(m.summary["n_samples"] for m in self.results), max(MOST_SAMPLES, len(self.results))
         )
-        pooling = 2 * n_volumes + 3 * min(sketch_width(n_nodes), n_volumes * len(self.results))
+        pooling = 2 * n_volumes + 6 * min(reduced_width(n_nodes), n_volumes * len(self.results))
         return fit_memory_mb(n_nodes, n_samples + max(4 * n_samples, pooling), copies=1)
 
-    def _sites(self) -> np.ndarray:
+    def common_sites(self) -> np.ndarray:
         everywhere = np.arange(self.grid.n_sites)
         coverage = sum(
             (result.labels("dseg", everywhere)[0] >= 0).astype(np.int32) for result in self.results
         )
-        inside = 2 * coverage > len(self.results)
+        inside = np.asarray(2 * coverage > len(self.results))
         if self.config.mask:
-            inside &= as_mask(sample_file(self.config.mask, self.grid))
+            inside &= read_region(self.config.mask, self.grid, self.space, self.notes)
+        if self.config.grey_matter and self.grid.kind == "volume":
+            plans = (result.replan(self.config)[0] for result in self.results)
+            votes = sum(grey_matter_of(plan.task, self.grid).astype(np.int32) for plan in plans)
+            inside = without_specks(inside & (2 * votes > len(self.results)), self.grid, self.notes)
         if np.count_nonzero(inside) < 2:
             raise DataError(
                 f"The participants' parcellations in {self.config.output_dir} do not overlap: "
@@ -144,8 +156,8 @@ class ConsensusJob(GroupJob):
         courses = ((result.labels("dseg", sites)[0], result.timecourses()) for result in results)
         return coarsen(fine, graph, courses, model.n_parcels, min_size)
 
-    def build(self) -> GroupAtlas:
-        model, sites = self.config.model, self._sites()
+    def build(self) -> BuiltAtlas:
+        model, sites = self.config.model, self.common_sites()
         graph = self.grid.graph(sites)
         with stage(f"{self.title}: accumulating evidence from {len(self.results)} participants"):
             halves = [self.results[0::2], self.results[1::2]] if self.splits else []
@@ -157,7 +169,7 @@ class ConsensusJob(GroupJob):
             self.notes.append(
                 f"Separate pieces of the mask make {count_parcels(consensus.labels)} parcels."
             )
-        return GroupAtlas(
+        return BuiltAtlas(
             sites,
             graph,
             consensus.labels,
@@ -167,8 +179,19 @@ class ConsensusJob(GroupJob):
             lifetimes=consensus.lifetimes,
         )
 
+    def anatomy(self) -> Path | None:
+        try:
+            plan = self.results[0].replan(self.config)[0]
+        except BayesparcError:
+            return None
+        return plan.task.anatomy or plan.runs[0].path if self.grid.kind == "volume" else None
+
     def datasets(self, sites: np.ndarray) -> Iterator[Dataset]:
         for result in self.results:
-            plan, config = result.replan(self.config)
-            self.grid.require_same(plan.grid, "Run the participant level again.")
-            yield load(plan, config, sites)
+            yield reload(result, self.config, self.grid, sites)
+
+
+def reload(result: ParticipantResult, config: Config, grid: Grid, sites: np.ndarray) -> Dataset:
+    plan, config = result.replan(config)
+    grid.require_same(plan.grid, "Run the participant level again.")
+    return load(plan, config, sites)

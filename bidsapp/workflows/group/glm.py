@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bidsapp.arrays import probe_rows
 from bidsapp.bids.outputs.products import Products
-from bidsapp.glm.arms import StatMap
-from bidsapp.glm.model import second_level
-from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test
+from bidsapp.evaluation.uncertainty import over_participants
+from bidsapp.glm.maps import Maps, group_map
+from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test, prediction_rows
+from bidsapp.glm.thresholds import FEWEST_TO_FLIP, Thresholding
 from bidsapp.workflows.group.results import ParticipantResult
-from bidsapp.workflows.participant.activation import DICE, Maps
+from bidsapp.workflows.statmaps import DICE, PREDICTION
 
 _REFERENCES = ("voxel", "smoothed")
+# A t test on two has one degree of freedom.
 _FEWEST_FOR_MAPS = 3
+# Enough maps to average task inhomogeneity over, in little memory.
+_MOST_Z_MAPS = 40
 _PAIRED = (
     "Each arm's Dice against a reference arm, over participants, with two-sided paired t and "
     "Wilcoxon tests. P values are not corrected for the number of rows."
@@ -50,15 +55,63 @@ def stage_reliability(products: Products, results: list[ParticipantResult]) -> d
     paired = _paired_rows(dice)
     products.table(paired, "pairedtest", _PAIRED)
     level = dice.active_share.where(dice.threshold == "top", 0).rename("level")
-    means = dice.groupby(["contrast", "arm", "data", "threshold", level], sort=False)
+    keys = [dice.contrast, dice.arm, dice.data, dice.threshold, level]
+    columns = [
+        name
+        for name in ("data_share", "active_share", "dice", "chance", "above_chance")
+        if name in dice
+    ]
     curves = (
-        means[["data_share", "active_share", "dice"]].mean().reset_index().drop(columns="level")
+        dice[columns]
+        .astype(float)
+        .groupby(keys, sort=False)
+        .mean()
+        .reset_index()
+        .drop(columns="level")
     )
+    if "above_chance" in curves:
+        curves["above_chance"] = curves.above_chance > 0.5
     return {"dice": curves.to_dict("records"), "paired": paired}
 
 
+def stage_prediction(products: Products, results: list[ParticipantResult]) -> dict[str, Any]:
+    """Average the participants' effect prediction, with intervals from their spread."""
+    table = pd.DataFrame(
+        {"participant": result.subject, **row}
+        for result in results
+        for row in result.summary.get("prediction", [])
+    )
+    rows = []
+    for contrast, group in (
+        () if table.empty else table.groupby("contrast", sort=False, dropna=False)
+    ):
+        by_arm = group.pivot(index="participant", columns="arm", values="effect_prediction").dropna(
+            axis=1
+        )
+        scores = {arm: by_arm[arm].to_numpy() for arm in group.arm.unique() if arm in by_arm}
+        named = {"contrast": None if pd.isna(contrast) else contrast, "n_participants": len(by_arm)}
+        rows += [named | row for row in prediction_rows(scores, over_participants)]
+    if rows:
+        products.table(rows, "effectprediction", PREDICTION)
+    return {"prediction": rows}
+
+
+def voxel_z_maps(results: list[ParticipantResult], sites: np.ndarray) -> np.ndarray | None:
+    """Read nodes × maps: a sample of the participants' task contrasts in single nodes."""
+    files = [
+        (result, contrast["arms"]["voxel"]["z"])
+        for result in results
+        for label, contrast in result.summary.get("glm", {}).items()
+        if "z" in contrast["arms"]["voxel"] and not label.startswith("seedX")
+    ]
+    chosen = files[probe_rows(len(files), _MOST_Z_MAPS)]
+    return (
+        np.hstack([result.open(names).read(sites) for result, names in chosen]) if files else None
+    )
+
+
 def second_level_maps(
-    results: list[ParticipantResult], sites: np.ndarray, notes: list[str]
+    results: list[ParticipantResult], sites: np.ndarray, test: Thresholding, notes: list[str]
 ) -> tuple[Maps, dict[str, dict]]:
     """Test each contrast's effect across participants, in each arm, node by node."""
     by_map: dict[tuple[str, str], list[ParticipantResult]] = {}
@@ -72,18 +125,21 @@ def second_level_maps(
         expressions = {result.summary["glm"][label]["expression"] for result in having}
         if len(having) < _FEWEST_FOR_MAPS or len(expressions) > 1:
             notes.append(
-                f"No second-level map for {label}: it needs {_FEWEST_FOR_MAPS} participants with "
-                "the same contrast under that name."
+                f"No second-level {arm} map for {label}: it needs {_FEWEST_FOR_MAPS} participants "
+                "with the same contrast under that name."
             )
             continue
         files = (
             result.open(result.summary["glm"][label]["arms"][arm]["effect"]) for result in having
         )
-        effects = [grid.read(sites)[:, 0] for grid in files]
-        test = second_level(
-            [np.where(effect == 0, np.float32("nan"), effect) for effect in effects]
-        )
-        maps.setdefault(label, {})[arm] = StatMap(test.z, test.size, len(sites))
+        effects = np.hstack([grid.read(sites) for grid in files])
+        effects[effects == 0] = np.nan
+        maps.setdefault(label, {})[arm] = group_map(effects, test)
+        if len(having) < FEWEST_TO_FLIP:
+            notes.append(
+                f"Sign flips need {FEWEST_TO_FLIP} participants, so second-level thresholds with "
+                "fewer are Bonferroni's."
+            )
         described[label] = {
             "Expression": expressions.pop(),
             "Participants": [m.subject for m in having],

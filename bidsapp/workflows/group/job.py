@@ -3,9 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 from scipy.stats import rankdata
 
 from bidsapp.bids.outputs.dataset import describe_atlas
@@ -15,26 +18,40 @@ from bidsapp.errors import BayesparcError
 from bidsapp.evaluation.agreement import parcel_consistency
 from bidsapp.evaluation.comparison import compare_halves
 from bidsapp.evaluation.fit import between_participant_correlation
+from bidsapp.evaluation.geometry import Geometry
 from bidsapp.graph.adjacency import Graph
-from bidsapp.images.grid import Grid
+from bidsapp.graph.labels import parcel_means
+from bidsapp.images.anatomy import anatomy_of
+from bidsapp.images.geometry import geometry_of
+from bidsapp.images.grid import Grid, LabelTable
+from bidsapp.images.structures import Vertices
+from bidsapp.models.atlas.hierarchical import disagreement
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows import publish
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.progress import stage
-from bidsapp.workflows.group.glm import second_level_maps, stage_reliability
-from bidsapp.workflows.group.pooling import Pool
+from bidsapp.workflows.group.glm import (
+    second_level_maps,
+    stage_prediction,
+    stage_reliability,
+    voxel_z_maps,
+)
+from bidsapp.workflows.group.pooling import Pool, covariance, end_to_end, mean_connectivity
 from bidsapp.workflows.group.results import ParticipantResult
-from bidsapp.workflows.illustrate import illustrate
-from bidsapp.workflows.participant.activation import stage_maps
+from bidsapp.workflows.illustrate import Illustrated, illustrate
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.participant.timeseries import MOST_PARCELS_IN_A_MATRIX
+from bidsapp.workflows.statmaps import stage_maps, thresholding
 
 _N_RANKED = 10
 
 
 @dataclass(frozen=True)
-class GroupAtlas:
-    """`half_labels` are the atlases of the odd and the even participants, if they were split."""
+class BuiltAtlas:
+    """`half_labels` are the atlases of the odd and the even participants, if they were split.
+
+    `participant_labels` is participants × nodes, where they have parcels in common.
+    """
 
     sites: np.ndarray
     graph: Graph
@@ -44,6 +61,10 @@ class GroupAtlas:
     half_labels: list[np.ndarray]
     fit: Parcellation | None = None
     lifetimes: dict[int, float] | None = None
+    legend: LabelTable | None = None
+    probabilities: sparse.csr_matrix | None = None
+    participant_labels: np.ndarray | None = None
+    fitted: dict[str, Any] | None = None
 
 
 def group_entities(space: Space, task: str | None, atlas: str, seg: str) -> dict[str, str | None]:
@@ -61,7 +82,7 @@ class GroupJob(Job):
     results: list[ParticipantResult]
 
     @abstractmethod
-    def build(self) -> GroupAtlas:
+    def build(self) -> BuiltAtlas:
         """Make the atlas, and those of the two halves of the participants."""
 
     @abstractmethod
@@ -78,13 +99,23 @@ class GroupJob(Job):
             f"participants: {' '.join(self.subjects)}",
         ]
 
+    def test_settings(self) -> dict[str, Any]:
+        return {f"glm.{key}": value for key, value in asdict(thresholding(self.config.glm)).items()}
+
+    def anatomy(self) -> Path | None:
+        """Return an image to draw the atlas on."""
+        return None
+
     def make(self) -> dict[str, Any]:
         atlas = self.build()
+        geometry = geometry_of(self.grid, atlas.sites, atlas.graph)
         products = Products(self.result, self.entities, self.grid, atlas.sites)
-        legend, pool = publish.new_legend(atlas.graph, atlas.labels), self._pool(atlas)
-        columns = self._ranking(atlas, pool)
-        summary = publish.stage_parcels(products, atlas.labels, atlas.stability, legend, columns)
-        summary["n_samples"] = len(atlas.samples)
+        legend = atlas.legend or publish.new_legend(atlas.graph, atlas.labels)
+        timecourses, summary, columns = self.examine(products, atlas, geometry, legend)
+        if atlas.participant_labels is not None:
+            columns |= self._stage_individuals(products, atlas, legend)
+        summary |= publish.stage_parcels(products, atlas.labels, atlas.stability, legend, columns)
+        summary |= {"n_samples": len(atlas.samples), "fitted": atlas.fitted or {}}
         if atlas.fit:
             summary |= publish.stage_diagnostics(products, atlas.fit, legend.names)
         if atlas.lifetimes:
@@ -97,41 +128,99 @@ class GroupJob(Job):
             summary["ranking"] = [
                 {"name": legend.names[k]} | {n: c[k] for n, c in columns.items()} for k in best
             ]
-        if pool and len(legend.names) <= MOST_PARCELS_IN_A_MATRIX:
-            description = "Covariance of the parcels' mean time series, for `participant --atlas`."
-            publish.stage_matrix(
-                products, pool.covariance(), legend.names, "covariance", description
-            )
-        if pool and self.splits:
-            with stage(f"{self.title}: comparing with Ward and chance"):
-                name, seed = str(self.entities["seg"]), self.config.model.seed
-                rows = compare_halves(
-                    name, atlas.half_labels, pool.half_arrays(), atlas.graph, seed
-                )
-            products.table(rows, "evaluation", publish.EVALUATION)
-            summary |= {"evaluation": rows, "split": "participants"}
+        if timecourses and len(legend.names) <= MOST_PARCELS_IN_A_MATRIX:
+            for stat, matrix, description in (
+                (
+                    "covariance",
+                    covariance,
+                    "Covariance of the parcels' mean time series, for `participant --atlas`.",
+                ),
+                (
+                    "meancorrelation",
+                    mean_connectivity,
+                    "Mean over participants, by Fisher's z, of the parcels' correlations.",
+                ),
+            ):
+                publish.stage_matrix(products, matrix(timecourses), legend.names, stat, description)
 
         with stage(f"{self.title}: summarising the participants"):
-            summary |= stage_reliability(products, self.results)
-            maps, described = second_level_maps(self.results, atlas.sites, self.notes)
-            summary["glm"] = stage_maps(products, maps, described)
-            summary["figures"] = illustrate(
-                products,
+            summary |= stage_reliability(products, self.results) | stage_prediction(
+                products, self.results
+            )
+            maps, described = second_level_maps(
+                self.results, atlas.sites, thresholding(self.config.glm), self.notes
+            )
+            summary["glm"] = stage_maps(
+                products, maps, described, geometry, np.array(legend.names)[atlas.labels]
+            )
+            drawn = Illustrated(
                 atlas.labels,
                 atlas.stability,
                 legend,
-                pool.pooled_timecourses() if pool else None,
+                atlas.graph,
+                anatomy_of(self.anatomy(), None, self.notes),
+                end_to_end(timecourses) if timecourses else None,
                 atlas.fit.traces if atlas.fit else {},
                 maps,
-                summary.get("dice", []),
+                variability=None
+                if atlas.participant_labels is None
+                else disagreement(atlas.participant_labels),
             )
-        details = {"Participants": self.subjects, "Fitted": summary.get("fitted", {})}
+            summary["figures"] = illustrate(products, drawn, summary)
+        details = {"Participants": self.subjects, "Fitted": summary["fitted"]}
         products.stage_sidecars(publish.common_metadata(self, self.space, self.grid) | details)
         describe_atlas(self.config.output_dir, str(self.entities["atlas"]), len(self.subjects))
-        return summary | {"space": asdict(self.space), "participants": self.subjects}
+        meshes = [part.mesh.source for part in self.grid.structures if isinstance(part, Vertices)]
+        return summary | {
+            "space": asdict(self.space),
+            "participants": self.subjects,
+            "meshes": meshes,
+        }
 
-    def _pool(self, atlas: GroupAtlas) -> Pool | None:
-        pool = Pool(atlas.labels, self.splits)
+    def _stage_individuals(
+        self, products: Products, atlas: BuiltAtlas, legend: LabelTable
+    ) -> dict[str, np.ndarray]:
+        """Stage how the participants' parcels differ, and return a column for the dseg's table."""
+        assert atlas.participant_labels is not None
+        variability, n_parcels = disagreement(atlas.participant_labels), len(legend.names)
+        description = "Share of pairs of participants who have a node in different parcels."
+        products.probabilities(variability, "variability", description)
+        if atlas.probabilities is not None:
+            products.parcel_probabilities(atlas.probabilities, legend.names)
+        sizes = [
+            np.bincount(own[own >= 0], minlength=n_parcels) for own in atlas.participant_labels
+        ]
+        table = pd.DataFrame(sizes, columns=legend.names)
+        table.insert(
+            0, "participant_id", [f"sub-{one}" for one in self.subjects], allow_duplicates=True
+        )
+        products.table(table, "parcelsizes", "The number of nodes in each participant's parcels.")
+        return {"variability": parcel_means(variability[:, None], atlas.labels, n_parcels)[:, 0]}
+
+    def examine(
+        self, products: Products, atlas: BuiltAtlas, geometry: Geometry, legend: LabelTable
+    ) -> tuple[list[np.ndarray], dict[str, Any], dict[str, np.ndarray]]:
+        """Return everyone's parcel time courses, the evaluation, and columns for the dseg."""
+        pool, summary = self._pool(atlas, geometry), {}
+        if pool and self.splits:
+            with stage(f"{self.title}: comparing with Ward and chance"):
+                halves = [
+                    half.finished(
+                        voxel_z_maps(
+                            [one for one in self.results if one.subject in self.subjects[first::2]],
+                            atlas.sites,
+                        )
+                    )
+                    for first, half in enumerate(pool.halves)
+                ]
+                name, seed = str(self.entities["seg"]), self.config.model.seed
+                rows = compare_halves(name, atlas.half_labels, halves, geometry, seed)
+            products.table(rows, "evaluation", publish.EVALUATION)
+            summary = {"evaluation": rows, "split": "participants"}
+        return pool.timecourses if pool else [], summary, self._ranking(atlas, pool)
+
+    def _pool(self, atlas: BuiltAtlas, geometry: Geometry) -> Pool | None:
+        pool = Pool(atlas.labels, geometry if self.splits else None)
         try:
             with stage(f"{self.title}: reading the participants' data") as progress:
                 for number, data in enumerate(self.datasets(atlas.sites), 1):
@@ -142,7 +231,7 @@ class GroupJob(Job):
             return None
         return pool
 
-    def _ranking(self, atlas: GroupAtlas, pool: Pool | None) -> dict[str, np.ndarray]:
+    def _ranking(self, atlas: BuiltAtlas, pool: Pool | None) -> dict[str, np.ndarray]:
         """Rank parcels that follow the task without a model of it (thesis, paper A)."""
         columns = {
             "consistency": parcel_consistency(

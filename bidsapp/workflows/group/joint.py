@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from bidsapp.config import Config
+from bidsapp.errors import DataError
 from bidsapp.models.calibration.features import FEATURE_BYTES
 from bidsapp.models.registry import find_method
 from bidsapp.workflows.execution.job import cleaning_settings, given_files, model_settings
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
-from bidsapp.workflows.group.job import GroupAtlas, GroupJob, group_entities
+from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, group_entities
 from bidsapp.workflows.group.results import ParticipantResult, one_each, require_shared
 from bidsapp.workflows.participant.load import Dataset, load
-from bidsapp.workflows.participant.plan import Plan, candidate_sites
+from bidsapp.workflows.participant.plan import Plan
+from bidsapp.workflows.participant.regions import without_specks
 
 
 @dataclass
@@ -48,20 +50,20 @@ class JointJob(GroupJob):
             **cleaning_settings(self.config),
             "timing": [run.t_r for plan in self.plans for run in plan.runs],
             "split_half": self.config.split_half,
+            **self.test_settings(),
         }
 
     def sources(self) -> list[Path]:
         runs = [path for plan in self.plans for run in plan.runs for path in run.sources]
-        return runs + given_files(self.config) + [result.path for result in self.results]
+        regions = [path for plan in self.plans for path in plan.region]
+        return runs + given_files(self.config) + regions + [result.path for result in self.results]
 
     def memory_mb(self) -> int:
-        n_nodes, n_volumes = (
-            max(plan.n_nodes for plan in self.plans),
-            sum(plan.n_volumes for plan in self.plans),
-        )
+        n_nodes = max(plan.n_nodes for plan in self.plans)
+        n_volumes = sum(plan.n_volumes for plan in self.plans)
         size, method = 4 * n_nodes * n_volumes, self.config.model.name
         copies = (
-            1 + min(FEATURE_BYTES / size, 1)
+            1 + 2 * min(FEATURE_BYTES / size, 1)
             if method == "caesar"
             else 1 + find_method(method).copies
         )
@@ -69,8 +71,18 @@ class JointJob(GroupJob):
 
     def _load(self) -> np.ndarray:
         """Clean everyone's runs, and keep the nodes with data in most of them."""
-        masks = (mask for plan in self.plans for mask in plan.run_masks())
-        sites = candidate_sites(self.plans[0], masks, self.config.mask)
+        votes = np.zeros(self.grid.n_sites, np.int32)
+        for plan in self.plans:
+            votes[plan.candidate_sites()] += 1
+        inside = 2 * votes > len(self.plans)
+        sites = np.flatnonzero(
+            without_specks(inside, self.grid, self.notes) if self.config.grey_matter else inside
+        )
+        if len(sites) < 2:
+            raise DataError(
+                f"The masks in {self.config.input_dir} do not overlap: check the participants' "
+                "alignment."
+            )
         with stage(f"{self.title}: reading and cleaning") as progress:
             for plan in self.plans:
                 self.loaded.append(load(plan, self.config, sites))
@@ -87,7 +99,7 @@ class JointJob(GroupJob):
                 )
         return sites[keep]
 
-    def build(self) -> GroupAtlas:
+    def build(self) -> BuiltAtlas:
         sites = self._load()
         graph = self.grid.graph(sites)
         parts = {"all participants": self.loaded}
@@ -97,7 +109,7 @@ class JointJob(GroupJob):
             self.parcellate([run for data in group for run in data.runs], graph, name)
             for name, group in parts.items()
         )
-        return GroupAtlas(
+        return BuiltAtlas(
             sites,
             graph,
             fit.labels,
@@ -106,6 +118,10 @@ class JointJob(GroupJob):
             [half.labels for half in halves],
             fit,
         )
+
+    def anatomy(self) -> Path | None:
+        plan = self.plans[0]
+        return plan.task.anatomy or plan.runs[0].path if self.grid.kind == "volume" else None
 
     def datasets(self, sites: np.ndarray) -> Iterator[Dataset]:
         # Handing them over frees each in turn.

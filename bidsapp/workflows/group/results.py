@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bidsapp.bids.inputs.discovery import find_tasks, some
 from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.names import BidsFile
 from bidsapp.bids.outputs.storage import RECORD_SUFFIX, missing_files, read_record
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.text import read_table
-from bidsapp.config import Cleaning, Config, Glm
+from bidsapp.config import Cleaning, Config, GlmConfig
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import open_grid
 from bidsapp.images.grid import Grid
@@ -61,9 +63,29 @@ class ParticipantResult:
         """Read `dseg` or `ensemble` as samples × nodes, with -1 for nodes that it lacks."""
         return self.open(self.summary[key]).read(sites).T.astype(np.int32) - 1
 
+    def parcel_table(self) -> pd.DataFrame:
+        """Return the index, name, color and n_nodes of every parcel, over both hemispheres."""
+        tables = [
+            read_table(self.root / f"{name.partition('.')[0]}.tsv") for name in self.summary["dseg"]
+        ]
+        frames = [
+            pd.DataFrame(
+                {key: table.words(key) for key in ("name", "color")}
+                | {key: table.numbers(key).astype(int) for key in ("index", "n_nodes")}
+            )
+            for table in tables
+        ]
+        return pd.concat(frames).drop_duplicates("index").sort_values("index")
+
+    def series(self) -> list[pd.DataFrame]:
+        """Return each run's parcel means, volumes × parcels by name."""
+        paths = (self.root / run["Timeseries"] for run in self.summary["runs"])
+        return [
+            pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False) for path in paths
+        ]
+
     def timecourses(self) -> np.ndarray:
-        tables = [read_table(self.root / run["Timeseries"]) for run in self.summary["runs"]]
-        return np.hstack([[table.numbers(name) for name in table.columns] for table in tables])
+        return pd.concat(self.series()).to_numpy().T
 
     @property
     def model_revision(self) -> int:
@@ -71,13 +93,25 @@ class ParticipantResult:
 
     def replan(self, config: Config) -> tuple[Plan, Config]:
         """Plan the same runs again, with the cleaning that they were parcellated with."""
-        stored = {one.name: self.settings[f"cleaning.{one.name}"] for one in fields(Cleaning)}
+        stored = {
+            one.name: self.settings.get(f"cleaning.{one.name}", one.default)
+            for one in fields(Cleaning)
+        }
         meshes = [Path(name) for name in self.summary["meshes"]]
         config = replace(
-            config, cleaning=Cleaning(**stored), glm=Glm(skip=config.glm.skip), mask=None
+            config,
+            cleaning=Cleaning(**stored),
+            glm=GlmConfig(skip=config.glm.skip or self.settings["glm.skip"]),
+            mask=None,
+            grey_matter=False,
         )
         names = {run["Bold"].rpartition("/")[2] for run in self.summary["runs"]}
-        for task in find_tasks(config.input_dir, self.subject, Filters(()), str(self.space)):
+        first = BidsFile.parse(Path(min(names)))
+        desc = first.get("desc") if first else None
+        # The names say which reconstructions were used.
+        versions = {file.get("rec") for file in map(BidsFile.parse, map(Path, names)) if file}
+        filters = Filters((("rec", tuple(versions)),))
+        for task in find_tasks(config.input_dir, self.subject, filters, str(self.space), desc):
             runs = tuple(run for run in task.runs if run.bold[0].path.name in names)
             if len(runs) == len(names):
                 own = task.meshes + tuple(filter(Path.is_file, meshes))

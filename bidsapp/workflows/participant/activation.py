@@ -1,101 +1,160 @@
-"""A participant's GLM in every arm: maps from all the data, and their split-half reliability."""
+"""A participant's GLM in every arm: maps from all the data, and how well the halves agree."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bidsapp import runtime
 from bidsapp.bids.outputs.products import Products
-from bidsapp.config import Glm
-from bidsapp.glm import arms
-from bidsapp.glm.arms import StatMap
-from bidsapp.glm.design import Design
-from bidsapp.glm.model import FAMILY_WISE_ALPHA
-from bidsapp.glm.reliability import dice_rows
-from bidsapp.images.grid import Grid
+from bidsapp.config import GlmConfig
+from bidsapp.evaluation.geometry import Geometry
+from bidsapp.evaluation.uncertainty import jackknife
+from bidsapp.glm.adaptive import PartialPooling
+from bidsapp.glm.arms import smoothed_arm
+from bidsapp.glm.maps import ArmsFit, Glm, Maps, Seed
+from bidsapp.glm.reliability import (
+    RANDOM_CONTROL,
+    SMOOTHING_WIDTHS_MM,
+    dice_rows,
+    effect_prediction,
+    prediction_rows,
+)
+from bidsapp.graph.labels import random_parcels
+from bidsapp.images.cleaning import with_drifts
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.participant.glm_plan import SEED_EXCLUSION_MM, SEED_RADIUS_MM, GlmPlan
 from bidsapp.workflows.participant.load import Dataset
+from bidsapp.workflows.participant.timeseries import on_all_volumes
+from bidsapp.workflows.statmaps import thresholding
 
+# The thesis asks what parcels add when the GLM has less than half of the data.
 PART_OF_THE_DATA = 0.4
-DICE = (
-    "Overlap of the two halves' activation maps, at the family-wise threshold (fwe) and for the "
-    "top share of nodes (top). data_share is the part of each half that the GLM was given."
-)
-# By contrast, then by arm.
-Maps = dict[str, dict[str, StatMap]]
 
 
 @dataclass
 class Activation:
     glm_plan: GlmPlan
-    settings: Glm
-    grid: Grid
-    sites: np.ndarray
+    settings: GlmConfig
+    geometry: Geometry
     notes: list[str]
 
     @cached_property
-    def _smooth(self) -> Callable[[np.ndarray], np.ndarray]:
-        return self.grid.smoother(self.sites, self.settings.smoothing_fwhm)
-
-    @cached_property
-    def _seed_distances(self) -> dict[str, np.ndarray]:
-        positions, seeds = self.grid.positions(self.sites), self.glm_plan.seeds
+    def _seeds(self) -> dict[str, Seed]:
+        distances = {
+            label: np.linalg.norm(self.geometry.positions - centre, axis=1)
+            for label, centre in self.glm_plan.seeds.items()
+        }
         return {
-            label: np.linalg.norm(positions - centre, axis=1) for label, centre in seeds.items()
+            label: Seed(far <= SEED_RADIUS_MM, far <= SEED_EXCLUSION_MM)
+            for label, far in distances.items()
+            if far.min() <= SEED_RADIUS_MM
         }
 
-    def fit(self, data: Dataset, parcels: Parcellation) -> Maps:
-        chosen = arms.arms_of(parcels, self._smooth, self.settings.posterior_arm)
-        designs = [
-            Design(plan.task_regressors, run.nuisance, run.volumes, run.t_r)
-            for run, plan in zip(data.runs, data.run_plans, strict=True)
-        ]
-        seeds = {
-            label: np.flatnonzero(far <= SEED_RADIUS_MM)
-            for label, far in self._seed_distances.items()
-        }
-        seeds = {label: nodes for label, nodes in seeds.items() if len(nodes)}
-        # Each arm holds a copy of a run, so at most two go at once.
-        with runtime.using(n_jobs=min(runtime.current().n_jobs, 2)):
-            fitted = runtime.map_threads(
-                lambda arm: arms.fit_arm(arm, data.runs, designs, self.glm_plan.weights, seeds),
-                list(chosen.values()),
-            )
-        return {
-            label: {name: maps[label] for name, maps in zip(chosen, fitted, strict=True)}
-            for label in [*self.glm_plan.contrasts, *seeds]
-            if all(label in maps for maps in fitted)
-        }
+    def _glm(self, data: Dataset) -> Glm:
+        return Glm(
+            data.runs, data.designs, self.glm_plan.weights, self._seeds, thresholding(self.settings)
+        )
 
-    def reliability(self, halves: list[Dataset], parcels: list[Parcellation]) -> list[dict]:
-        """Compare the halves whole, then their beginnings. Each keeps the parcels of its half."""
-        rows, n_volumes = [], _count_volumes(halves)
-        for whole in (True, False):
-            parts = [half if whole else half.beginning(PART_OF_THE_DATA) for half in halves]
-            usable = [part for part in parts if part]
-            first, second = map(self.fit, usable, parcels) if len(usable) == 2 else ({}, {})
-            for label in [*self.glm_plan.contrasts, *self.glm_plan.seeds]:
-                if label not in first or label not in second:
-                    amount = "each half" if whole else "the first part of each half"
-                    self.notes.append(
-                        f"No Dice for {label} from {amount}: it cannot be estimated there."
-                    )
-                    continue
-                compared = (
-                    self._seed_distances.get(label, np.full(len(self.sites), np.inf))
-                    > SEED_EXCLUSION_MM
+    def fit(self, data: Dataset, parcels: Parcellation, like: Maps | None = None) -> ArmsFit:
+        settings, smoother = self.settings, self.geometry.smoother
+        return self._glm(data).fit(
+            parcels, smoother, settings.smoothing_fwhm, settings.posterior_arm, like
+        )
+
+    def _compared(self, label: str) -> np.ndarray:
+        return (
+            ~self._seeds[label].zone
+            if label in self._seeds
+            else np.ones(len(self.geometry.positions), bool)
+        )
+
+    def dice(self, first: Maps, second: Maps, share: float) -> list[dict]:
+        """Compare maps that were fitted to this `share` of each half."""
+        rows = []
+        for label in [*self.glm_plan.contrasts, *self.glm_plan.seeds]:
+            if label not in first or label not in second:
+                amount = "each half" if share == 1 else "the first part of each half"
+                self.notes.append(
+                    f"No Dice for {label} from {amount}: it cannot be estimated there."
                 )
-                for arm in first[label] if compared.any() else ():
-                    names = {"contrast": label, "arm": arm, "data": "all" if whole else "part"}
-                    share = {"data_share": _count_volumes(usable) / n_volumes}
-                    rows += [
-                        names | share | row
-                        for row in dice_rows(first[label][arm], second[label][arm], compared)
-                    ]
+                continue
+            compared = self._compared(label)
+            for arm in first[label] if compared.any() else ():
+                names = {
+                    "contrast": label,
+                    "arm": arm,
+                    "data": "all" if share == 1 else "part",
+                    "data_share": share,
+                }
+                rows += [
+                    names | row
+                    for row in dice_rows(
+                        first[label][arm], second[label][arm], compared, self.geometry.blocks
+                    )
+                ]
+        return rows
+
+    def dice_of_beginnings(
+        self, halves: list[Dataset], parcels: list[Parcellation], like: Maps
+    ) -> list[dict]:
+        """Give the GLM only the start of each half, while the parcels come from all of it."""
+        parts = list(filter(None, (half.beginning(PART_OF_THE_DATA) for half in halves)))
+        if len(parts) < 2:
+            return self.dice({}, {}, PART_OF_THE_DATA)
+        first, second = (
+            self.fit(part, fit, like).maps for part, fit in zip(parts, parcels, strict=True)
+        )
+        return self.dice(first, second, min(_count_volumes(parts) / _count_volumes(halves), 0.999))
+
+    def _estimates(
+        self, half: Dataset, fit: ArmsFit, parcels: Parcellation
+    ) -> dict[str, dict[str, np.ndarray]]:
+        """Return by contrast every arm's effects, and those of the yardsticks."""
+        covered = self._glm(half).covered
+        smoother = self.geometry.smoother
+        rng = np.random.default_rng(0)
+        random = np.array(
+            [random_parcels(half.graph, parcels.n_parcels, rng) for _ in parcels.samples]
+        )
+        control = PartialPooling.learned(fit.noisy_effects, covered, random, smoother)
+        estimates = {}
+        for label, maps in fit.maps.items():
+            estimates[label] = {arm: one.effect for arm, one in maps.items()}
+            if label in control.effects:
+                estimates[label][RANDOM_CONTROL] = control.gains[label] * control.effects[label]
+            for width in SMOOTHING_WIDTHS_MM:
+                arm = smoothed_arm(smoother(width))
+                estimates[label][f"smoothing{width}mm"] = arm.of_map(maps["voxel"].effect, covered)
+        return estimates
+
+    def prediction(
+        self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
+    ) -> list[dict]:
+        """Predict each half's single nodes from the other half, by contrast and over them all."""
+        first, second = map(self._estimates, halves, fits, parcels)
+        scores = {}
+        for label in (label for label in first if label in second and self._compared(label).any()):
+            blocks = np.where(self._compared(label), self.geometry.blocks, -1)
+            scores[label] = {
+                arm: np.mean(
+                    [
+                        effect_prediction(a[label][arm], b[label]["voxel"], blocks)
+                        for a, b in ((first, second), (second, first))
+                    ],
+                    axis=0,
+                )
+                for arm in first[label]
+            }
+        rows = [
+            {"contrast": label} | row
+            for label, by_arm in scores.items()
+            for row in prediction_rows(by_arm, jackknife)
+        ]
+        if tasks := [by_arm for label, by_arm in scores.items() if label not in self._seeds]:
+            means = {arm: np.mean([one[arm] for one in tasks], axis=0) for arm in tasks[0]}
+            rows += [{"contrast": None} | row for row in prediction_rows(means, jackknife)]
         return rows
 
     def describe(self, label: str) -> dict[str, Any]:
@@ -112,33 +171,23 @@ def _count_volumes(parts: list[Dataset]) -> int:
     return sum(len(run.volumes) for part in parts for run in part.runs)
 
 
-def stage_maps(products: Products, maps: Maps, described: dict[str, dict]) -> dict[str, Any]:
-    """Stage z, thresholded and effect maps, and return what the summary says of each contrast."""
-    summary: dict[str, Any] = {}
-    for label, by_arm in maps.items():
-        summary[label] = {"expression": described[label]["Expression"], "arms": {}}
-        for arm, one in by_arm.items():
-            test = {"Tests": one.n_tests, "Threshold": one.threshold}
-            metadata = {
-                "Contrasts": {label: described[label]},
-                "Arms": {arm: {"Description": arms.DESCRIPTIONS[arm], **test}},
-            }
-            entities = {"contrast": label, "desc": arm}
-            products.maps(one.z, "z", "Z score of the contrast.", metadata, **entities)
-            products.maps(
-                np.where(one.significant, one.z, np.float32(0)),
-                "zfwe",
-                "Z scores over the arm's Threshold: one-sided, Bonferroni, p < "
-                f"{FAMILY_WISE_ALPHA}.",
-                None,
-                **entities,
+def stage_designs(products: Products, data: Dataset) -> np.ndarray | None:
+    """Stage each run's design matrix, and return the first, volumes × regressors."""
+    matrices = []
+    for run, plan in zip(data.runs, data.run_plans, strict=True):
+        if task := plan.task_regressors:
+            nuisance = (
+                with_drifts(run.confounds, run.volumes, run.t_r) if run.high_pass else run.confounds
             )
-            description = "Mean effect of the contrast, in SDs of the cleaned signal."
-            effect = products.maps(one.effect, "effect", description, None, **entities)
-            n_active = int(one.significant.sum())
-            summary[label]["arms"][arm] = {
-                "threshold": one.threshold,
-                "n_active": n_active,
-                "effect": effect,
-            }
-    return summary
+            drifts = [f"drift_{n + 1}" for n in range(nuisance.shape[1] - run.confounds.shape[1])]
+            columns = [
+                *(column[run.volumes] for column in task.values()),
+                *nuisance.T,
+                np.ones(len(nuisance)),
+            ]
+            names = [*task, *plan.confounds.names, *drifts, "constant"]
+            table = pd.DataFrame(on_all_volumes(np.array(columns), run).T, columns=names)
+            description = "The GLM's regressors, before whitening. Dropped volumes are n/a."
+            products.table(table, "design", description, "timeseries", extra=plan.entities)
+            matrices.append(np.array(columns).T)
+    return matrices[0] if matrices else None

@@ -1,14 +1,21 @@
-"""The participant level with --atlas: the same recipe, with the atlas's parcels adapted."""
+"""The participant level with --atlas: the same recipe, in the atlas's parcels, adapted or not."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 
-from bidsapp.bids.inputs.atlas import Atlas, atlas_label, read_atlas
+from bidsapp.bids.inputs.atlas import (
+    Atlas,
+    atlas_title,
+    check_space,
+    read_atlas,
+    read_probabilities,
+)
 from bidsapp.bids.names import as_label
 from bidsapp.config import Config
+from bidsapp.graph.labels import indicator
 from bidsapp.images.colours import parcel_colours
 from bidsapp.images.grid import LabelTable
 from bidsapp.models.result import Parcellation
@@ -16,6 +23,7 @@ from bidsapp.workflows.participant.glm_plan import GlmPlan
 from bidsapp.workflows.participant.job import ParticipantJob
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.plan import Plan
+from bidsapp.workflows.participant.regions import check_placement
 
 
 @dataclass
@@ -25,34 +33,43 @@ class AdaptationJob(ParticipantJob):
     @classmethod
     def of(cls, config: Config, plan: Plan, glm_plan: GlmPlan) -> "AdaptationJob":
         assert config.atlas
-        atlas = read_atlas(config.atlas, plan.grid, plan.task.space.name)
-        if atlas.covariance is None:
-            plan.notes.append(
-                f"{config.atlas.name} has no stored covariance; it was estimated from the data."
-            )
-        seg = (
-            as_label(f"individual {config.atlas_name}")
-            if config.atlas_name
-            else atlas_label(config.atlas)
-        )
+        space, notes = plan.task.space, plan.notes
+        notes += filter(None, [check_space(config.atlas, space, plan.runs[0].path)])
+        check_placement(config.atlas, plan.grid, space, notes)
+        atlas = read_atlas(config.atlas, plan.grid, plan.candidate_sites(), notes)
+        kind = "individual" if config.model.options.get("adapt", True) else "fixed"
+        seg = as_label(f"{kind} {config.atlas_name or atlas_title(config.atlas)}")
         config = replace(config, model=replace(config.model, method="individual"))
         return cls(config, plan.entities | {"seg": seg}, plan.notes, plan, glm_plan, atlas)
 
     def sources(self) -> list[Path]:
         return super().sources() + self.atlas.sources
 
+    def later_sources(self) -> list[Path]:
+        return self.atlas.later_sources
+
     def load(self) -> Dataset:
         return load(self.plan, self.config, within=self.atlas.rows >= 0)
 
     def fit(self, data: Dataset, part: str) -> Parcellation:
-        atlas: dict[str, Any] = {
-            "atlas": self.atlas.rows[data.sites],
-            "atlas_covariance": self.atlas.covariance,
-        }
-        return self.parcellate(data.runs, data.graph, part, **atlas)
+        labels, atlas = self.atlas.rows[data.sites], None
+        if self.atlas.probability_files:
+            stored = read_probabilities(self.atlas.probability_files, self.plan.grid, data.sites)
+            # The dseg decides the labels, and stands in wherever the probabilities are empty.
+            atlas = SimpleNamespace(
+                labels=labels, probabilities=stored + 1e-6 * indicator(labels, stored.shape[1]).T
+            )
+        return self.parcellate(
+            data.runs,
+            data.graph,
+            part,
+            atlas=labels if atlas is None else atlas,
+            atlas_covariance=self.atlas.covariance,
+        )
 
     def references(self, data: Dataset) -> dict[str, np.ndarray]:
-        return {"atlas": self.atlas.rows[data.sites]}
+        adapted = self.config.model.options.get("adapt", True)
+        return {"atlas": self.atlas.rows[data.sites]} if adapted else {}
 
     def legend(self, data: Dataset, fit: Parcellation) -> LabelTable:
         colours = self.atlas.colours

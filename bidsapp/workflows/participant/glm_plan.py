@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bidsapp.bids.inputs.discovery import some
+from bidsapp.bids.inputs.stats_model import StatsModel
 from bidsapp.bids.names import as_label, checksum
 from bidsapp.config import Config
 from bidsapp.errors import DataError, MissingInputError, UsageError
 from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
 from bidsapp.glm.design import Design
-from bidsapp.images.cleaning import nuisance_basis
-from bidsapp.workflows.participant.plan import Plan, candidate_sites
+from bidsapp.images.meshes import require_positions
+from bidsapp.workflows.participant.plan import Plan
 
+# A seed, and the distance within which nodes share its noise in all but heavily smoothed data.
 SEED_RADIUS_MM, SEED_EXCLUSION_MM = 6.0, 12.0
 MOST_DEFAULT_CONTRASTS = 50
 
@@ -48,17 +50,22 @@ def seed_label(centre: tuple[float, float, float]) -> str:
 
 
 def _conditions(plan: Plan) -> set[str]:
-    return {name for run in plan.runs if run.events for name in run.events.conditions}
+    return {name for run in plan.runs if run.events for name in run.events.names}
 
 
 def _add_estimable(glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named: bool) -> None:
     designs = [
-        Design(
-            run.task_regressors, nuisance_basis(run.regressors[run.volumes]), run.volumes, run.t_r
-        )
+        Design(run.task_regressors, run.nuisance(run.volumes), run.volumes, run.t_r)
         for run in (plan.runs if wanted else [])
     ]
     for contrast in wanted:
+        for run in plan.runs if named else ():
+            if lost := run.untimed & contrast.weights.keys():
+                raise DataError(
+                    f"{run.events_path} has events of {some(lost)} without an onset or duration, "
+                    f"and {contrast.expression!r} needs them. Give their times, or set their "
+                    "condition to n/a."
+                )
         names = [run.path.name for run in plan.runs]
         used = [
             n for n, d in zip(names, designs, strict=True) if d.vector(contrast.weights) is not None
@@ -81,7 +88,10 @@ def _add_estimable(glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named:
 
 
 def _add_seeds(glm_plan: GlmPlan, plan: Plan, config: Config) -> None:
-    positions = plan.grid.positions(candidate_sites(plan, plan.run_masks(), config.mask))
+    positions = plan.grid.positions(plan.candidate_sites())
+    plan.notes.extend(
+        filter(None, [require_positions(plan.grid, plan.task.space.is_shared, "--seed-region")])
+    )
     for centre in config.glm.seed_regions:
         distance = np.linalg.norm(positions - centre, axis=1).min()
         if distance > SEED_RADIUS_MM:
@@ -92,7 +102,9 @@ def _add_seeds(glm_plan: GlmPlan, plan: Plan, config: Config) -> None:
         glm_plan.seeds[seed_label(centre)] = centre
 
 
-def plan_glms(plans: list[Plan], config: Config, elsewhere: set[str]) -> list[GlmPlan]:
+def plan_glms(
+    plans: list[Plan], config: Config, elsewhere: set[str], model: StatsModel | None = None
+) -> list[GlmPlan]:
     """Give each of a participant's tasks the contrasts whose conditions it has.
 
     `elsewhere` are the conditions of the whole selection. A name among them is no mistake.
@@ -102,7 +114,7 @@ def plan_glms(plans: list[Plan], config: Config, elsewhere: set[str]) -> list[Gl
         failures = []
         for plan, contrasts in zip(plans, wanted, strict=True):
             try:
-                contrasts.append(parse_contrast(text, _conditions(plan)))
+                contrasts.append(parse_contrast(text, conditions_of([plan])))
             except UnknownConditionError as error:
                 failures.append(error)
                 plan.notes.append(f"{text!r} was skipped: this task's events lack its conditions.")
@@ -117,17 +129,30 @@ def plan_glms(plans: list[Plan], config: Config, elsewhere: set[str]) -> list[Gl
     glm_plans = [GlmPlan() for _ in plans]
     for plan, contrasts, glm_plan in zip(plans, wanted, glm_plans, strict=True):
         conditions = sorted(_conditions(plan))
-        if not config.glm.contrasts and len(conditions) > MOST_DEFAULT_CONTRASTS:
+        if model:
+            if not conditions:
+                raise MissingInputError(
+                    f"{model.path} gives no regressor for {plan.runs[0].path}. Check --raw-dir, "
+                    "and the model's Input and Model.X."
+                )
+            contrasts = model.contrasts(conditions)
+        elif not config.glm.contrasts and len(conditions) > MOST_DEFAULT_CONTRASTS:
             plan.notes.append(f"No GLM was run on {len(conditions)} conditions: name a --contrast.")
         elif not config.glm.contrasts:
             contrasts = [against_baseline(condition) for condition in conditions]
         if not conditions and not config.glm.skip and "rest" not in (plan.task.task or "").lower():
             plan.notes.append("No events were found, so no task GLM was run. See --raw-dir.")
-        _add_estimable(glm_plan, plan, contrasts, named=bool(config.glm.contrasts))
+        _add_estimable(
+            glm_plan,
+            plan,
+            contrasts,
+            named=bool(config.glm.contrasts or (model and model.node.get("Contrasts"))),
+        )
         if config.glm.seed_regions:
             _add_seeds(glm_plan, plan, config)
     return glm_plans
 
 
 def conditions_of(plans: list[Plan]) -> set[str]:
-    return set().union(*map(_conditions, plans))
+    untimed = (run.untimed for plan in plans for run in plan.runs)
+    return set().union(*map(_conditions, plans), *untimed)

@@ -7,21 +7,32 @@ from typing import Any
 import numpy as np
 
 from bidsapp.bids.outputs.products import Products
-from bidsapp.evaluation.comparison import compare_halves
+from bidsapp.evaluation.comparison import Half, compare_halves, dcbc_by_count
+from bidsapp.glm.maps import Maps
+from bidsapp.images.anatomy import anatomy_of
+from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.images.structures import Vertices
+from bidsapp.models.calibration.calibrate import scale_path
 from bidsapp.models.registry import find_method
 from bidsapp.models.result import Parcellation
+from bidsapp.models.runs import Run
 from bidsapp.workflows import publish
 from bidsapp.workflows.execution.job import Job, cleaning_settings, given_files, model_settings
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
-from bidsapp.workflows.illustrate import illustrate
-from bidsapp.workflows.participant.activation import DICE, Activation, stage_maps
+from bidsapp.workflows.illustrate import Illustrated, illustrate
+from bidsapp.workflows.participant.activation import Activation, stage_designs
 from bidsapp.workflows.participant.glm_plan import GlmPlan
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.plan import Plan
+from bidsapp.workflows.participant.regions import grey_matter_of
 from bidsapp.workflows.participant.timeseries import stage_timeseries
+from bidsapp.workflows.statmaps import DICE, PREDICTION, stage_maps
+
+_SCALES = (
+    "DCBC in the second half of the starting parcels of the first, at several numbers of them."
+)
 
 
 @dataclass
@@ -34,13 +45,20 @@ class ParticipantJob(Job):
             **model_settings(self.config.model),
             **cleaning_settings(self.config),
             **{f"glm.{key}": value for key, value in asdict(self.config.glm).items()},
-            "timing": [(run.t_r, run.start_time) for run in self.plan.runs],
+            "timing": [(run.t_r, run.stated_start) for run in self.plan.runs],
             "confound_columns": sorted({n for run in self.plan.runs for n in run.confounds.names}),
             "split_half": self.config.split_half,
+            **({"glm.model": self.config.stats_model.name} if self.config.stats_model else {}),
         }
 
     def sources(self) -> list[Path]:
-        return [path for run in self.plan.runs for path in run.sources] + given_files(self.config)
+        runs = [path for run in self.plan.runs for path in run.sources]
+        return [
+            *runs,
+            *given_files(self.config),
+            *self.plan.region,
+            *filter(None, [self.config.stats_model]),
+        ]
 
     def memory_mb(self) -> int:
         return fit_memory_mb(
@@ -78,7 +96,8 @@ class ParticipantJob(Job):
             data = self.load()
         if data.n_dropped:
             self.notes.append(f"{data.n_dropped:,} nodes were dropped: constant or not finite.")
-        products = Products(self.result, self.entities, self.plan.grid, data.sites)
+        plan, geometry = self.plan, geometry_of(self.plan.grid, data.sites, data.graph)
+        products = Products(self.result, self.entities, plan.grid, data.sites)
 
         fit = self.fit(data, "all the data")
         legend = self.legend(data, fit)
@@ -89,67 +108,97 @@ class ParticipantJob(Job):
             samples, "ensemble", "Posterior samples of the parcels."
         )
         summary["runs"], timecourses = stage_timeseries(self, products, data, fit, legend.names)
+        if plan.task.grey_matter and plan.task.grey_matter.is_file():
+            inside = grey_matter_of(plan.task, plan.grid)[data.sites]
+            summary["outside_grey_matter"] = float(1 - inside.mean())
 
-        activation = Activation(
-            self.glm_plan, self.config.glm, self.plan.grid, data.sites, self.notes
-        )
-        maps = {}
+        activation = Activation(self.glm_plan, self.config.glm, geometry, self.notes)
+        maps: Maps = {}
+        design = None
         if self.glm_plan:
             with stage(f"{self.title}: fitting the GLM"):
-                maps = activation.fit(data, fit)
+                maps, pooling, _ = activation.fit(data, fit)
+                described = {
+                    name: activation.describe(name) | {"AdaptiveWeights": pooling.described()}
+                    for name in maps
+                }
                 summary["glm"] = stage_maps(
-                    products, maps, {name: activation.describe(name) for name in maps}
+                    products, maps, described, geometry, np.array(legend.names)[fit.labels]
                 )
+                design = stage_designs(products, data)
         if self.config.split_half:
-            summary |= self._split_half(products, data, activation)
+            summary |= self._split_half(products, data, activation, maps)
 
         with stage(f"{self.title}: drawing the report"):
-            summary["figures"] = illustrate(
-                products,
+            anatomy = anatomy_of(plan.task.anatomy, plan.grid, self.notes)
+            drawn = Illustrated(
                 fit.labels,
                 fit.stability,
                 legend,
+                geometry.graph,
+                anatomy,
                 timecourses,
                 fit.traces,
                 maps,
-                summary.get("dice", []),
+                design,
             )
+            summary["figures"] = illustrate(products, drawn, summary)
         details = {
             "Fitted": fit.settings["fitted"],
             "NodesDropped": data.n_dropped,
             "Runs": summary["runs"],
         }
-        products.stage_sidecars(
-            publish.common_metadata(self, self.plan.task.space, self.plan.grid) | details
-        )
-        meshes = [
-            part.mesh.source for part in self.plan.grid.structures if isinstance(part, Vertices)
-        ]
-        return summary | {"space": asdict(self.plan.task.space), "meshes": meshes}
+        products.stage_sidecars(publish.common_metadata(self, plan.task.space, plan.grid) | details)
+        meshes = [part.mesh.source for part in plan.grid.structures if isinstance(part, Vertices)]
+        return summary | {"space": asdict(plan.task.space), "meshes": meshes}
 
     def _split_half(
-        self, products: Products, data: Dataset, activation: Activation
+        self, products: Products, data: Dataset, activation: Activation, maps: Maps
     ) -> dict[str, Any]:
-        halves = data.halves()
-        if not halves:
+        parts, geometry, model = data.halves(), activation.geometry, self.config.model
+        if not parts:
             self.notes.append("The run is too short to split, so there is no evaluation or Dice.")
             return {}
-        fits = [self.fit(half, f"half {number}") for number, half in enumerate(halves, 1)]
-        with stage(f"{self.title}: comparing with Ward and chance"):
-            labels, arrays = [fit.labels for fit in fits], [half.arrays for half in halves]
-            rows = compare_halves(
-                str(self.entities["seg"]),
-                labels,
-                arrays,
-                data.graph,
-                self.config.model.seed,
-                self.references(data),
-            )
-            products.table(rows, "evaluation", publish.EVALUATION)
-        summary = {"evaluation": rows, "split": "runs" if len(data.runs) > 1 else "time"}
+        fits = [self.fit(part, f"half {number}") for number, part in enumerate(parts, 1)]
+        summary: dict[str, Any] = {"split": "runs" if len(data.runs) > 1 else "time"}
+        z_maps: list[np.ndarray | None] = [None, None]
         if self.glm_plan:
             with stage(f"{self.title}: measuring the GLM's reliability"):
-                summary["dice"] = activation.reliability(halves, fits)
-            if summary["dice"]:
-                products.table(summary["dice"], "dice", DICE)
+                first, second = (
+                    activation.fit(*pair, maps) for pair in zip(parts, fits, strict=True)
+                )
+                summary["dice"] = activation.dice(first.maps, second.maps, 1.0)
+                summary["prediction"] = activation.prediction(parts, [first, second], fits)
+                if shared := [name for name in first.noisy_effects if name in second.maps]:
+                    z_maps = [
+                        np.column_stack([one.maps[name]["voxel"].z for name in shared])
+                        for one in (first, second)
+                    ]
+                del first, second
+                summary["dice"] += activation.dice_of_beginnings(parts, fits, maps)
+            for key, stat, description in (
+                ("dice", "dice", DICE),
+                ("prediction", "effectprediction", PREDICTION),
+            ):
+                if summary[key]:
+                    products.table(summary[key], stat, description)
+        with stage(f"{self.title}: comparing with Ward and chance"):
+            halves = [
+                Half.of(part.arrays, geometry, z) for part, z in zip(parts, z_maps, strict=True)
+            ]
+            labels, name = [fit.labels for fit in fits], str(self.entities["seg"])
+            summary["evaluation"] = compare_halves(
+                name, labels, halves, geometry, model.seed, self.references(data)
+            )
+            products.table(summary["evaluation"], "evaluation", publish.EVALUATION)
+            if (
+                model.n_parcels is None
+                and fits[0].settings.get("calibrate")
+                and fits[0].n_parcels > 1
+            ):
+                runs = [Run.standardised(run.data, run.times) for run in parts[0].runs]
+                summary["scales"] = dcbc_by_count(
+                    scale_path(runs, data.graph, fits[0].n_parcels), halves[1], geometry
+                )
+                products.table(summary["scales"], "scales", _SCALES)
         return summary

@@ -1,21 +1,23 @@
 """Reading and cleaning a participant's runs, and splitting them in halves."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
-from bidsapp.config import Config
+from bidsapp.arrays import probe_rows
+from bidsapp.bids.inputs.discovery import some
+from bidsapp.config import Cleaning, Config
 from bidsapp.errors import DataError
+from bidsapp.glm.design import Design
 from bidsapp.graph.adjacency import Graph
-from bidsapp.images.cleaning import CleanRun, n_repeated_at_end, usable_nodes
+from bidsapp.images.cleaning import CleanRun, n_repeated_at_end, outlier_volumes, usable_nodes
 from bidsapp.runtime import map_threads
-from bidsapp.workflows.participant.plan import (
-    Plan,
-    RunPlan,
-    candidate_sites,
-    nothing_left,
-    too_short,
-)
+from bidsapp.workflows.participant.plan import Plan, RunPlan, nothing_left, too_short
+
+# Even with one design, the median node of two runs correlates under 0.3.
+_SAME_ACQUISITION = 0.7
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,13 @@ class Dataset:
     runs: list[CleanRun]
     run_plans: list[RunPlan]
     n_dropped: int
+
+    @property
+    def designs(self) -> list[Design]:
+        return [
+            Design(plan.task_regressors, run.nuisance, run.volumes, run.t_r)
+            for run, plan in zip(self.runs, self.run_plans, strict=True)
+        ]
 
     @property
     def arrays(self) -> list[np.ndarray]:
@@ -56,7 +65,7 @@ class Dataset:
 
 
 def _clean(
-    plan: Plan, run: RunPlan, sites: np.ndarray, inside: np.ndarray, fwhm: float | None
+    plan: Plan, run: RunPlan, sites: np.ndarray, inside: np.ndarray, cleaning: Cleaning
 ) -> CleanRun | str:
     """Return the cleaned run, or why it cannot be used."""
     values, volumes = run.grid.read(sites), run.volumes
@@ -74,11 +83,32 @@ def _clean(
             "preprocessing, or leave it out with --bids-filter-file."
         )
     values[~usable] = 0
-    if fwhm:
-        good = values[usable]
-        good -= good.mean(axis=1, keepdims=True)
-        values[usable] = plan.grid.smoother(sites[usable], fwhm)(good)
-    return CleanRun.of(values, run.regressors[volumes], volumes, run.grid.n_volumes, run.t_r)
+    if not cleaning.keep_outliers and (gross := outlier_volumes(values)).any():
+        plan.notes.append(
+            f"Volumes {some(volumes[gross] + 1)} of {run.path.name} are gross outliers, as noise "
+            "scans are, and were dropped. --keep-outliers keeps them."
+        )
+        values, volumes = np.compress(~gross, values, axis=1), volumes[~gross]
+        if not run.has_enough(volumes):
+            return too_short(run, len(volumes))
+    if fwhm := cleaning.smoothing_fwhm:
+        values[usable] = plan.grid.smoother(sites[usable], fwhm)(values[usable])
+    confounds = run.confounds.values[volumes]
+    return CleanRun.of(values, confounds, volumes, run.grid.n_volumes, run.t_r, run.high_pass)
+
+
+def _copies(runs: list[CleanRun], plans: list[RunPlan]) -> Iterator[str]:
+    """Name runs whose noise is the same, which only versions of one acquisition have."""
+    probes = probe_rows(len(runs[0].data), 200)
+    for (ours, first), (theirs, second) in combinations(zip(runs, plans, strict=True), 2):
+        if np.array_equal(ours.volumes, theirs.volumes):
+            products = np.mean(ours.data[probes] * theirs.data[probes], axis=1)
+            if products.any() and np.median(products[products != 0]) > _SAME_ACQUISITION:
+                yield (
+                    f"{first.path.name} and {second.path.name} hold nearly the same data, so z "
+                    "maps and the agreement of halves are too high. Leave one out with "
+                    "--bids-filter-file."
+                )
 
 
 def load(
@@ -89,10 +119,9 @@ def load(
     `within` marks the only sites to consider.
     """
     masks, given = plan.run_masks(), sites is not None
-    sites = candidate_sites(plan, masks, config.mask, within) if sites is None else sites
-    fwhm = config.cleaning.smoothing_fwhm
+    sites = plan.candidate_sites(within) if sites is None else sites
     cleaned = map_threads(
-        lambda run, mask: _clean(plan, run, sites, mask[sites], fwhm), plan.runs, masks
+        lambda run, mask: _clean(plan, run, sites, mask[sites], config.cleaning), plan.runs, masks
     )
     plan.notes.extend(reason for reason in cleaned if isinstance(reason, str))
     run_plans = [
@@ -102,6 +131,7 @@ def load(
     del cleaned
     if not runs:
         raise nothing_left(plan.runs[0].path.parent, plan.notes)
+    plan.notes.extend(_copies(runs, run_plans))
     keep = (2 * np.sum([run.covered for run in runs], axis=0) > len(runs)) | given
     if np.count_nonzero(keep) < 2:
         raise DataError(

@@ -73,7 +73,12 @@ def stage_timeseries(
             if stat == "mean":
                 summaries.append(
                     cleaning
-                    | {"Bold": job.uri(plan.path), "Volumes": run.n_acquired, "Timeseries": path}
+                    | {
+                        "Bold": job.uri(plan.path),
+                        "Volumes": run.n_acquired,
+                        "Timeseries": path,
+                        "MeanFramewiseDisplacement": plan.confounds.mean_displacement,
+                    }
                 )
         description = "Share of each parcel's nodes that have data in this run."
         products.table(

@@ -135,10 +135,8 @@ def test_wrong_folders_and_selections_say_what_is_there(study, tmp_path, run):
 
 
 def test_only_selected_files_are_opened(study, tmp_path, run):
-    folder, command = (
-        study.derivatives / "sub-01/func",
-        (study.derivatives, tmp_path / "out", "participant", *QUICK),
-    )
+    folder = study.derivatives / "sub-01/func"
+    command = (study.derivatives, tmp_path / "out", "participant", *QUICK)
     for name in ("sub-01_task-other_bold.json", f"sub-01_task-objects_run-1_space-T1w_{BOLD}"):
         (folder / name).symlink_to("absent")
     for name in (

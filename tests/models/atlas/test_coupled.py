@@ -8,18 +8,16 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 
-from bidsapp.models.atlas.adaptation import Adaptation, candidates_near
 from bidsapp.models.atlas.coupled import CoupledParcels, sweep_labels
+from bidsapp.models.atlas.coupled_model import CoupledAdaptation, candidates_near
 from bidsapp.models.state import samples_of
 from tests.models.references import chains_of, problem_of
 from tests.support import KITE, distance_from, partition
 
 
 def test_coupled_sampler_matches_enumeration_and_recomputation(rng):
-    data, atlas = (
-        rng.standard_normal((5, 3)).astype(np.float32),
-        np.array([0, 0, 1, 1, 2], np.int32),
-    )
+    data = rng.standard_normal((5, 3)).astype(np.float32)
+    atlas = np.array([0, 0, 1, 1, 2], np.int32)
     covariance = np.array([[1, 0.6, -0.3], [0.6, 0.8, 0], [-0.3, 0, 0.5]])
     distance = np.array([[0, 1, 2], [0, 1, 3], [1, 0, 2], [1, 0, 1], [2, 1, 0]])
     heads, tails = KITE.edges()
@@ -53,8 +51,10 @@ def test_coupled_sampler_matches_enumeration_and_recomputation(rng):
 def test_the_fits_own_chains_match_integration(rng, monkeypatch):
     monkeypatch.setattr("bidsapp.models.state.SAMPLES_PER_CHAIN", 500)
     atlas, (heads, tails) = np.array([0, 0, 1, 1, 1], np.int32), KITE.edges()
-    model = Adaptation(
-        problem_of("individual", rng.standard_normal((5, 4)), KITE, 1000, 8, atlas=atlas)
+    model = CoupledAdaptation(
+        problem_of(
+            "individual", rng.standard_normal((5, 4)), KITE, 1000, 8, atlas=atlas, smoothness=0.5
+        )
     )
     sampler = replace(model.calibrate(), power=1.0)
     covariance, data = np.linalg.inv(sampler.prior_precision), sampler.data

@@ -93,10 +93,8 @@ def test_each_move_alone_matches_the_52_partitions(kind, n_parcels, smoothness, 
             prior = 1.5 ** len(sizes) * np.prod(special.gamma(sizes))
         prior *= np.exp(smoothness * np.sum(labels[KITE.edges()[0]] == labels[KITE.edges()[1]]) / 2)
         scores.append(prior * np.exp(sum(plain(labels == k) for k in range(len(sizes)))))
-    exact, labels = (
-        dict(zip(PARTITIONS, np.array(scores) / sum(scores), strict=True)),
-        np.zeros(5, np.int32),
-    )
+    exact = dict(zip(PARTITIONS, np.array(scores) / sum(scores), strict=True))
+    labels = np.zeros(5, np.int32)
     model = SummedParcels.of(likelihood, summed.astype(np.float32), labels, n_parcels or 5)
     prior = PartitionPrior(KITE, 1.5, 0.5 if n_parcels else 0.0, smoothness)
 
@@ -112,10 +110,8 @@ def test_each_move_alone_matches_the_52_partitions(kind, n_parcels, smoothness, 
 @given(st.sampled_from(KINDS), st.integers(0, 999))
 def test_running_scores_match_the_plain_likelihood_and_climbing_gains(kind, seed):
     rng, prior = np.random.default_rng(seed), PartitionPrior(lattice((14,)), 2.0)
-    (likelihood, summed, plain), labels = (
-        problem(kind, 14, rng),
-        rng.integers(0, 3, 14).astype(np.int32),
-    )
+    likelihood, summed, plain = problem(kind, 14, rng)
+    labels = rng.integers(0, 3, 14).astype(np.int32)
     model = SummedParcels.of(likelihood, summed.astype(np.float32), labels, 14)
     for move in MOVES.values():
         move(model, prior, labels, rng)

@@ -16,10 +16,8 @@ SIDES = np.array(list(itertools.product([False, True], repeat=8)))
 @given(st.integers(0, 10**6), st.sampled_from([1e-3, 1, 1e12]))
 def test_maximum_flow_is_the_smallest_cut(seed, scale):
     rng, network = np.random.default_rng(seed), Network.empty(8, 28)
-    capacity, excess = (
-        scale * rng.random((8, 8)) * (rng.random((8, 8)) < 0.4),
-        scale * rng.standard_normal(8),
-    )
+    capacity = scale * rng.random((8, 8)) * (rng.random((8, 8)) < 0.4)
+    excess = scale * rng.standard_normal(8)
     network.excess[:] = excess
     for tail, head in itertools.combinations(range(8), 2):
         add_edge(network, tail, head, capacity[tail, head], capacity[head, tail])

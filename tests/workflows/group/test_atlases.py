@@ -21,11 +21,9 @@ def test_a_joint_atlas_is_adapted_with_its_covariance(study, tmp_path, run):
     assert ami(study.atlas[inside], values_of(atlas)[inside]) > 0.5
     run(*command, "participant", "--atlas", atlas, "--no-glm")
     dseg = one(tmp_path / "out", "sub-01*seg-individualJointCaesar5_dseg.nii.gz")
-    truth, ours, theirs = (
-        study.parcels["01"][inside],
-        values_of(dseg)[inside],
-        values_of(atlas)[inside],
-    )
+    truth = study.parcels["01"][inside]
+    ours = values_of(dseg)[inside]
+    theirs = values_of(atlas)[inside]
     assert ami(truth, ours) > ami(truth, theirs)
     assert np.mean(ours == theirs) > 0.6
     sidecar = json.loads(one(tmp_path / "out", "sub-01*_dseg.json").read_text())
@@ -55,10 +53,8 @@ def test_someone_elses_atlas_keeps_its_numbers_and_names(study, tmp_path, run):
     assert "estimated from the data" in run(
         study.derivatives, tmp_path / "out", "participant", *arguments
     )
-    labels, inside = (
-        values_of(one(tmp_path / "out", "*seg-individualOther5_dseg.nii.gz")),
-        study.atlas > 0,
-    )
+    labels = values_of(one(tmp_path / "out", "*seg-individualOther5_dseg.nii.gz"))
+    inside = study.atlas > 0
     assert np.mean(labels[inside] == 10_000 * study.parcels["01"][inside]) > 0.85
     series = table_of(one(tmp_path / "out", "*run-1*stat-mean_timeseries.tsv"))
     assert list(series) == [

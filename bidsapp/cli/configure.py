@@ -1,0 +1,177 @@
+"""From the words of a command to its `Config`."""
+
+import argparse
+import re
+from collections.abc import Sequence
+
+from bidsapp.cli.parser import build_parser
+from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig, Selection
+from bidsapp.errors import UsageError
+from bidsapp.models.atlas.options import HierarchyOptions
+from bidsapp.models.options import checked_options
+from bidsapp.models.registry import METHODS, resolve_options
+
+_CLEANING = (
+    "denoise_strategy",
+    "confounds",
+    "dummy_scans",
+    "fd_thresh",
+    "smoothing_fwhm",
+    "keep_outliers",
+    "bids_filter_file",
+    "bold_desc",
+)
+_DESIGN = (
+    "contrast",
+    "condition_column",
+    "modulator",
+    "hrf_model",
+    "model",
+    "start_time",
+    "seed_region",
+    "glm_fwhm",
+    "posterior_arm",
+)
+_TESTS = ("alpha", "correction", "two_sided")
+
+
+def _without_effect(args: argparse.Namespace, defaults: argparse.Namespace) -> list[str]:
+    """Say which of the flags that were given do nothing at the chosen level."""
+    if args.analysis_level == "participant":
+        idle = [
+            "group_method",
+            *([] if args.atlas else ["atlas_name"]),
+            *(_TESTS if args.no_glm else ()),
+        ]
+        idle += ["n_sweeps", "n_chains"] * bool(
+            args.fixed_atlas or METHODS[args.method or "caesar"].is_baseline
+        )
+        reason = "for this participant-level run"
+    elif args.group_method == "joint":
+        idle, reason = list(_DESIGN), "at group level, which tests the participants' own GLMs"
+    else:
+        idle = [*_CLEANING, *_DESIGN, "n_sweeps", "n_chains"] + ["option"] * (
+            args.group_method == "consensus"
+        )
+        reason = "at group level, which builds on the participants' results as they were made"
+    flags = [
+        f"--{name.replace('_', '-')}"
+        for name in idle
+        if getattr(args, name) != getattr(defaults, name)
+    ]
+    return [f"{', '.join(flags)}: no effect {reason}."] if flags else []
+
+
+def _bind_negative_values(argv: Sequence[str]) -> list[str]:
+    """Keep argparse from taking `--seed-region -5,-49,40` or `--contrast -a` for two flags."""
+    bound: list[str] = []
+    for word in argv:
+        if (
+            bound
+            and bound[-1] in ("--seed-region", "--contrast", "--start-time")
+            and re.match(r"-[^-]", word)
+        ):
+            bound[-1] += f"={word}"
+        else:
+            bound.append(word)
+    return bound
+
+
+def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
+    group = args.analysis_level == "group"
+    design = args.contrast or args.condition_column or args.modulator or args.hrf_model != "spm"
+    if args.no_glm and (design or args.model or args.seed_region or args.posterior_arm):
+        raise UsageError(
+            "--no-glm rules out --contrast, --seed-region and the other flags that set up a GLM."
+        )
+    if args.model and design:
+        raise UsageError(
+            "--model states the whole design: drop --contrast, --condition-column, --modulator "
+            "and --hrf-model."
+        )
+    if args.fixed_atlas and not args.atlas:
+        raise UsageError("--fixed-atlas applies an atlas unchanged: name its file with --atlas.")
+    if args.glm_fwhm == 0:
+        raise UsageError("--glm-fwhm must be above 0; the voxel arm is the unsmoothed one.")
+    if args.atlas and (group or args.method or args.n_parcels or args.min_parcel_size):
+        raise UsageError(
+            "--atlas is for the participant level, and keeps the atlas's parcels: drop --method, "
+            "--n-parcels and --min-parcel-size."
+        )
+    if args.posterior_arm and (args.atlas or model.name != "caesar"):
+        raise UsageError("--posterior-arm needs --method caesar.")
+    if model.options.get("precomputed"):
+        raise UsageError("precomputed matrices are for the Python API: see docs/api.md.")
+    if group and args.group_method == "hierarchical":
+        checked_options("--group-method hierarchical", HierarchyOptions, model.options)
+    elif not group or args.group_method == "joint":
+        resolve_options("individual" if args.atlas else model.name, model.options)
+
+
+def parse(argv: Sequence[str]) -> tuple[Config, int]:
+    """Return the configuration and the verbosity."""
+    parser = build_parser()
+    args = parser.parse_args(_bind_negative_values(argv))
+    options = dict(args.option)
+    if args.min_parcel_size:
+        options["min_parcel_size"] = args.min_parcel_size
+    if args.fixed_atlas:
+        options["adapt"] = False
+    model = ModelConfig(
+        args.method, args.n_parcels, args.n_sweeps, args.n_chains, args.random_seed, options
+    )
+    _refuse_conflicts(args, model)
+    confounds = tuple(name for text in args.confounds for name in re.findall(r"[^,\s]+", text))
+    config = Config(
+        input_dir=args.fmriprep_dir,
+        output_dir=args.output_dir,
+        level=args.analysis_level,
+        selection=Selection(
+            tuple(args.participant_label),
+            tuple(args.session_label),
+            tuple(args.task_id),
+            args.space,
+            args.bids_filter_file,
+            args.bold_desc,
+        ),
+        cleaning=Cleaning(
+            args.denoise_strategy,
+            confounds,
+            args.dummy_scans,
+            args.fd_thresh or None,
+            args.smoothing_fwhm or None,
+            args.keep_outliers,
+        ),
+        model=model,
+        glm=GlmConfig(
+            tuple(args.contrast),
+            tuple(args.seed_region),
+            args.glm_fwhm,
+            args.posterior_arm,
+            args.no_glm,
+            args.condition_column,
+            tuple(args.modulator),
+            args.hrf_model,
+            args.start_time,
+            args.alpha,
+            args.two_sided,
+            args.correction,
+        ),
+        raw_dir=args.raw_dir,
+        mask=None if args.mask == "gm" else args.mask,
+        grey_matter=args.mask == "gm",
+        stats_model=args.model,
+        mesh=args.mesh,
+        atlas=args.atlas,
+        atlas_name=args.atlas_name,
+        group_method=args.group_method,
+        split_half=not args.no_split_half,
+        n_procs=args.nprocs or 0,
+        mem_mb=args.mem_mb or args.mem,
+        work_dir=args.work_dir,
+        overwrite=args.overwrite,
+        dry_run=args.dry_run,
+        dask_scheduler=args.dask_scheduler,
+        warnings=tuple(_without_effect(args, parser.parse_args([".", ".", args.analysis_level]))),
+    )
+    return config, args.verbose

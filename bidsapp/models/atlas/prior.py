@@ -1,0 +1,116 @@
+"""An atlas as a prior: for each node, a few candidate parcels and their probabilities."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.labels import indicator, pieces, spread_labels
+
+# Up to this many parcels, each is a candidate everywhere: they are networks, or a small region's.
+_MOST_FOR_ALL = 40
+# Otherwise the likeliest few are, which keeps memory and time independent of the number of parcels.
+_N_CANDIDATES = 16
+# The least probability that is spread evenly over a node's candidates, for what a few participants
+# cannot show.
+_LEAST_ROOM = 0.01
+# Steps from where an atlas gives a parcel any probability, within which it is still a candidate.
+_REACH = 2
+
+
+def steps_from(graph: Graph, labels: np.ndarray, max_shift: int) -> sparse.csr_matrix:
+    """Return nodes × parcels: one more than the steps to each parcel within `max_shift` steps."""
+    reached = closeness = indicator(labels).T.tocsr()
+    for _ in range(max_shift):
+        reached = (reached + graph.matrix() @ reached).sign()
+        closeness = closeness + reached
+    closeness.data = max_shift + 2 - closeness.data
+    return closeness
+
+
+class AtlasPrior(NamedTuple):
+    """`parcels` and `probabilities` are nodes × candidates; spare columns have probability 0."""
+
+    parcels: np.ndarray
+    probabilities: np.ndarray
+    n_parcels: int
+
+    @classmethod
+    def _likeliest(cls, weights: sparse.csr_matrix) -> "AtlasPrior":
+        (n_nodes, n_parcels), counts = weights.shape, np.diff(weights.indptr)
+        width = min(counts.max(), n_parcels if n_parcels <= _MOST_FOR_ALL else _N_CANDIDATES)
+        nodes = np.repeat(np.arange(n_nodes), counts)
+        order = np.lexsort((-weights.data, nodes))
+        rank = np.arange(len(nodes)) - weights.indptr[nodes]
+        kept = order[rank < width]
+        at = nodes[rank < width], rank[rank < width]
+        parcels = np.zeros((n_nodes, width), np.int32)
+        values = np.zeros((n_nodes, width), np.float32)
+        parcels[at], values[at] = weights.indices[kept], weights.data[kept]
+        return cls(parcels, values / values.sum(axis=1, keepdims=True), n_parcels)
+
+    @classmethod
+    def of_labels(
+        cls, graph: Graph, labels: np.ndarray, max_shift: int, cost: float
+    ) -> "AtlasPrior":
+        """Offer the parcels within `max_shift` steps, at `cost` nats a step."""
+        weights = steps_from(graph, labels, max_shift)
+        weights.data = np.exp(-np.minimum(cost * (weights.data - 1), 60))
+        return cls._likeliest(weights)
+
+    @classmethod
+    def of_probabilities(cls, graph: Graph, probabilities: sparse.csr_matrix) -> "AtlasPrior":
+        """Take nodes × parcels, and leave room for the parcels that a node was never seen in."""
+        weights, nearby = probabilities.astype(np.float32), probabilities
+        for _ in range(_REACH):
+            nearby = (graph.matrix() @ nearby) / max(np.diff(graph.indptr).max(), 1)
+            weights = weights + 1e-3 * nearby
+        if weights.shape[1] <= _MOST_FOR_ALL:
+            weights = sparse.csr_matrix(weights.toarray() + np.float32(1e-9))
+        prior = cls._likeliest(sparse.csr_matrix(weights))
+        return prior.softened(prior.probabilities)
+
+    def softened(self, probabilities: np.ndarray, room: float = _LEAST_ROOM) -> "AtlasPrior":
+        """Return the prior with these probabilities of its candidates, and none ruled out."""
+        offered = self.probabilities > 0
+        even = offered / offered.sum(axis=1, keepdims=True, dtype=np.float32)
+        return self._replace(probabilities=(1 - room) * probabilities + room * even)
+
+    def matrix(self, values: np.ndarray) -> sparse.csr_matrix:
+        """Turn one value per candidate into nodes × parcels."""
+        rows = np.arange(0, values.size + 1, values.shape[1])
+        shape = len(values), self.n_parcels
+        matrix = sparse.csr_matrix(
+            (values.ravel(), self.parcels.ravel(), rows), shape, np.float32, copy=True
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+    def chosen(self, columns: np.ndarray) -> np.ndarray:
+        return self.parcels[np.arange(len(columns)), columns]
+
+
+def with_every_parcel(labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
+    """Give a parcel that lost all its ground that of `atlas` back: every label stays in use."""
+    while (lost := ~np.isin(atlas, labels)).any():
+        labels = np.where(lost, atlas, labels)
+    return labels
+
+
+def without_strays(graph: Graph, labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
+    """Keep, for each piece of the atlas, the one piece with its label that overlaps it most."""
+    ours, theirs = pieces(graph, labels), pieces(graph, atlas)
+    overlap = (
+        indicator(np.where(labels == atlas, theirs, -1), theirs.max() + 1) @ indicator(ours).T
+    ).tocsr()
+    best = np.asarray(overlap.argmax(axis=1)).ravel()[np.diff(overlap.indptr) > 0]
+    kept = np.isin(ours, best)
+    labels = spread_labels(graph, np.where(kept, labels, -1).astype(np.int32))
+    return with_every_parcel(np.where(labels < 0, atlas, labels), atlas)
+
+
+def tidied(graph: Graph, labels: np.ndarray, atlas: np.ndarray, remove_strays: bool) -> np.ndarray:
+    return (
+        without_strays(graph, labels, atlas) if remove_strays else with_every_parcel(labels, atlas)
+    )

@@ -1,0 +1,84 @@
+"""Pictures of the brain, as PNG bytes. No text in them comes from users' files."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from bidsapp.glm.maps import StatMap
+from bidsapp.reports.figures import DPI, as_png
+from bidsapp.reports.views import Picture
+
+# Pixels for a line of text, and for the colour bar with its labels.
+_LINE, _BAR = 22, 84
+
+
+def _panels(
+    picture: Picture,
+    images: Mapping[str, np.ndarray],
+    scale: tuple[str, float, float, str] | None = None,
+) -> bytes:
+    """Draw painted pictures pixel for pixel: in a row if they are narrow, else one under another.
+
+    `scale` is a colour map's name, its two ends, and what it shows.
+    """
+    (height, width), in_a_row = picture.nodes.shape, len(picture.titles) == 1
+    n_rows, n_columns = (1, len(images)) if in_a_row else (len(images), 1)
+    step = max(width + 10, 240)
+    size = np.array([n_columns * step + _BAR, max(n_rows * (height + _LINE) + _LINE, 160)])
+    figure = Figure(tuple(size / DPI), DPI)
+
+    def write(x: float, y: float, text: str, **style: Any) -> None:
+        figure.text(x / size[0], y / size[1], text, fontsize=10, **style)
+
+    for number, (title, image) in enumerate(images.items()):
+        left, top = (
+            (number * step, size[1]) if in_a_row else (0, size[1] - number * (height + _LINE))
+        )
+        figure.figimage(image, left, top - _LINE - height, origin="upper")
+        write(left + 2, top - _LINE + 6, title)
+        for middle, text in picture.titles if in_a_row or number == len(images) - 1 else ():
+            write(left + middle, top - 2 * _LINE - height + 6, text, ha="center")
+    if scale:
+        name, low, high, label = scale
+        left, length = size[0] - _BAR + 8, min(size[1] - 3 * _LINE, 200)
+        bottom = (size[1] - length) // 2
+        ramp = colormaps[name](np.linspace(1, 0, length)[:, None].repeat(14, axis=1), bytes=True)
+        figure.figimage(ramp, left, bottom, origin="upper")
+        write(left - 4, bottom + length + 10, label)
+        for value, y in ((low, bottom), (high, bottom + length)):
+            write(left + 20, y, f"{value:.2g}", va="center")
+    return as_png(figure)
+
+
+def parcels(picture: Picture, labels: np.ndarray, colours: np.ndarray) -> bytes:
+    images = {"": picture.paint(colours[labels], labels, 0.65 if picture.has_anatomy else 1.0)}
+    if picture.has_anatomy:
+        images["outlines"] = picture.paint(colours[labels], labels, 0.0, ink=(1.0, 0.75, 0.0))
+    return _panels(picture, images)
+
+
+def shares(picture: Picture, labels: np.ndarray, values: np.ndarray, name: str) -> bytes:
+    """Show a value from 0 to 1 for each node."""
+    return _panels(
+        picture, {"": picture.paint(colormaps["viridis"](values), labels)}, ("viridis", 0, 1, name)
+    )
+
+
+def arms(picture: Picture, maps: Mapping[str, StatMap]) -> bytes:
+    """Show each arm's z on one scale, ever fainter below its threshold."""
+    limit = max(
+        max(float(np.percentile(np.abs(one.z), 99.9)), min(one.chosen_threshold, 8))
+        for one in maps.values()
+    )
+    images = {}
+    for arm, one in maps.items():
+        threshold, significant = one.chosen_threshold, one.significant
+        opacity = np.where(significant, 1, 0.7 * np.minimum(np.abs(one.z) / threshold, 1) ** 3)
+        colours = colormaps["RdYlBu_r"](0.5 + one.z / (2 * limit))
+        images[f"{arm}: {significant.sum():,} past z = {threshold:.1f}"] = picture.paint(
+            colours, np.where(significant, 0, -1), opacity
+        )
+    return _panels(picture, images, ("RdYlBu_r", -limit, limit, "z"))

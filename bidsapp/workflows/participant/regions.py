@@ -1,0 +1,60 @@
+"""Where to parcellate: a user's mask, or the participant's grey matter."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.bids.inputs.discovery import TaskFiles
+from bidsapp.bids.spaces import Space
+from bidsapp.errors import MissingInputError
+from bidsapp.graph.labels import pieces
+from bidsapp.images.files import is_placed_by_position, open_grid, require_overlap
+from bidsapp.images.gifti import with_other_hemisphere
+from bidsapp.images.grid import Grid
+from bidsapp.images.masks import read_mask
+from bidsapp.images.meshes import require_positions
+
+# Grey matter at the resolution of BOLD breaks off in specks, and each would take a parcel.
+_SMALLEST_ISLAND = 8
+
+
+def check_placement(path: Path, grid: Grid, space: Space, notes: list[str]) -> Grid:
+    """Open a user's mask or atlas, and make sure that it can be laid on the data."""
+    source = open_grid(with_other_hemisphere(path))
+    if is_placed_by_position(source, grid):
+        notes += filter(None, [require_positions(grid, space.is_shared, path.name)])
+    return source
+
+
+def read_region(path: Path, grid: Grid, space: Space, notes: list[str]) -> np.ndarray:
+    """Flag the sites inside a user's mask."""
+    source, stated = check_placement(path, grid, space, notes), Space.stated_by(path)
+    if stated and not space.holds(stated) and grid.kind == source.kind:
+        notes.append(f"{path.name} is in space {stated}, and was laid as it is on data in {space}.")
+    inside, note = read_mask(source, grid)
+    require_overlap(inside, source, grid)
+    notes += [note] if note else []
+    return inside
+
+
+def grey_matter_of(task: TaskFiles, grid: Grid) -> np.ndarray:
+    if task.grey_matter is None:
+        raise MissingInputError(
+            f"--mask gm needs sub-{task.subject}'s label-GM_probseg image in space {task.space}, "
+            f"and {task.runs[0].bold[0].path.parents[1]} has none. Choose a volume --space that "
+            "fMRIPrep wrote it in, or give --mask a file."
+        )
+    return read_mask(open_grid([task.grey_matter]), grid)[0]
+
+
+def without_specks(inside: np.ndarray, grid: Grid, notes: list[str]) -> np.ndarray:
+    sites = np.flatnonzero(inside)
+    if len(sites):
+        piece = pieces(grid.graph(sites))
+        specks = sites[np.bincount(piece)[piece] < _SMALLEST_ISLAND]
+        inside[specks] = False
+        notes += [
+            f"{len(specks):,} voxels of grey matter lie in specks of under {_SMALLEST_ISLAND}, "
+            "and were left out."
+        ] * bool(len(specks))
+    return inside

@@ -1,0 +1,106 @@
+"""Staging statistical maps and their clusters, the same way at both levels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bidsapp.bids.outputs.products import Products
+from bidsapp.config import GlmConfig
+from bidsapp.evaluation.geometry import Geometry
+from bidsapp.glm.arms import DESCRIPTIONS
+from bidsapp.glm.clusters import clusters
+from bidsapp.glm.maps import Maps, StatMap
+from bidsapp.glm.thresholds import Thresholding
+
+DICE = (
+    "Overlap of the two halves' activation maps, at the family-wise threshold (fwe) and for the "
+    "top share of nodes (top). data_share is the part of each half that the GLM was given."
+)
+PREDICTION = (
+    "Correlation of each arm's effects in one half with the unsmoothed effects of the other, with "
+    "95% intervals. Rows whose contrast is n/a are means over the task contrasts."
+)
+_CLUSTERS = "Connected groups of significant nodes, with the position of each peak in mm."
+_CLUSTER_COLUMNS = ("arm", "cluster", "x", "y", "z", "peak_z", "n_nodes", "parcel")
+# The table has them all; the page shows the first few.
+_N_CLUSTERS_SHOWN = 10
+
+
+def thresholding(settings: GlmConfig) -> Thresholding:
+    return Thresholding(settings.alpha, settings.two_sided, settings.correction)
+
+
+def _stage_arm(
+    products: Products, one: StatMap, metadata: dict[str, Any], **entities: str
+) -> dict[str, Any]:
+    test = one.test
+    rule = f"{'two' if test.two_sided else 'one'}-sided p < {test.alpha:g}"
+    z = products.maps(one.z, "z", "Z score of the contrast.", metadata, **entities)
+    cuts = {"zfwe": (one.threshold, f"family-wise error: {rule}")}
+    if test.correction == "fdr":
+        cuts["zfdr"] = one.fdr_threshold, f"false discovery rate: {rule}"
+    for stat, (threshold, words) in cuts.items():
+        kept = np.where(one.above(threshold), one.z, np.float32(0))
+        products.maps(kept, stat, f"Z scores past the threshold for the {words}.", None, **entities)
+    if one.percent is not None:
+        description = "Mean effect of the contrast, in percent of the node's mean signal."
+        products.maps(one.percent.astype(np.float32), "percent", description, None, **entities)
+    description = "Mean effect of the contrast, in SDs of the cleaned signal."
+    effect = products.maps(one.effect, "effect", description, None, **entities)
+    return {
+        "threshold": one.chosen_threshold,
+        "n_active": int(one.significant.sum()),
+        "effect": effect,
+        "z": z,
+    }
+
+
+def stage_maps(
+    products: Products,
+    maps: Maps,
+    described: dict[str, dict],
+    geometry: Geometry,
+    parcel_names: np.ndarray,
+) -> dict[str, Any]:
+    """Stage each contrast's maps and clusters, and return what the summary says of them.
+
+    `parcel_names` has the name of each node's parcel.
+    """
+    summary: dict[str, Any] = {}
+    tests: dict[str, dict] = {}
+    for label, by_arm in maps.items():
+        thresholds = {arm: one.chosen_threshold for arm, one in by_arm.items()}
+        arms, rows = {}, []
+        for arm, one in by_arm.items():
+            tests.setdefault(
+                arm,
+                {
+                    "Description": DESCRIPTIONS[arm],
+                    "Tests": len(one.tested),
+                    "Threshold": one.threshold,
+                },
+            )
+            metadata = {
+                "Contrasts": {label: described[label] | {"Thresholds": thresholds}},
+                "Arms": tests,
+            }
+            arms[arm] = _stage_arm(products, one, metadata, contrast=label, desc=arm)
+            rows += [
+                (arm, number, *geometry.positions[peak], one.z[peak], size, parcel_names[peak])
+                for number, (peak, size) in enumerate(clusters(one, geometry.graph), 1)
+            ]
+        table = pd.DataFrame(rows, columns=_CLUSTER_COLUMNS)
+        products.table(table, "clusters", _CLUSTERS, extra={"contrast": label})
+        shown = table[table.arm == leading_arm(by_arm)][:_N_CLUSTERS_SHOWN].to_dict("records")
+        summary[label] = {
+            "expression": described[label]["Expression"],
+            "arms": arms,
+            "clusters": shown,
+        }
+    return summary
+
+
+def leading_arm(by_arm: dict[str, StatMap]) -> str:
+    """Name the arm whose peaks a report shows."""
+    return "adaptive" if "adaptive" in by_arm else next(iter(by_arm))
