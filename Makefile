@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-containers test-shipping lint benchmarks boutiques lock
+.PHONY: demo test test-containers test-shipping test-lowest lint benchmarks boutiques lock
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesparc-demo demo
@@ -15,6 +15,14 @@ test-containers: $(VENV)/.installed-dev
 
 test-shipping: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m shipping tests/shipping/test_install.py tests/shipping/test_slurm.py
+
+# The oldest releases that pyproject.toml allows. Run with the oldest supported Python.
+test-lowest:
+	rm -rf build/lowest
+	$(PYTHON) -m venv build/lowest
+	sed -n '/^dependencies = /,/^]/s/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/lowest/pins.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/pins.txt --editable ".[dev]"
+	build/lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 benchmarks: $(VENV)/.installed
 	$(BIN)/python -m benchmarks speed accuracy

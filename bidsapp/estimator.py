@@ -1,47 +1,32 @@
 """`Parcellator`: `parcellate` for images, in the manner of nilearn's `Parcellations`."""
 
-import os
-from glob import glob
+from inspect import signature
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from nilearn import image, masking, signal
-from nilearn.maskers import NiftiLabelsMasker, NiftiMasker, SurfaceLabelsMasker
+from nilearn.maskers import NiftiLabelsMasker, NiftiMasker, SurfaceLabelsMasker, SurfaceMasker
 from nilearn.surface import SurfaceImage
 from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from bidsapp.errors import DataError, MissingInputError, UsageError
-from bidsapp.graph.adjacency import from_faces, lattice
+from bidsapp.errors import DataError
+from bidsapp.graph.adjacency import lattice
 from bidsapp.images.cleaning import usable_nodes
+from bidsapp.images.in_memory import (
+    image_like,
+    listed,
+    mesh_adjacency,
+    per_image,
+    values_on,
+    vertex_values,
+)
 from bidsapp.models.api import parcellate
+from bidsapp.models.atlas.api import group_atlas
+from bidsapp.models.atlas.hierarchical import GroupAtlas
 
-
-def _listed(imgs: Any) -> list:
-    if isinstance(imgs, str | os.PathLike) and not os.path.exists(imgs):  # noqa: PTH110
-        matches = sorted(glob(os.fspath(imgs)))  # noqa: PTH207
-        if not matches:
-            raise MissingInputError(f"No file matches {imgs}: check the path.")
-        return matches
-    listed = list(imgs) if isinstance(imgs, list | tuple) else [imgs]
-    if not listed:
-        raise DataError("No images were given: pass one 4D or surface image, or a list of them.")
-    return listed
-
-
-def _per_image(confounds: Any, n_images: int) -> list:
-    if confounds is None:
-        return [None] * n_images
-    listed = list(confounds) if isinstance(confounds, list | tuple) else [confounds]
-    if len(listed) != n_images:
-        raise UsageError(f"There are {len(listed)} confounds for {n_images} images: give one each.")
-    return listed
-
-
-def _vertex_values(img: SurfaceImage, parts: Any) -> np.ndarray:
-    return np.concatenate([img.data.parts[part] for part in parts])
+_CLEANING = ("detrend", "low_pass", "high_pass", "t_r", "standardize_confounds")
 
 
 class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -51,10 +36,14 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     ----------
     method, n_parcels, t_r, n_sweeps, n_chains, random_state, n_jobs
         As for `parcellate`. Give `t_r` for the temporal prior; headers are not trusted for it.
+        The method `hierarchical` takes each image as a participant, and calls `group_atlas`.
+    atlas : image or GroupAtlas, optional
+        Labels or 4D probabilities to adapt. A `GroupAtlas` must be on the nodes of `mask`.
     mask : image or fitted masker, optional
         By default it is computed from volumes by `mask_strategy`, and is all of a surface.
-        Constant and non-finite nodes are always left out.
-    smoothing_fwhm, standardize, detrend, low_pass, high_pass
+        Constant and non-finite nodes are always left out. A masker's settings stand in for those
+        below that are left at their defaults.
+    smoothing_fwhm, standardize, standardize_confounds, detrend, low_pass, high_pass
         As in nilearn. Unlike there, the default is not to smooth.
     target_affine, target_shape, mask_strategy, mask_args
         As in nilearn's `NiftiMasker`; volumes only.
@@ -70,7 +59,13 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     mask_img_ : image
     connectivity_ : sparse matrix
         The adjacency of the nodes in the mask.
+    masker_ : NiftiMasker or SurfaceMasker
+        Reads the nodes of `mask_img_`.
     parcellation_ : Parcellation
+        For every method but `hierarchical`.
+    atlas_ : GroupAtlas
+    probabilities_img_ : image
+        For `hierarchical`; the image has a volume for each parcel.
     """
 
     def __init__(
@@ -97,6 +92,8 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         memory: Any = None,
         memory_level: int = 0,
         verbose: int = 0,
+        standardize_confounds: bool = True,
+        atlas: Any = None,
     ) -> None:
         self.method = method
         self.n_parcels = n_parcels
@@ -119,9 +116,33 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         self.memory = memory
         self.memory_level = memory_level
         self.verbose = verbose
+        self.standardize_confounds = standardize_confounds
+        self.atlas = atlas
 
-    def _filters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("detrend", "low_pass", "high_pass", "t_r")}
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        return tags
+
+    def _settings(self, *names: str) -> dict[str, Any]:
+        """Return our own values, or a given masker's for those that are at their defaults."""
+        theirs = self.mask.get_params() if isinstance(self.mask, BaseEstimator) else {}
+        ours, defaults = self.get_params(deep=False), signature(Parcellator).parameters
+
+        def is_default(name: str) -> bool:
+            return np.array_equal(ours[name], defaults[name].default)
+
+        return {
+            name: theirs.get(name, ours[name]) if is_default(name) else ours[name] for name in names
+        }
+
+    def _masker_settings(self) -> dict[str, Any]:
+        settings = self._settings("smoothing_fwhm", "standardize", *_CLEANING)
+        standardize = (
+            "zscore_sample" if settings["standardize"] is True else settings["standardize"] or None
+        )
+        caching = {name: getattr(self, name) for name in ("memory", "memory_level", "verbose")}
+        return settings | caching | {"standardize": standardize, "reports": False}
 
     def _given_mask(self) -> Any:
         if isinstance(self.mask, BaseEstimator):
@@ -130,62 +151,97 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     def _volume_mask(self, imgs: list) -> Any:
         def computed(img: Any) -> Any:
-            names = ("target_affine", "target_shape", "mask_strategy", "mask_args")
-            settings = {name: getattr(self, name) for name in names}
+            settings = self._settings("target_affine", "target_shape", "mask_strategy", "mask_args")
             return NiftiMasker(self._given_mask(), reports=False, **settings).fit(img).mask_img_
 
         if self._given_mask() is not None:
             return computed(None)
         return masking.intersect_masks(list(map(computed, imgs)), 0.5, connected=False)
 
+    def _mask(self, imgs: list) -> Any:
+        if not isinstance(imgs[0], SurfaceImage):
+            return self._volume_mask(imgs)
+        ones = {part: np.ones(len(values)) for part, values in imgs[0].data.parts.items()}
+        return self._given_mask() or SurfaceImage(imgs[0].mesh, ones)
+
     def _read(self, img: Any, mask: Any, inside: np.ndarray) -> np.ndarray:
+        smoothing = self._settings("smoothing_fwhm")
         if isinstance(img, SurfaceImage):
-            img = image.smooth_img(img, self.smoothing_fwhm) if self.smoothing_fwhm else img
-            values = _vertex_values(img, mask.mesh.parts)
-            if len(values) != len(inside):
-                raise DataError("The images and the mask are not on one mesh: resample them.")
-            return values.reshape(len(inside), -1)[inside]
-        masker = NiftiMasker(
-            mask, smoothing_fwhm=self.smoothing_fwhm, standardize=None, reports=False
-        )
+            fwhm = smoothing["smoothing_fwhm"]
+            return values_on(image.smooth_img(img, fwhm) if fwhm else img, mask)[inside]
+        masker = NiftiMasker(mask, standardize=None, reports=False, **smoothing)
         return np.atleast_2d(masker.fit().transform(img)).T
+
+    def _cleaned(self, run: np.ndarray, confounds: Any) -> np.ndarray:
+        filters = self._settings(*_CLEANING)
+        if confounds is None and not any(
+            filters[name] for name in ("detrend", "low_pass", "high_pass")
+        ):
+            return run
+        return signal.clean(run.T, confounds=confounds, standardize=None, **filters).T
+
+    def _atlas_rows(self, mask: Any, inside: np.ndarray) -> sparse.csr_matrix:
+        """Return the atlas at the nodes `inside`: probabilities, or one column of labels."""
+        if not isinstance(self.atlas, GroupAtlas):
+            return sparse.csr_matrix(np.nan_to_num(values_on(self.atlas, mask)[inside]).clip(0))
+        if len(self.atlas.labels) != inside.sum():
+            raise DataError(
+                f"The atlas has {len(self.atlas.labels)} nodes and the mask {inside.sum()}: give "
+                "the mask_img_ that it was learned in as mask."
+            )
+        return self.atlas.probabilities
+
+    def _fit_nodes(self, runs: list[np.ndarray], atlas: sparse.csr_matrix | None) -> Any:
+        settings = self._settings("t_r") | {
+            name: getattr(self, name) for name in ("n_parcels", "random_state", "n_jobs")
+        }
+        settings |= self.options or {}
+        if self.method == "hierarchical" and atlas is None:
+            self.atlas_ = group_atlas(runs, self.connectivity_, **settings)
+            return self.atlas_
+        if atlas is not None:
+            settings["atlas"] = atlas if atlas.shape[1] > 1 else atlas.toarray()[:, 0] - 1
+        settings = {"n_sweeps": self.n_sweeps, "n_chains": self.n_chains} | settings
+        self.parcellation_ = parcellate(runs, self.connectivity_, self.method, **settings)
+        return self.parcellation_
 
     def fit(self, imgs: Any, y: None = None, confounds: Any = None) -> "Parcellator":
         """Fit one parcellation to an image, or jointly to a list of runs or participants."""
-        imgs = _listed(imgs)
-        if on_surface := isinstance(imgs[0], SurfaceImage):
-            mask = self._given_mask()
-            if mask is None:
-                ones = {part: np.ones(len(values)) for part, values in imgs[0].data.parts.items()}
-                mask = SurfaceImage(imgs[0].mesh, ones)
-            inside = _vertex_values(mask, mask.mesh.parts).ravel() != 0
-        else:
-            mask = self._volume_mask(imgs)
-            inside = image.get_data(mask).ravel() != 0
+        imgs = listed(imgs)
+        mask = self._mask(imgs)
+        on_surface = isinstance(mask, SurfaceImage)
+        inside = (
+            vertex_values(mask, mask.mesh.parts) if on_surface else image.get_data(mask)
+        ).ravel() != 0
         runs = [self._read(img, mask, inside) for img in imgs]
         usable = np.all([usable_nodes(run) for run in runs], axis=0)
+        atlas = None if self.atlas is None else self._atlas_rows(mask, inside)
+        usable &= atlas is None or atlas.getnnz(axis=1) > 0
         if not usable.any():
-            raise DataError("Nothing in the mask varies over time: check the mask and the images.")
+            raise DataError(
+                "Nothing in the mask varies over time: check the mask, the images and any atlas."
+            )
         sites = np.flatnonzero(inside)[usable]
-        for position, regressors in enumerate(_per_image(confounds, len(imgs))):
-            runs[position] = runs[position][usable]
-            if regressors is not None or self.detrend or self.low_pass or self.high_pass:
-                series = runs[position].T
-                runs[position] = signal.clean(
-                    series, confounds=regressors, standardize=None, **self._filters()
-                ).T
-
+        for position, regressors in enumerate(per_image(confounds, len(imgs))):
+            runs[position] = self._cleaned(runs[position][usable], regressors)
         self.connectivity_ = (
-            _mesh_adjacency(mask, sites) if on_surface else lattice(mask.shape, sites).matrix()
+            mesh_adjacency(mask, sites) if on_surface else lattice(mask.shape, sites).matrix()
         )
-        names = ("n_parcels", "t_r", "n_sweeps", "n_chains", "random_state", "n_jobs")
-        settings = {name: getattr(self, name) for name in names} | (self.options or {})
-        self.parcellation_ = parcellate(runs, self.connectivity_, self.method, **settings)
-        labels = np.zeros(len(inside), np.int32)
-        labels[sites] = self.parcellation_.labels + 1
-        self.labels_img_ = _image_like(mask, labels)
-        self.mask_img_ = _image_like(mask, (labels > 0).astype(np.int8))
-        self.n_elements_ = self.parcellation_.n_parcels
+        fit = self._fit_nodes(runs, None if atlas is None else atlas[usable])
+
+        def as_image(values: np.ndarray) -> Any:
+            everywhere = np.zeros((len(inside), *values.shape[1:]), values.dtype)
+            everywhere[sites] = values
+            return image_like(mask, everywhere)
+
+        self.labels_img_ = as_image((fit.labels + 1).astype(np.int32))
+        self.mask_img_ = as_image(np.ones(len(sites), np.int8))
+        self.masker_ = (SurfaceMasker if on_surface else NiftiMasker)(
+            self.mask_img_, **self._masker_settings()
+        ).fit()
+        self.n_elements_ = len(np.unique(fit.labels))
+        if isinstance(fit, GroupAtlas):
+            self.probabilities_img_ = as_image(fit.probabilities.toarray())
         return self
 
     def _masker(self) -> Any:
@@ -193,21 +249,12 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         kind = (
             SurfaceLabelsMasker if isinstance(self.labels_img_, SurfaceImage) else NiftiLabelsMasker
         )
-        return kind(
-            self.labels_img_,
-            smoothing_fwhm=self.smoothing_fwhm,
-            standardize="zscore_sample" if self.standardize is True else self.standardize or None,
-            memory=self.memory,
-            memory_level=self.memory_level,
-            verbose=self.verbose,
-            reports=False,
-            **self._filters(),
-        ).fit()
+        return kind(self.labels_img_, **self._masker_settings()).fit()
 
     def transform(self, imgs: Any, confounds: Any = None) -> np.ndarray | list[np.ndarray]:
         """Return volumes × parcels signals: one array for one image, else a list."""
-        imgs = _listed(imgs)
-        pairs = zip(imgs, _per_image(confounds, len(imgs)), strict=True)
+        imgs = listed(imgs)
+        pairs = zip(imgs, per_image(confounds, len(imgs)), strict=True)
         signals = [self._masker().transform(img, confounds=regressors) for img, regressors in pairs]
         return signals[0] if len(signals) == 1 else signals
 
@@ -216,23 +263,6 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     def inverse_transform(self, signals: Any) -> Any:
         """Paint parcel signals back into an image, or a list of them into a list."""
-        listed = signals if isinstance(signals, list | tuple) else [signals]
-        imgs = [self._masker().inverse_transform(np.asarray(one)) for one in listed]
+        given = signals if isinstance(signals, list | tuple) else [signals]
+        imgs = [self._masker().inverse_transform(np.asarray(one)) for one in given]
         return imgs[0] if len(imgs) == 1 else imgs
-
-
-def _mesh_adjacency(mask: SurfaceImage, sites: np.ndarray) -> sparse.csr_matrix:
-    blocks = [
-        from_faces(np.asarray(mesh.faces), mesh.n_vertices).matrix()
-        for mesh in mask.mesh.parts.values()
-    ]
-    return sparse.block_diag(blocks, "csr")[sites][:, sites]
-
-
-def _image_like(mask: Any, values: np.ndarray) -> Any:
-    if not isinstance(mask, SurfaceImage):
-        return nib.Nifti1Image(values.reshape(mask.shape), mask.affine)
-    stops = np.cumsum([mesh.n_vertices for mesh in mask.mesh.parts.values()])
-    return SurfaceImage(
-        mask.mesh, dict(zip(mask.mesh.parts, np.split(values, stops[:-1]), strict=True))
-    )

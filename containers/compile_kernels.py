@@ -19,9 +19,18 @@ data, adjacency = (
 for method in METHODS:
     parcellate(data, adjacency, method, t_r=2.0)
 parcellate(data, adjacency, atlas=truth)
+parcellate(data, adjacency, atlas=truth, preset="paper")
+parcellate(data, adjacency, "vmf-mrf", n_parcels=50)
+parcellate(
+    parcel_series(np.arange(900) // 20, 24, np.random.default_rng(0), 0.7),
+    lattice((45, 20)).matrix(),
+    "gmm-gp",
+    n_parcels=45,
+    n_sweeps=2,
+)
 
 with tempfile.TemporaryDirectory() as folder:
     study = write_study(Path(folder, "study"), 2, 1, (7, 7, 5), 4)
-    for level in ("participant", "group"):
-        if code := cli.main([str(study.derivatives), f"{folder}/out", level]):
+    for level in (["participant"], ["group", "--group-method", "hierarchical"]):
+        if code := cli.main([str(study.derivatives), f"{folder}/out", *level]):
             raise SystemExit(code)

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Submit every participant as a job array, and the group level to follow when all have succeeded.
+# Submit every participant in job arrays, and the group level to follow when all have succeeded.
 #
 #   submit-slurm.sh FMRIPREP_DIR OUTPUT_DIR [options for the participant level]
 #
@@ -35,19 +35,32 @@ if [ -n "${BAYESPARC_IMAGE:-}" ]; then
     app=(singularity run --bind "$binds" "$(realpath "$BAYESPARC_IMAGE")")
 fi
 
+# An array's highest index must be under MaxArraySize; 0 means that the cluster allows no arrays.
+limit=$(scontrol show config 2>/dev/null | sed -n 's/^MaxArraySize *= *\([0-9]*\).*/\1/p' || true)
+limit=${limit:-1001}
+step=$((limit > 0 ? limit : 1))
+
 # Every word is quoted with %q, so that paths and contrasts reach the job as they were typed.
-array=$(sbatch --parsable "${resources[@]}" --job-name=bayesparc --array="0-$((${#participants[@]} - 1))" \
-    --output="${output//%/%%}/logs/slurm-%A_%a.log" <<EOF
+jobs=()
+for ((first = 0; first < ${#participants[@]}; first += step)); do
+    some=("${participants[@]:first:step}")
+    array=()
+    [ "$limit" -gt 0 ] && array=(--array="0-$((${#some[@]} - 1))")
+    job=$(sbatch --parsable "${resources[@]}" --job-name=bayesparc ${array[@]+"${array[@]}"} \
+        --output="${output//%/%%}/logs/slurm-%A_%a.log" <<EOF
 #!/bin/bash
-participants=($(printf '%q ' "${participants[@]}"))
+participants=($(printf '%q ' "${some[@]}"))
 exec $(printf '%q ' "${app[@]}" "$input" "$output" participant "$@") \\
-    --participant-label "\${participants[\$SLURM_ARRAY_TASK_ID]}"
+    --participant-label "\${participants[\${SLURM_ARRAY_TASK_ID:-0}]}"
 EOF
-)
-group=$(sbatch --parsable "${resources[@]}" --job-name=bayesparc-group --dependency="afterok:${array%%;*}" \
+    )
+    jobs+=("${job%%;*}")
+done
+group=$(sbatch --parsable "${resources[@]}" --job-name=bayesparc-group \
+    --dependency="afterok$(printf ':%s' "${jobs[@]}")" \
     --kill-on-invalid-dep=yes --output="${output//%/%%}/logs/slurm-%j.log" <<EOF
 #!/bin/bash
 exec $(printf '%q ' "${app[@]}" "$input" "$output" group ${group_arguments[@]+"${group_arguments[@]}"})
 EOF
 )
-echo "Submitted ${#participants[@]} participants as job ${array%%;*}, and the group as job ${group%%;*}."
+echo "Submitted ${#participants[@]} participants as job ${jobs[*]}, and the group as job ${group%%;*}."

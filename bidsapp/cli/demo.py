@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     import numpy as np
 
     from bidsapp.evaluation.agreement import agreement
-    from bidsapp.simulate.study import write_study
+    from bidsapp.simulate.study import Head, write_study
 
     raw, output = folder / "study", folder / "results"
     try:
@@ -31,12 +31,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):
             raise FileExistsError(f"{raw} holds something else")
         print(f"Simulating a study in {raw}", flush=True)
-        study = write_study(raw)
+        study = write_study(raw, 5, shape=Head.template(6), n_parcels=40, smoothness=0.6)
     except OSError as error:
         print(f"bayesparc-demo: error: {error}. Give another folder.", file=sys.stderr)
         return 73
     command = [str(study.derivatives), str(output)]
-    for level in (["participant", "--contrast", "faces - houses"], ["group"]):
+    participant = ["participant", "--mask", "gm", "--contrast", "faces - houses"]
+    for level in (participant, ["group", "--group-method", "hierarchical"]):
         if code := cli.main([*command, *level, "--overwrite"]):
             return code
 
@@ -48,7 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         labels = np.asarray(
             nib.load(next(output.glob(f"{name}/func/*_seg-caesar_dseg.nii.gz"))).dataobj
         )
-        score = agreement(truth[truth > 0], labels[truth > 0])["ami"]
+        both = (truth > 0) & (labels > 0)
+        score = agreement(truth[both], labels[both])["ami"]
         print(
             f"  {name.replace('tpl-*', 'group'):7} {labels.max():3} of {truth.max()} "
             f"parcels, AMI {score:.3f}"

@@ -12,8 +12,11 @@ import numpy as np
 from bidsapp.graph.adjacency import Graph, from_edges
 from bidsapp.graph.agglomerate import Tree, agglomerate, fuse, pair_costs
 from bidsapp.graph.boundary_moves import SETTLED
-from bidsapp.graph.labels import can_leave, count_parcels
+from bidsapp.graph.labels import breadth_first, can_leave, contract, count_parcels, pieces
 from bidsapp.jit import as_index, implements, inner, kernel
+
+# Any large odd number: it folds a node's labels into 64 bits, which differ if any label does.
+_HASH_FACTOR = 6364136223846793005
 
 
 class Votes(NamedTuple):
@@ -104,21 +107,38 @@ def _fuse(linkage: _Histograms, cluster: int, other: int) -> None:
         row = linkage.next_row[row]
 
 
+def _unanimous_groups(samples: np.ndarray, graph: Graph) -> np.ndarray:
+    """Label the connected groups of nodes that every sample has, and keeps together."""
+    signature = np.zeros(graph.n_nodes, np.int64)
+    for sample in samples:
+        signature = signature * _HASH_FACTOR + np.where(
+            sample < 0, -1 - np.arange(len(sample)), sample
+        )
+    return pieces(graph, signature)
+
+
 def coassignment_tree(samples: np.ndarray, graph: Graph, min_size: int = 1) -> Tree:
     """Merge neighbours by average linkage; a cost is one minus the mean co-assignment."""
-    keys, n_keys = Votes.of(samples)
-    n_nodes, n_samples = keys.shape
+    # Most merges cost nothing, and need no search.
+    groups = _unanimous_groups(samples, graph)
+    _, firsts, sizes = np.unique(groups, return_index=True, return_counts=True)
+    keys, n_keys = Votes.of(samples[:, firsts])
+    n_groups, n_samples = keys.shape
     linkage = _Histograms(
         keys=keys,
-        counts=np.ones(keys.shape, np.int32),
-        used=np.full(n_nodes, n_samples),
-        next_row=np.full(n_nodes, -1),
-        last_row=np.arange(n_nodes),
-        sizes=np.ones(n_nodes),
+        counts=np.repeat(sizes.astype(np.int32)[:, None], n_samples, axis=1),
+        used=np.full(n_groups, n_samples),
+        next_row=np.full(n_groups, -1),
+        last_row=np.arange(n_groups),
+        sizes=sizes.astype(float),
         table=np.zeros(n_keys, np.int32),
         touched=np.empty(n_keys, np.int32),
     )
-    return agglomerate(linkage, graph, min_size=min_size)
+    tree = agglomerate(linkage, contract(graph, groups), min_size=min_size)
+    # Nodes join their group breadth first, so that every cut has connected parcels.
+    others = np.delete(breadth_first(graph, groups, firsts), np.arange(n_groups))
+    pairs = np.vstack([np.column_stack([firsts[groups[others]], others]), firsts[tree.pairs]])
+    return Tree(graph.n_nodes, pairs, np.r_[np.zeros(len(others)), tree.costs], tree.n_large)
 
 
 def with_shortcuts(graph: Graph, samples: np.ndarray, n_samples: int = 8) -> Graph:

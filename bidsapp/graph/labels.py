@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from bidsapp.graph.adjacency import Graph, from_edges
 from bidsapp.jit import inner, kernel
@@ -24,8 +24,11 @@ def count_parcels(labels: np.ndarray) -> int:
 
 def renumber(labels: np.ndarray) -> np.ndarray:
     """Number parcels 0..K-1 in order of their first node."""
-    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first)).astype(np.int32)[inverse]
+    if labels.dtype.kind not in "iu" or labels.min() < 0 or labels.max() > 2 * len(labels):
+        labels = np.unique(labels, return_inverse=True)[1]
+    first = np.full(labels.max() + 1, len(labels))
+    np.minimum.at(first, labels, np.arange(len(labels)))
+    return np.argsort(np.argsort(first)).astype(np.int32)[labels]
 
 
 def components(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> np.ndarray:
@@ -43,9 +46,11 @@ def pieces(graph: Graph, labels: np.ndarray | None = None) -> np.ndarray:
 
 def indicator(labels: np.ndarray, n_parcels: int | None = None) -> sparse.csr_matrix:
     """Return the parcels × nodes matrix that sums over each parcel. Label -1 is in none."""
-    nodes = np.flatnonzero(labels >= 0)
-    shape = (n_parcels or count_parcels(labels), len(labels))
-    return sparse.csr_matrix((np.ones(len(nodes), np.float32), (labels[nodes], nodes)), shape)
+    present, shape = labels >= 0, (n_parcels or count_parcels(labels), len(labels))
+    starts = np.r_[0, np.cumsum(present)]
+    return sparse.csc_matrix(
+        (np.ones(starts[-1], np.float32), labels[present], starts), shape
+    ).tocsr()
 
 
 def parcel_means(
@@ -125,3 +130,12 @@ def can_leave(
         seen[other] = 0
     seen[node] = 0
     return missing == 0
+
+
+def breadth_first(graph: Graph, labels: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """Order the nodes by their steps, within their own connected parcel, from its root."""
+    heads, tails = graph.edges()
+    inside, source = labels[heads] == labels[tails], graph.n_nodes
+    ends = np.r_[heads[inside], np.full(len(roots), source)], np.r_[tails[inside], roots]
+    joins = sparse.csr_matrix((np.ones(len(ends[0])), ends), (source + 1,) * 2)
+    return breadth_first_order(joins, source, return_predecessors=False)[1:]

@@ -74,7 +74,8 @@ def parcellate(
                 "An atlas brings its own model and parcels: drop method and n_parcels."
             )
         method = "individual"
-    spec, typed = find_method(method, atlas is not None), resolve_options(method, options)
+    spec = find_method(method, atlas is not None).given(options)
+    typed = resolve_options(method, options)
     fit = spec.load()
     most_sweeps = spec.most_sweeps if n_sweeps is None else 0
     n_sweeps = Count(high=10**6).check("n_sweeps", n_sweeps, optional=True) or spec.n_sweeps

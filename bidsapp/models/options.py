@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Annotated, Any, get_args, get_type_hints
+from typing import Annotated, Any, Literal, get_args, get_type_hints
 
 from bidsapp.errors import UsageError
 
@@ -100,6 +100,9 @@ def checked_options(method: str, kind: type, given: Mapping[str, Any]) -> Any:
             for name, value in given.items()
         }
     )
+
+
+Preset = Literal["default", "paper"]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The table of methods. It imports nothing heavy, so the command line can read it at once."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
@@ -38,6 +38,10 @@ class Method:
         The default number of sweeps, and the number that chains may go on to while they climb.
     revision
         Raised whenever a change to the model changes its labels; results record it.
+    variants
+        The fields that change when an option has a value, such as `("preset", "paper")`.
+    defaults
+        Values of options that replace those of their dataclass.
     """
 
     target: str
@@ -52,6 +56,15 @@ class Method:
     components: str | None = None
     revision: int = 1
     most_sweeps: int = 0
+    variants: Mapping[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+
+    def given(self, options: Mapping[str, Any]) -> "Method":
+        """Return the variant that these options choose; the first that fits."""
+        for (name, value), changes in self.variants.items():
+            if isinstance(options.get(name), str) and options[name] == value:
+                return replace(self, **changes)
+        return self
 
     @property
     def is_baseline(self) -> bool:
@@ -68,6 +81,16 @@ class Method:
         )
 
 
+_PAPER = "preset", "paper"
+# Resampling needs many particles to choose among, and rounds in which to do it.
+_POPULATION = {("sampler", "population"): {"n_sweeps": 50, "n_chains": 16}}
+
+
+def _published(target: str | None, n_sweeps: int, n_chains: int, **defaults: Any) -> dict:
+    changes = {"n_sweeps": n_sweeps, "most_sweeps": 0, "n_chains": n_chains, "defaults": defaults}
+    return {_PAPER: changes | ({"target": target} if target else {})}
+
+
 def _mixture(components: str, of: str, **changes: Any) -> Method:
     method = Method(
         "mixture.model:Mixture",
@@ -79,6 +102,8 @@ def _mixture(components: str, of: str, **changes: Any) -> Method:
         connected=False,
         copies=4,
         components=components,
+        revision=2,
+        variants=_published(None, 100, 1, start="random", spatial_prior=False),
     )
     return replace(method, **changes)
 
@@ -98,6 +123,15 @@ METHODS = {
         n_chains=4,
         copies=3,
         revision=2,
+        variants=_published(
+            "ddcrp.published:PublishedCaesar",
+            110,
+            50,
+            calibrate=False,
+            sampler="population",
+            min_parcel_size=1,
+        )
+        | _POPULATION,
     ),
     "ddcrp": Method(
         "ddcrp.normal_gamma:NormalGammaModel",
@@ -109,14 +143,35 @@ METHODS = {
         n_chains=2,
         copies=6,
         revision=2,
+        variants=_published(
+            "ddcrp.published:PublishedNormalGamma",
+            100,
+            20,
+            calibrate=False,
+            short_chains=50,
+            short_sweeps=30,
+            min_parcel_size=1,
+        )
+        | _POPULATION,
     ),
     "connectivity": Method(
-        "ddcrp.connectivity:ConnectivityModel",
+        "ddcrp.supervoxels:fit_connectivity",
         "a distance-dependent Chinese restaurant process over blocks of the connectivity matrix",
         "Baldassano2015",
         ConnectivityOptions,
         n_sweeps=10,
         copies=6,
+        revision=2,
+        variants=_published(
+            "ddcrp.published:PublishedConnectivity",
+            30,
+            1,
+            alpha=10.0,
+            expected_variance=0.01,
+            kappa0=1e-4,
+            nu0=1.0,
+            min_parcel_size=1,
+        ),
     ),
     "vmf-mrf": Method(
         "vmf_mrf.model:VmfMrf",
@@ -127,6 +182,8 @@ METHODS = {
         n_chains=6,
         connected=False,
         copies=5,
+        revision=2,
+        variants=_published(None, 15, 100, beta_l=1.0),
     ),
     "vmf": _mixture("likelihoods.von_mises_fisher:VmfComponents", "von Mises-Fisher distributions"),
     "gmm-gp": _mixture(
@@ -137,7 +194,6 @@ METHODS = {
         n_chains=3,
         copies=6,
         keeps_amplitudes=True,
-        revision=2,
     ),
     "gmm-spherical": _mixture("likelihoods.spherical:SphericalComponents", "spherical Gaussians"),
     "gmm-diagonal": _mixture(
@@ -165,6 +221,7 @@ ADAPTATION = Method(
     AdaptationOptions,
     n_sweeps=25,
     most_sweeps=100,
+    variants=_published(None, 10, 2, smoothness=0.5, atlas_weight=0.5),
     revision=2,
 )
 
@@ -179,4 +236,5 @@ def find_method(name: str, adaptation: bool = False) -> Method:
 
 def resolve_options(name: str, given: Mapping[str, Any]) -> Any:
     """Check the options given for a method, and return its dataclass with the rest filled in."""
-    return checked_options(name, find_method(name, adaptation=True).options, given)
+    method = find_method(name, adaptation=True).given(given)
+    return checked_options(name, method.options, {**method.defaults, **given})

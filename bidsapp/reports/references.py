@@ -70,8 +70,8 @@ REFERENCES = {
     ),
     "Zhi2022": Reference(
         "Zhi et al., 2022",
-        "Zhi D, King M, Hernandez-Castillo CR, Diedrichsen J (2022). Evaluating brain parcellations "
-        "using the distance-controlled boundary coefficient. Human Brain Mapping.",
+        "Zhi D, King M, Hernandez-Castillo CR, Diedrichsen J (2022). Evaluating brain "
+        "parcellations using the distance-controlled boundary coefficient. Human Brain Mapping.",
         "10.1002/hbm.25878",
     ),
     "Zhi2023": Reference(

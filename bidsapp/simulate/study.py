@@ -1,11 +1,13 @@
 """A small task study with known parcels, written as a BIDS dataset with fMRIPrep derivatives."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
@@ -26,14 +28,49 @@ class Study:
     parcels: dict[str, np.ndarray]
 
 
-def _write(path: Path, content: str | dict | np.ndarray, t_r: float = 0) -> None:
+@dataclass(frozen=True)
+class Head:
+    """Flags for the `brain` and its `grey` matter, their affine, and any further images."""
+
+    brain: np.ndarray
+    grey: np.ndarray
+    affine: np.ndarray
+    images: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def ellipsoid(cls, shape: tuple[int, ...]) -> "Head":
+        axes = np.meshgrid(*((np.arange(n) - (n - 1) / 2) / (n / 2) for n in shape), indexing="ij")
+        mask = np.sum(np.square(axes), axis=0) <= 1
+        return cls(mask, mask, nib.affines.from_matvec(4 * np.eye(3), -2.0 * (np.array(shape) - 1)))
+
+    @classmethod
+    def template(cls, voxel_mm: int) -> "Head":
+        """Take the MNI152 template that comes with nilearn."""
+        from nilearn import datasets
+
+        probability = datasets.load_mni152_gm_template(voxel_mm)
+        brain = datasets.load_mni152_brain_mask(voxel_mm).get_fdata() > 0
+        piece = ndimage.label(brain & (probability.get_fdata() > 0.5))[0]
+        grey = piece == np.bincount(piece[piece > 0]).argmax()
+        images = {
+            "desc-preproc_T1w": datasets.load_mni152_template(2),
+            "label-GM_probseg": probability,
+        }
+        return cls(brain, grey, probability.affine, images)
+
+    def image(self, values: np.ndarray, t_r: float = 0) -> Any:
+        """Make an image from one value, or one row, for each voxel of the brain."""
+        volume = np.zeros(self.brain.shape + values.shape[1:], values.dtype)
+        volume[self.brain] = values
+        image = nib.Nifti1Image(volume, self.affine)
+        image.header.set_zooms((*image.header.get_zooms()[:3], t_r)[: volume.ndim])
+        return image
+
+
+def _write(path: Path, content: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    if isinstance(content, np.ndarray):
-        affine = np.diag([4.0, 4.0, 4.0, 1.0])
-        affine[:3, 3] = -2.0 * (np.array(content.shape[:3]) - 1)
-        image = nib.Nifti1Image(content, affine)
-        image.header.set_zooms((4, 4, 4, t_r)[: content.ndim])
-        image.to_filename(path)
+    if isinstance(content, nib.Nifti1Image):
+        content.to_filename(path)
     else:
         path.write_text(content if isinstance(content, str) else json.dumps(content))
 
@@ -56,23 +93,27 @@ def write_study(
     root: Path,
     n_participants: int = 6,
     n_runs: int = 2,
-    shape: tuple[int, int, int] = (18, 22, 14),
+    shape: tuple[int, int, int] | Head = (18, 22, 14),
     n_parcels: int = 20,
     n_volumes: int = 120,
     t_r: float = 2.0,
     seed: int = 0,
+    smoothness: float = 0.0,
 ) -> Study:
-    """Simulate an ellipsoid brain. Parcels 1 and 2 respond to faces, 3 and 4 to houses."""
+    """Simulate parcels of grey matter; 1 and 2 respond to faces, and 3 and 4 to houses.
+
+    `shape` is a head, or the size of an ellipsoid one. `smoothness` is the noise's, as an SD in
+    voxels.
+    """
     rng, derivatives = np.random.default_rng(seed), root / "derivatives" / "fmriprep"
-    axes = np.meshgrid(*((np.arange(n) - (n - 1) / 2) / (n / 2) for n in shape), indexing="ij")
-    mask = np.sum(np.square(axes), axis=0) <= 1
-    graph = lattice(shape, np.flatnonzero(mask))
+    head = shape if isinstance(shape, Head) else Head.ellipsoid(shape)
+    graph, grey = lattice(head.grey.shape, np.flatnonzero(head.grey)), head.grey[head.brain]
     atlas = random_parcels(graph, n_parcels, rng)
     events, responses = _blocks(n_volumes, t_r)
 
-    def as_volume(values: np.ndarray) -> np.ndarray:
-        volume = np.zeros((*shape, *values.shape[1:]), values.dtype)
-        volume[mask] = values
+    def as_volume(labels: np.ndarray) -> np.ndarray:
+        volume = np.zeros(head.grey.shape, labels.dtype)
+        volume[head.grey] = labels + 1
         return volume
 
     description = {"Name": "Simulated study", "BIDSVersion": "1.11.1"}
@@ -82,21 +123,26 @@ def write_study(
     _write(root / "task-objects_events.tsv", _table(("onset", "duration", "trial_type"), events))
     truth = {}
     for subject in (f"{number:02d}" for number in range(1, n_participants + 1)):
-        labels = displaced(graph, atlas, 1, rng)
-        truth[subject] = as_volume(labels + 1)
-        (root / f"sub-{subject}").mkdir(exist_ok=True)
+        labels, name = displaced(graph, atlas, 1, rng), f"sub-{subject}"
+        truth[subject] = as_volume(labels)
+        (root / name).mkdir(exist_ok=True)
+        for ending, image in head.images.items():
+            _write(derivatives / f"{name}/anat/{name}_space-{SPACE}_{ending}.nii.gz", image)
         for run in range(1, n_runs + 1):
-            noise = noise_field(shape, n_volumes, rng, autocorrelation=0.2)[mask.ravel()]
-            data = parcel_series(labels, n_volumes, rng, 0.12, t_r, noise)
-            data[labels < 4] += 0.6 * responses[labels[labels < 4] // 2]
+            data = noise_field(head.brain.shape, n_volumes, rng, 0.2, smoothness)[
+                head.brain.ravel()
+            ]
+            series = parcel_series(labels, n_volumes, rng, 0.12, t_r, data[grey])
+            series[labels < 4] += 0.6 * responses[labels[labels < 4] // 2]
+            data[grey] = series
             motion = (
                 0.02 * rng.standard_normal((n_volumes, 6)).cumsum(axis=0) * np.repeat([1, 0.01], 3)
             )
             data += rng.standard_normal((len(data), 6)) @ motion.T
-            stem = derivatives / f"sub-{subject}/func/sub-{subject}_task-objects_run-{run}"
+            stem = derivatives / f"{name}/func/{name}_task-objects_run-{run}"
             _write(Path(f"{stem}_desc-confounds_timeseries.tsv"), _table(_MOTION, motion.round(6)))
             stem = Path(f"{stem}_space-{SPACE}")
-            _write(Path(f"{stem}_desc-preproc_bold.nii.gz"), as_volume(1000 + 10 * data), t_r)
+            _write(Path(f"{stem}_desc-preproc_bold.nii.gz"), head.image(1000 + 10 * data, t_r))
             _write(Path(f"{stem}_desc-preproc_bold.json"), {"RepetitionTime": t_r})
-            _write(Path(f"{stem}_desc-brain_mask.nii.gz"), mask.astype(np.uint8))
-    return Study(root, derivatives, as_volume(atlas + 1), truth)
+            _write(Path(f"{stem}_desc-brain_mask.nii.gz"), head.image(np.ones(len(data), np.uint8)))
+    return Study(root, derivatives, as_volume(atlas), truth)

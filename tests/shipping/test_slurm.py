@@ -40,6 +40,7 @@ def slurm():
             ProctrackType=proctrack/linuxproc
             TaskPlugin=task/none
             MpiDefault=none
+            MaxArraySize=1
             SelectType=select/cons_tres
             StateSaveLocation={folder}/state
             SlurmdSpoolDir={folder}/spool

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from bidsapp.models.options import Count, Number
+from bidsapp.models.options import Count, Number, Preset
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class AdaptationOptions:
     data_weight: Annotated[float | None, Number(1e-6, 100)] = None
     stray_pieces: Literal["auto", "keep", "remove"] = "auto"
     adapt: bool = True
-    preset: Literal["default", "paper"] = "default"
+    preset: Preset = "default"
 
 
 @dataclass(frozen=True)

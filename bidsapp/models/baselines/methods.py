@@ -43,17 +43,22 @@ def random(problem: Problem) -> Estimate:
 
 
 def kmeans_labels(
-    points: np.ndarray, n_parcels: int, rng: np.random.Generator, n_restarts: int = 1
+    points: np.ndarray,
+    n_parcels: int,
+    rng: np.random.Generator,
+    n_restarts: int = 1,
+    rough: bool = False,
 ) -> np.ndarray:
-    """Run k-means, in mini-batches where a full pass would be slow."""
+    """Run k-means, in mini-batches where a full pass would be slow; `rough` is a quick start."""
     settings = {
         "n_clusters": n_parcels,
         "n_init": n_restarts,
+        "init": "random" if rough else "k-means++",
         "random_state": int(rng.integers(2**31)),
     }
     small = points.size * n_parcels <= _MOST_FOR_FULL_KMEANS
     model = (
-        KMeans(max_iter=100, **settings)
+        KMeans(max_iter=15 if rough else 100, **settings)
         if small
         else MiniBatchKMeans(batch_size=4096, max_iter=20, **settings)
     )

@@ -52,6 +52,14 @@ class NoiseModel:
         """Return τφ for every volume of every run, end to end."""
         return np.concatenate([window.tau * window.phi for window in self.windows])
 
+    def log_density(self) -> float:
+        """Return the log density of the data as pure noise, which parcels' scores leave out."""
+        squares, n_nodes = (
+            np.concatenate([one.squares for one in self.windows]),
+            len(self.windows[0].run.values),
+        )
+        return float(n_nodes * np.log(self.precisions).sum() - self.precisions @ squares) / 2
+
     def with_values(self, tau: np.ndarray, phi: np.ndarray) -> "NoiseModel":
         parts = np.split(phi, np.cumsum([len(window.phi) for window in self.windows])[:-1])
         windows = zip(self.windows, tau, parts, strict=True)

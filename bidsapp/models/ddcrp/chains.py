@@ -25,14 +25,17 @@ from bidsapp.models.state import Chain, empty_history
 
 # Each round rebuilds the parcels' sums, which costs about one sweep and sheds rounding error.
 SWEEPS_PER_ROUND = 5
+# Most of a sweep's time goes on large pieces, which all but never move while the number of parcels
+# is fixed. So they are offered a move only in every tenth sweep.
+_LARGEST_PIECE, _SWEEPS_PER_FULL = 8, 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LinkChain(Chain):
     """One entry per node in `links`, `order` (of updates) and `best` (the most probable labels).
 
-    `log_weight` is the last segment's importance weight. `tau` and `phi` are CAESAR's noise, which
-    the first chain holds for all.
+    `log_weight` is the last segment's importance weight. `tau` and `phi` are CAESAR's noise; if
+    chains share it, the first holds it.
     """
 
     links: np.ndarray
@@ -106,7 +109,7 @@ class ChainSegment:
     `build(labels, n_slots)` makes the parcel model. A sweep at an inverse temperature below 1 has
     its likelihood tempered, and keeps the number of parcels, which would collapse; with
     `keeps_count`, all do. The chain keeps as many of its last samples as there are `sampled`
-    sweeps.
+    sweeps. `constant` is added to every score.
     """
 
     build: Callable[[np.ndarray, int], Any]
@@ -116,6 +119,8 @@ class ChainSegment:
     sampled: frozenset[int]
     power: float = 1.0
     keeps_count: bool = False
+    keeps_count_when_tempered: bool = True
+    constant: float = 0.0
 
     def __call__(self, chain: LinkChain, rng: np.random.Generator) -> LinkChain:
         links, labels = chain.links.copy(), labels_of(chain.links)
@@ -123,14 +128,22 @@ class ChainSegment:
         trace, samples, log_transition = list(chain.trace), list(chain.samples), 0.0
         for tempering in self.inverse_temperatures:
             prior, count = self.prior, int(np.count_nonzero(model.sizes))
-            if tempering < 1 or self.keeps_count:
+            if self.keeps_count or (tempering < 1 and self.keeps_count_when_tempered):
                 prior = prior._replace(min_parcels=count, max_parcels=count)
+            quick = self.keeps_count and (len(trace) + 1) % _SWEEPS_PER_FULL
             log_transition += sweep_links(
-                model, self.graph, prior, links, labels, chain.order, rng, tempering * self.power
+                model,
+                self.graph,
+                prior,
+                links,
+                labels,
+                chain.order,
+                rng,
+                tempering * self.power,
+                _LARGEST_PIECE if quick else None,
             )
-            score = self.power * model.log_likelihood() + prior.log_density(
-                self.graph, links, labels
-            )
+            score = self.constant + self.power * model.log_likelihood()
+            score += prior.log_density(self.graph, links, labels)
             if len(trace) in self.sampled:
                 samples.append(renumber(labels))
             if score > chain.best_score:
@@ -145,12 +158,15 @@ class ChainSegment:
         )
 
 
-def resample(chains: list[LinkChain], rng: np.random.Generator) -> list[LinkChain]:
+def resample(
+    chains: list[LinkChain], rng: np.random.Generator, with_noise: bool = False
+) -> list[LinkChain]:
     """Restart each chain from one drawn by importance weight (population Monte Carlo)."""
     weights = softmax([chain.log_weight for chain in chains])
-    parents = rng.choice(len(chains), len(chains), p=weights)
+    parents = [chains[parent] for parent in rng.choice(len(chains), len(chains), p=weights)]
+    inherited = ("links", "tau", "phi") if with_noise else ("links",)
     return [
-        replace(chain, links=chains[parent].links)
+        replace(chain, **{name: getattr(parent, name) for name in inherited})
         for chain, parent in zip(chains, parents, strict=True)
     ]
 

@@ -45,7 +45,7 @@ _PRIOR_WEIGHT = 0.1
 _SMOOTH_INFLATION = 1.5
 
 
-def _features(matrix: Connectivity, columns: np.ndarray, labels: np.ndarray) -> Features:
+def profile_features(matrix: Connectivity, columns: np.ndarray, labels: np.ndarray) -> Features:
     """Describe nodes by their connectivity to `columns`, at unit noise within `labels`."""
     profiles = matrix.profiles(columns)
     probes = probe_rows(len(labels))
@@ -142,18 +142,37 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
     def n_rounds(self) -> int:
         return count_rounds(self.problem.n_sweeps)
 
-    def _fine_parcels(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
+    def _ward_on_rows(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
         graph = self.graph
-        cells = random_parcels(
-            graph, min(graph.n_nodes, _MOST_PROFILE_COLUMNS), self.problem.rng(0)
+        rows = matrix.profiles(
+            random_parcels(graph, min(graph.n_nodes, _MOST_PROFILE_COLUMNS), self.problem.rng(0))
         )
-        raw = matrix.profiles(cells)
-        fine = Hierarchy.of_nodes(Features(raw, np.full(raw.shape[1], 1e-3)), graph).cut(count)
-        del raw
+        features = Features(rows, np.full(rows.shape[1], 1e-3))
+        return features, Hierarchy.of_nodes(features, graph).cut(count)
+
+    def _fine_parcels(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
+        fine = self._ward_on_rows(matrix, count)[1]
         # Summing a row over parcels averages its noise away, so the second tree is much the better.
-        features = _features(matrix, fine, fine)
-        fine = Hierarchy.of_nodes(features, graph).cut(count_parcels(fine))
-        return features, with_moved_boundaries(features, graph, fine)
+        features = profile_features(matrix, fine, fine)
+        fine = Hierarchy.of_nodes(features, self.graph).cut(count_parcels(fine))
+        return features, with_moved_boundaries(features, self.graph, fine)
+
+    def _start(
+        self, calibration: BlockCalibration, count: int, min_size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        return coarsened(
+            calibration.features, self.graph, calibration.fine, count, False, min_size, rng
+        )
+
+    def _answer(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
+        """Climb from the best links, since the best partition sums over its spanning trees."""
+        labels = most_probable(states)
+        model = BlockParcels.of(
+            calibration.matrix, calibration.prior, labels, count_parcels(labels)
+        )
+        min_size = MinimumSize.of(self.problem, calibration.n_parcels).forbidden
+        move_boundaries(model, self.graph, labels, ShapePrior.flat(self.graph), min_size, 4)
+        return labels
 
     def calibrate(self) -> BlockCalibration:
         problem, graph, options = self.problem, self.graph, self.options
@@ -188,10 +207,7 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
 
         def start(chain: int) -> LinkChain:
             rng = self.problem.rng(1, chain)
-            labels = coarsened(
-                calibration.features, graph, calibration.fine, count, False, min_size, rng
-            )
-            return LinkChain.at(graph, labels, rng)
+            return LinkChain.at(graph, self._start(calibration, count, min_size, rng), rng)
 
         return list(map(start, chains))
 
@@ -209,14 +225,9 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
         return map_chains(segment, states, problem.rngs(2, number, count=len(states)))
 
     def summarise(self, calibration: BlockCalibration, states: list[LinkChain]) -> Estimate:
-        labels = most_probable(states)
+        labels = self._answer(calibration, states)
         min_size = MinimumSize.of(self.problem, calibration.n_parcels)
         matrix, prior = calibration.matrix, calibration.prior
-        # The best state of the links is not the best partition, which sums over its spanning trees.
-        model = BlockParcels.of(matrix, prior, labels, count_parcels(labels))
-        move_boundaries(
-            model, self.graph, labels, ShapePrior.flat(self.graph), min_size.forbidden, 4
-        )
         fitted = {
             "expected_variance": prior.variance,
             "kappa0": prior.kappa,

@@ -117,11 +117,14 @@ def _link(scratch: _Scratch, node: int, parent: int) -> None:
 
 
 @inner
-def _collect_subtree(scratch: _Scratch, node: int) -> int:
-    """Fill `piece` with `node` and all that link to it, however indirectly; return their number."""
+def _collect_subtree(scratch: _Scratch, node: int, most: int) -> int:
+    """Fill `piece` with `node` and all that link to it, however indirectly; return their number.
+
+    It gives up once there are more than `most`.
+    """
     scratch.piece[0] = node
     position, count = 0, 1
-    while position < count:
+    while position < count <= most:
         scratch.in_piece[scratch.piece[position]] = node
         child = scratch.first_child[scratch.piece[position]]
         position += 1
@@ -156,6 +159,7 @@ def _sweep(
     order: np.ndarray,
     uniforms: np.ndarray,
     power: float,
+    largest_piece: int,
     scratch: _Scratch,
 ) -> float:
     """Redraw the link of each node in `order`; return the log probability of the draws.
@@ -176,7 +180,10 @@ def _sweep(
     for node in order:
         home = as_index(labels[node])
         _unlink(scratch, node, as_index(links[node]))
-        n_piece = _collect_subtree(scratch, node)
+        n_piece = _collect_subtree(scratch, node, largest_piece)
+        if n_piece > largest_piece:
+            _link(scratch, node, as_index(links[node]))
+            continue
         piece, whole = scratch.piece[:n_piece], n_piece == sizes[home]
         n_if_apart = len(sizes) - n_free + (0 if whole else 1)
         may_part = whole or n_if_apart <= prior.max_parcels
@@ -237,11 +244,13 @@ def sweep_links(
     order: np.ndarray,
     rng: np.random.Generator,
     power: float = 1.0,
+    largest_piece: int | None = None,
 ) -> float:
     """Redraw every link once, in place, and return the log probability of those draws.
 
     `labels` are slots of `model`, which needs `prior.max_parcels` of them. The likelihood is
-    raised to `power`.
+    raised to `power`. Nodes that would carry more than `largest_piece` nodes with them keep their
+    links. That depends only on the other links, so the sampler stays exact.
     """
     n_nodes, n_slots = len(links), len(model.sizes)
     scratch = _Scratch(
@@ -256,4 +265,15 @@ def sweep_links(
         weights=np.empty(np.diff(graph.indptr).max() + 1),
     )
     uniforms = rng.random(n_nodes)
-    return _sweep(model, graph, prior, links, labels, order, uniforms, float(power), scratch)
+    return _sweep(
+        model,
+        graph,
+        prior,
+        links,
+        labels,
+        order,
+        uniforms,
+        float(power),
+        largest_piece or n_nodes,
+        scratch,
+    )

@@ -25,14 +25,14 @@ from bidsapp.models.runs import concatenate
 from bidsapp.models.state import samples_of, traces_of
 from bidsapp.runtime import Snapshot, map_chains
 
-_AUTHORS = {"kappa0": 1.0, "a0": 2.0, "b0": 1.0}
+AUTHORS_PRIOR = {"kappa0": 1.0, "a0": 2.0, "b0": 1.0}
 
 
 def _likelihood(
     summed: np.ndarray, labels: np.ndarray, share: float, options: NormalGammaOptions
 ) -> NormalGamma:
     """Fill in hyperparameters from the data: the authors' merge everything when signal is weak."""
-    values, sizes = _AUTHORS, np.bincount(labels)
+    values, sizes = AUTHORS_PRIOR, np.bincount(labels)
     if options.calibrate and (large := sizes > 2).any():
         means, squares = np.split(parcel_means(summed, labels)[large, 1:], 2, axis=1)
         n = sizes[large, None]
@@ -45,7 +45,7 @@ def _likelihood(
     return NormalGamma(*(float(getattr(options, name) or value) for name, value in values.items()))
 
 
-def _accumulated(
+def accumulated(
     samples: np.ndarray, graph: Graph, n_parcels: int | None, min_size: int
 ) -> np.ndarray:
     """Cut the samples' average-linkage tree at a distance of one half, or at `n_parcels`."""
@@ -94,7 +94,7 @@ class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibratio
         starts = self.starts(calibration, numbers)
         samples = samples_of(map_chains(short, starts, [problem.rng(2, n) for n in numbers]))
         count = count_parcels(samples[-1]) if problem.n_parcels or short.keeps_count else None
-        labels = _accumulated(samples, self.graph, count, self.min_size(calibration).forbidden)
+        labels = accumulated(samples, self.graph, count, self.min_size(calibration).forbidden)
         if count and count_parcels(labels) != count:
             labels = samples[-1]
         return LinkChain.at(self.graph, labels, problem.rng(3, chain))
@@ -108,7 +108,9 @@ class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibratio
         return map_chains(self._segment(calibration, number), states, rngs)
 
     def summarise(self, calibration: NormalGammaCalibration, states: list[LinkChain]) -> Estimate:
-        fitted = dict(zip(_AUTHORS, calibration.likelihood, strict=True)) | self.fitted(calibration)
+        fitted = dict(zip(AUTHORS_PRIOR, calibration.likelihood, strict=True)) | self.fitted(
+            calibration
+        )
         return Estimate(most_probable(states), samples_of(states), traces_of(states), fitted)
 
     def migrate(self, snapshot: Snapshot) -> Snapshot:

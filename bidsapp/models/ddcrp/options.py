@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from bidsapp.models.calibration.settings import BOLD_LENGTH_SCALE, BOLD_SIGNAL_SHARE
-from bidsapp.models.options import Count, Number
+from bidsapp.models.options import Count, Number, Preset
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,7 @@ class LinkOptions:
     alpha: Annotated[float, Number()] = 1.0
     min_parcel_size: Annotated[int | None, Count()] = None
     size_softness: Annotated[float, Number(0)] = 0.0
+    preset: Preset = "default"
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class NormalGammaOptions(TimecourseOptions):
 @dataclass(frozen=True)
 class ConnectivityOptions(LinkOptions):
     precomputed: bool = False
+    max_nodes: Annotated[int, Count(2)] = 4000
     expected_variance: Annotated[float | None, Number()] = None
     kappa0: Annotated[float | None, Number()] = None
     nu0: Annotated[float | None, Number()] = None

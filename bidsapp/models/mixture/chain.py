@@ -6,10 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.boundary_moves import SETTLED
 from bidsapp.graph.labels import renumber
 from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.components import Components, NodeScales
-from bidsapp.models.mixture.gibbs import PartitionPrior, fit_smoothness, gibbs_sweep
+from bidsapp.models.mixture.gibbs import (
+    N_OFFERED,
+    PartitionPrior,
+    fit_smoothness,
+    gibbs_sweep,
+    pruned_sweep,
+)
 from bidsapp.models.mixture.options import MixtureOptions
 from bidsapp.models.mixture.split_merge import merge_greedily, split_merge
 from bidsapp.models.reshape import split_to
@@ -19,8 +26,10 @@ from bidsapp.models.state import Chain, State, empty_history, sampled_sweeps
 _HYPERPRIOR_SD = 2.0
 # Updates that bring the hyperparameters from their centres to the first labels.
 _N_WARM_UPS = 6
-# Greedy passes end by themselves well before this.
-_MOST_GREEDY_PASSES = 30
+# On real data, greedy passes after these move under 1% of the nodes.
+_MOST_GREEDY_PASSES = 10
+# Under a Potts field stronger than this, nearly every node has the label of a neighbour.
+_SMOOTH_FIELD = 0.5
 _SEQUENTIAL = {"both": (True, False), "sequential": (True,), "restricted": (False,), "none": ()}
 
 
@@ -84,6 +93,10 @@ class MixtureSampler:
         offset = alpha / self.n_parcels if self.n_parcels else 0.0
         return PartitionPrior(self.graph, alpha, offset, float(values.smoothness))
 
+    def _sweep_for(self, values: Parameters) -> Callable[..., int]:
+        many = (self.n_parcels or 0) > N_OFFERED
+        return pruned_sweep if many and values.smoothness > _SMOOTH_FIELD else gibbs_sweep
+
     def _redrawn(
         self, values: Parameters, parcels: SummedParcels, rng: np.random.Generator
     ) -> Parameters:
@@ -125,7 +138,7 @@ class MixtureSampler:
         number = len(chain.trace)
         parcels, prior = values.parcels(self.components, self.n_slots), self.prior(values)
         labels = values.labels
-        gibbs_sweep(parcels, prior, labels, rng)
+        self._sweep_for(values)(parcels, prior, labels, rng)
         n_proposals = int(np.sqrt(len(labels)) / 2) + 4
         for sequential in _SEQUENTIAL[self.options.split_merge]:
             split_merge(parcels, prior, labels, n_proposals, sequential, rng)
@@ -155,9 +168,7 @@ class MixtureSampler:
         parcels = replace(values, labels=labels).parcels(self.components, self.n_slots)
         prior = self.prior(values)._replace(fewest=self.n_parcels or 1)
         for _ in range(_MOST_GREEDY_PASSES):
-            if not (
-                gibbs_sweep(parcels, prior, labels, rng, greedy=True)
-                or merge_greedily(parcels, prior, labels)
-            ):
+            n_moved = self._sweep_for(values)(parcels, prior, labels, rng, greedy=True)
+            if n_moved <= len(labels) // SETTLED and not merge_greedily(parcels, prior, labels):
                 break
         return labels

@@ -14,7 +14,7 @@ from scipy.special import gammaln
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import indicator
 from bidsapp.graph.parcel_model import draw_index, gather, move_piece
-from bidsapp.jit import as_index, inner
+from bidsapp.jit import as_index, inner, kernel
 from bidsapp.models.likelihoods.additive import SummedParcels, plug_in, score_with
 
 # Parcels within this many nats of the best are rivals; the approximation errs by less.
@@ -23,6 +23,8 @@ _CLOSE = 25.0
 _MOST_SMOOTHNESS = 3.0
 # With more rivals than this, exact scores cost more than the rejections that they save.
 N_SCORED_EXACTLY = 6
+# The parcels that a pruned sweep offers a node on average, beside those around it.
+N_OFFERED = 40
 
 
 class PartitionPrior(NamedTuple):
@@ -221,8 +223,11 @@ def gibbs_sweep(
     rng: np.random.Generator,
     greedy: bool = False,
     n_exact: int = N_SCORED_EXACTLY,
+    nodes: np.ndarray | None = None,
 ) -> int:
-    """Redraw every label in place, or with `greedy` improve it; return how many changed.
+    """Redraw the labels of `nodes`, or all, in place; return how many changed.
+
+    With `greedy`, each takes its best label.
 
     The model's slots bound the number of parcels.
     """
@@ -235,8 +240,64 @@ def gibbs_sweep(
         drawn=np.empty(n_slots + 1),
         piece=np.empty(1, np.int32),
     )
-    uniforms = rng.random((len(labels), 2))
-    return _sweep(model, prior, labels, np.arange(len(labels)), uniforms, greedy, n_exact, scratch)
+    uniforms, order = (
+        rng.random((len(labels), 2)),
+        np.arange(len(labels)) if nodes is None else nodes,
+    )
+    return _sweep(model, prior, labels, order, uniforms, greedy, n_exact, scratch)
+
+
+@kernel
+def _sweep_locally(
+    model: SummedParcels,
+    prior: PartitionPrior,
+    labels: np.ndarray,
+    uniforms: np.ndarray,
+    greedy: bool,
+) -> int:
+    """Redraw `labels` in place, each with its one of `uniforms`; return how many changed."""
+    graph, piece, n_moved = prior.graph, np.empty(1, np.int32), 0
+    slots, weights = np.empty(len(model.sizes), np.int64), np.empty(len(model.sizes))
+    listed_by = np.full(len(model.sizes), -1)
+    for node in range(len(labels)):
+        home, n_slots = as_index(labels[node]), 0
+        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+            if listed_by[labels[other]] != node:
+                listed_by[labels[other]], slots[n_slots] = node, labels[other]
+                n_slots += 1
+        if n_slots < 2 or listed_by[home] != node:
+            continue
+        piece[0] = node
+        gather(model, piece, home)
+        for choice in range(n_slots):
+            weights[choice] = _exact(model, prior, labels, node, slots[choice])
+        choice = (
+            as_index(np.argmax(weights[:n_slots]))
+            if greedy
+            else draw_index(weights[:n_slots], uniforms[node])[0]
+        )
+        if slots[choice] != home:
+            move_piece(model, labels, piece, home, slots[choice])
+            n_moved += 1
+    return n_moved
+
+
+def pruned_sweep(
+    model: SummedParcels,
+    prior: PartitionPrior,
+    labels: np.ndarray,
+    rng: np.random.Generator,
+    greedy: bool = False,
+    n_offered: float = N_OFFERED,
+) -> int:
+    """Sweep at a cost that does not grow with the number of parcels; return how many changed.
+
+    A node that has a neighbour's label is redrawn among its neighbours' labels, which is an exact
+    Gibbs step. A random share of the nodes is offered every parcel.
+    """
+    chosen = np.flatnonzero(rng.random(len(labels)) * len(model.sizes) < n_offered)
+    n_moved = _sweep_locally(model, prior, labels, rng.random(len(labels)), greedy)
+    return n_moved + gibbs_sweep(model, prior, labels, rng, greedy, nodes=chosen)
 
 
 def fit_smoothness(graph: Graph, labels: np.ndarray) -> tuple[float, float]:

@@ -16,11 +16,12 @@ from bidsapp.models.calibration.settings import CalibrationSettings
 from bidsapp.models.inputs import check_runs
 from bidsapp.models.likelihoods.components import Components
 from bidsapp.models.mixture.chain import MixtureChain, MixtureSampler, Parameters
+from bidsapp.models.mixture.gibbs import N_OFFERED
 from bidsapp.models.mixture.options import MixtureOptions
 from bidsapp.models.problem import Estimate, Problem
 from bidsapp.models.reshape import merge_to, node_points, reshaped
 from bidsapp.models.state import samples_of, traces_of
-from bidsapp.runtime import Snapshot, map_chains
+from bidsapp.runtime import Snapshot, map_chains, map_threads
 
 
 @dataclass(frozen=True)
@@ -78,13 +79,17 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
             kinds = ["ward"] * self.options.spatial_prior + ["kmeans", "random"]
         count = problem.n_parcels or min(int(np.sqrt(problem.n_nodes)) + 1, n_slots)
 
+        points = self._points
+
         def start(chain: int) -> MixtureChain:
             rng, kind = problem.rng(3, chain), kinds[chain % len(kinds)]
             if kind == "ward":
                 return calibration.start(self._ward_labels(n_slots, rng), False, rng)
-            return calibration.start(kmeans_labels(self._points, count, rng), kind == "random", rng)
+            return calibration.start(
+                kmeans_labels(points, count, rng, rough=count > N_OFFERED), kind == "random", rng
+            )
 
-        return list(map(start, chains))
+        return map_threads(start, chains)
 
     def sweep(
         self, calibration: MixtureSampler, number: int, states: list[MixtureChain]
@@ -94,7 +99,9 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
     def summarise(self, calibration: MixtureSampler, states: list[MixtureChain]) -> Estimate:
         problem, options, components = self.problem, self.options, calibration.components
         best = max(states, key=lambda chain: chain.best_score).best
-        labels = calibration.local_optimum(best, self._points, problem.rng(2))
+        labels = best.labels
+        if options.preset != "paper":
+            labels = calibration.local_optimum(best, self._points, problem.rng(2))
         n_slots = calibration.n_slots
         if not problem.n_parcels and problem.n_nodes > n_slots == len(np.unique(labels)):
             warnings.warn(

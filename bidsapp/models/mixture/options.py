@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from bidsapp.models.options import Count, Number, ShapeOptions
+from bidsapp.models.options import Count, Number, Preset, ShapeOptions
 
 
 @dataclass(frozen=True)
@@ -13,6 +13,7 @@ class MixtureOptions(ShapeOptions):
     max_parcels: Annotated[int, Count(1, 20_000)] = 1000
     start: Literal["mixed", "kmeans", "random", "ward"] = "mixed"
     split_merge: Literal["both", "sequential", "restricted", "none"] = "both"
+    preset: Preset = "default"
 
 
 @dataclass(frozen=True)

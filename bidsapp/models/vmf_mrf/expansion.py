@@ -5,36 +5,67 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
-from bidsapp.jit import as_index, inner
+from bidsapp.jit import inner
 from bidsapp.models.vmf_mrf.maxflow import Network, add_edge, maximum_flow
 
 
+class Costs(NamedTuple):
+    """The data cost of each label at the nodes that may take it, which include those that have it.
+
+    Label k may go to `nodes[indptr[k]:indptr[k + 1]]`, at the same stretch of `values`.
+    """
+
+    indptr: np.ndarray
+    nodes: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def everywhere(cls, values: np.ndarray) -> "Costs":
+        """Take labels × nodes."""
+        n_labels, n_nodes = values.shape
+        nodes = np.tile(np.arange(n_nodes, dtype=np.int32), n_labels)
+        return cls(np.arange(n_labels + 1) * n_nodes, nodes, values.ravel())
+
+    def of(self, labels: np.ndarray) -> np.ndarray:
+        """Return each node's cost under its label."""
+        owners = np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
+        entries, costs = np.flatnonzero(owners == labels[self.nodes]), np.empty(len(labels))
+        costs[self.nodes[entries]] = self.values[entries]
+        return costs
+
+
 def energy(
-    costs: np.ndarray, graph: Graph, labels: np.ndarray, smoothness: float, label_cost: float
+    costs: Costs, graph: Graph, labels: np.ndarray, smoothness: float, label_cost: float
 ) -> float:
-    """Score labels under labels × nodes `costs`; each boundary edge counts once."""
+    """Score labels; each boundary edge counts once."""
     heads, tails = graph.edges()
-    data = costs[labels, np.arange(len(labels))].sum(dtype=float)
     n_cut = np.count_nonzero(labels[heads] != labels[tails]) / 2
-    return float(data + smoothness * n_cut + label_cost * len(np.unique(labels)))
+    return float(
+        costs.of(labels).sum()
+        + smoothness * n_cut
+        + label_cost * np.count_nonzero(np.bincount(labels))
+    )
 
 
 class _Scratch(NamedTuple):
     """The working arrays of an expansion.
 
     By node: `own_cost` under its label, and its `variable` in the network, or -1. By label: its
-    `label_variable`, and the `loss` from removing it.
+    `sizes`, its `label_variable`, the `loss` from removing it, and its nodes that are `offered` α.
     """
 
     network: Network
     own_cost: np.ndarray
     variable: np.ndarray
+    sizes: np.ndarray
     label_variable: np.ndarray
     loss: np.ndarray
+    offered: np.ndarray
 
 
 @inner
 def _choose_variables(
+    nodes: np.ndarray,
     costs: np.ndarray,
     graph: Graph,
     labels: np.ndarray,
@@ -43,33 +74,37 @@ def _choose_variables(
     label_cost: float,
     scratch: _Scratch,
 ) -> int:
-    """Number the nodes that might switch and the labels that might vanish; most cannot.
+    """Number the `nodes` that might switch and the labels that might vanish; most cannot.
 
-    `costs` is labels × nodes. Returns the number of variables.
+    `costs` are those of α at `nodes`. Returns the number of variables.
     """
-    loss, n_variables = scratch.loss, 0
+    loss, offered, n_variables = scratch.loss, scratch.offered, 0
     # Against a move that takes a whole label: its data cost, less all that it could save.
-    loss[:] = np.inf
-    for node in range(len(labels) if label_cost > 0 else 0):
+    loss[:], offered[:] = -label_cost, 0
+    for position in range(len(nodes) if label_cost > 0 else 0):
+        node = nodes[position]
         label = labels[node]
-        if loss[label] == np.inf:
-            loss[label] = -label_cost
-        loss[label] += costs[alpha, node] - scratch.own_cost[node]
+        offered[label] += 1
+        loss[label] += costs[position] - scratch.own_cost[node]
         for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
             loss[label] -= smoothness * (labels[other] != label)
     for label in range(len(loss)):
-        scratch.label_variable[label] = n_variables if loss[label] < 0 and label != alpha else -1
-        n_variables += scratch.label_variable[label] >= 0
-    for node in range(len(labels)):
+        might = loss[label] < 0 < offered[label] == scratch.sizes[label] and label != alpha
+        scratch.label_variable[label] = n_variables if might else -1
+        n_variables += might
+    for position in range(len(nodes)):
+        node = nodes[position]
         most_saved = smoothness * (graph.indptr[node + 1] - graph.indptr[node])
-        might = costs[alpha, node] - scratch.own_cost[node] < most_saved or loss[labels[node]] < 0
-        scratch.variable[node] = n_variables if might and labels[node] != alpha else -1
-        n_variables += scratch.variable[node] >= 0
+        might = costs[position] - scratch.own_cost[node] < most_saved
+        if (might or scratch.label_variable[labels[node]] >= 0) and labels[node] != alpha:
+            scratch.variable[node] = n_variables
+            n_variables += 1
     return n_variables
 
 
 @inner
 def _expand(
+    nodes: np.ndarray,
     costs: np.ndarray,
     graph: Graph,
     labels: np.ndarray,
@@ -78,23 +113,26 @@ def _expand(
     label_cost: float,
     scratch: _Scratch,
 ) -> int:
-    """Make the best move to label `alpha` in place, and return how many nodes switched.
+    """Make the best move of `nodes` to label `alpha` in place, and return how many switched.
 
-    `costs` is labels × nodes; `smoothness` is paid per boundary edge, and `label_cost` per label.
+    `costs` are those of α at `nodes`; `smoothness` is paid per boundary edge, and `label_cost` per
+    label.
     """
     # A variable on the sink's side switches to α, so its excess is what switching costs.
     network, variable = scratch.network, scratch.variable
-    n_variables = _choose_variables(costs, graph, labels, alpha, smoothness, label_cost, scratch)
+    n_variables = _choose_variables(
+        nodes, costs, graph, labels, alpha, smoothness, label_cost, scratch
+    )
     network.first_arc[:n_variables], network.excess[:n_variables], network.n_arcs[0] = -1, 0, 0
     for vanishing in scratch.label_variable:
         if vanishing >= 0:
             network.excess[vanishing] = -label_cost
-    in_use = False
-    for node in range(len(labels)):
-        ours, in_use = variable[node], in_use or labels[node] == alpha
+    for position in range(len(nodes)):
+        node = nodes[position]
+        ours = variable[node]
         if ours < 0:
             continue
-        network.excess[ours] += costs[alpha, node] - scratch.own_cost[node]
+        network.excess[ours] += costs[position] - scratch.own_cost[node]
         if scratch.label_variable[labels[node]] >= 0:
             add_edge(network, ours, scratch.label_variable[labels[node]], label_cost, 0.0)
         for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
@@ -104,22 +142,49 @@ def _expand(
             elif other > node:
                 add_edge(network, ours, variable[other], smoothness, smoothness * same)
                 network.excess[variable[other]] -= 0.0 if same else smoothness
-
-    gain = 0.0 if in_use else -label_cost
+    gain = 0.0 if scratch.sizes[alpha] else -label_cost
     for number in range(n_variables):
         gain -= min(network.excess[number], 0.0)
-    if gain - maximum_flow(network, n_variables) <= 1e-6:
-        return 0
-    n_switched = 0
-    for node in range(len(labels)):
-        if variable[node] >= 0 and network.level[variable[node]] < 0:
-            labels[node], scratch.own_cost[node] = alpha, costs[alpha, node]
+    pays, n_switched = gain - maximum_flow(network, n_variables) > 1e-6, 0
+    for position in range(len(nodes)):
+        node = nodes[position]
+        if pays and variable[node] >= 0 and network.level[variable[node]] < 0:
+            scratch.sizes[labels[node]] -= 1
+            labels[node], scratch.own_cost[node] = alpha, costs[position]
             n_switched += 1
+        variable[node] = -1
+    scratch.sizes[alpha] += n_switched
+    return n_switched
+
+
+@inner
+def _expand_each(
+    costs: Costs,
+    graph: Graph,
+    labels: np.ndarray,
+    alphas: np.ndarray,
+    smoothness: float,
+    label_cost: float,
+    scratch: _Scratch,
+) -> int:
+    n_switched = 0
+    for alpha in alphas:
+        first, last = costs.indptr[alpha], costs.indptr[alpha + 1]
+        n_switched += _expand(
+            costs.nodes[first:last],
+            costs.values[first:last],
+            graph,
+            labels,
+            alpha,
+            smoothness,
+            label_cost,
+            scratch,
+        )
     return n_switched
 
 
 def expand(
-    costs: np.ndarray,
+    costs: Costs,
     graph: Graph,
     labels: np.ndarray,
     alphas: np.ndarray,
@@ -127,15 +192,14 @@ def expand(
     label_cost: float,
 ) -> int:
     """Make the best move to each of `alphas` in turn, in place; return the number of switches."""
-    n_labels, n_nodes = costs.shape
+    n_labels, n_nodes = len(costs.indptr) - 1, len(labels)
     scratch = _Scratch(
-        Network.empty(n_nodes + n_labels, len(graph.indices) // 2 + n_nodes),
-        costs[labels, np.arange(n_nodes)].astype(float),
-        np.empty(n_nodes, np.int64),
-        np.empty(n_labels, np.int64),
-        np.empty(n_labels),
+        network=Network.empty(n_nodes + n_labels, len(graph.indices) // 2 + n_nodes),
+        own_cost=costs.of(labels),
+        variable=np.full(n_nodes, -1),
+        sizes=np.bincount(labels, minlength=n_labels),
+        label_variable=np.empty(n_labels, np.int64),
+        loss=np.empty(n_labels),
+        offered=np.empty(n_labels, np.int64),
     )
-    weights = float(smoothness), float(label_cost)
-    return sum(
-        _expand(costs, graph, labels, as_index(alpha), *weights, scratch) for alpha in alphas
-    )
+    return _expand_each(costs, graph, labels, alphas, float(smoothness), float(label_cost), scratch)

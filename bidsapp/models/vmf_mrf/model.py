@@ -1,17 +1,21 @@
 """Von Mises-Fisher parcels under a Markov random field, by graph cuts (Ryali et al. 2013)."""
 
+import warnings
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from bidsapp.graph.labels import renumber
+from bidsapp.graph.labels import count_parcels, renumber
 from bidsapp.models.base import Model
+from bidsapp.models.calibration.spatial import SpatialNoise
 from bidsapp.models.problem import Estimate
 from bidsapp.models.reshape import reshaped
 from bidsapp.models.runs import concatenate
 from bidsapp.models.state import empty_history, samples_of, traces_of
 from bidsapp.models.vmf_mrf.options import VmfMrfOptions
-from bidsapp.models.vmf_mrf.restart import Restart, RestartRunner
+from bidsapp.models.vmf_mrf.restart import MOST_LABELS_EVERYWHERE, Restart, RestartRunner
 from bidsapp.models.vmf_mrf.stability import most_stable
 from bidsapp.runtime import Snapshot, map_chains
 
@@ -33,6 +37,14 @@ class VmfMrf(Model[VmfMrfOptions, RestartRunner, Restart]):
     def n_chains(self) -> int:
         return self.n_rounds * self.problem.n_chains
 
+    @cached_property
+    def _label_cost(self) -> float:
+        """By default a label pays for its mean direction (Akaike), as often as noise is shared."""
+        runs = self.problem.runs
+        if self.options.beta_l is not None:
+            return self.options.beta_l
+        return sum(run.n_volumes for run in runs) * SpatialNoise.of(runs, self.graph).inflation
+
     def _of_round(self, number: int) -> slice:
         return slice(number * self.problem.n_chains, (number + 1) * self.problem.n_chains)
 
@@ -40,15 +52,24 @@ class VmfMrf(Model[VmfMrfOptions, RestartRunner, Restart]):
         problem, directions = self.problem, concatenate(self.problem.runs)
         directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-9)
         n_labels = problem.n_parcels or min(self.options.initial_parcels, problem.n_nodes)
+        published, reach = self.options.preset == "paper", None
+        if n_labels > MOST_LABELS_EVERYWHERE and not published:
+            reach = self.graph.matrix() + sparse.identity(problem.n_nodes, np.float32, "csr")
         return RestartRunner(
-            directions, self.graph, n_labels, bool(problem.n_parcels), problem.n_sweeps
+            directions,
+            self.graph,
+            n_labels,
+            bool(problem.n_parcels),
+            problem.n_sweeps,
+            reach,
+            published,
         )
 
     def initialise(self, calibration: RestartRunner, chains: range) -> list[Restart]:
         return list(map(self._pending, chains))
 
     def _pending(self, chain: int) -> Restart:
-        betas = np.array([self._starts[chain // self.problem.n_chains], self.options.beta_l])
+        betas = np.array([self._starts[chain // self.problem.n_chains], self._label_cost])
         return Restart(betas=betas, **empty_history(self.graph.n_nodes))
 
     def sweep(
@@ -68,6 +89,15 @@ class VmfMrf(Model[VmfMrfOptions, RestartRunner, Restart]):
         samples = np.array(
             [renumber(reshaped(self.problem, one, self.options)) for one in samples_of(restarts)]
         )
+        if not calibration.fixed and self.graph.n_nodes > calibration.n_labels == count_parcels(
+            samples[typical]
+        ):
+            warnings.warn(
+                f"vmf-mrf kept all {calibration.n_labels} of the labels that it started from, so "
+                "the data may "
+                "hold more. Raise the option initial_parcels or beta_l, or set n_parcels.",
+                stacklevel=5,
+            )
         beta_s, beta_l = restarts[typical].betas.tolist()
         fitted = {"beta_s_start": self._starts[chosen], "beta_s": beta_s, "beta_l": beta_l}
         return Estimate(samples[typical], samples, traces_of(restarts), fitted, tables=tables)

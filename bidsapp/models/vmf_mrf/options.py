@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from bidsapp.models.options import Count, Number, Numbers, ShapeOptions
+from bidsapp.models.options import Count, Number, Numbers, Preset, ShapeOptions
 
 
 @dataclass(frozen=True)
@@ -13,4 +13,5 @@ class VmfMrfOptions(ShapeOptions):
     beta_s: Annotated[float | Sequence[float], Numbers(0, 1000)] = field(
         default_factory=lambda: [2, 4, 6, 8, 10]
     )
-    beta_l: Annotated[float, Number(0, 1e6)] = 1.0
+    beta_l: Annotated[float | None, Number(0, 1e6)] = None
+    preset: Preset = "default"

@@ -3,22 +3,27 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from bidsapp.arrays import N_PROBES, probe_rows
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.labels import count_parcels, indicator, renumber
-from bidsapp.models.likelihoods.bessel import concentration, log_scale, log_sphere_mean
+from bidsapp.graph.labels import count_parcels, indicator, random_parcels, renumber
 from bidsapp.models.reshape import split_to
 from bidsapp.models.state import Chain
-from bidsapp.models.vmf_mrf.expansion import energy, expand
+from bidsapp.models.vmf_mrf.expansion import Costs, energy, expand
+from bidsapp.models.vmf_mrf.parcels import Parcels, merged
 
 # Where labels agree with all their neighbours the pseudo-likelihood has no maximum, so β is
 # bounded.
 _HIGHEST_BETA = 20.0
 # Steps of k-means that make the parcels' means differ before the first cut.
 _N_UNSMOOTHED_STEPS = 3
+# Up to this many labels are networks, or a region's parts, and each is offered to every node.
+MOST_LABELS_EVERYWHERE = 40
+# More labels than any node's neighbours have.
+_N_RIVALS = 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,19 +34,27 @@ class Restart(Chain):
 
 
 def pseudo_likelihood_betas(
-    costs: np.ndarray, graph: Graph, labels: np.ndarray, betas: np.ndarray
+    costs: np.ndarray, agreeing: np.ndarray, labels: np.ndarray, betas: np.ndarray
 ) -> np.ndarray:
-    """Maximise Eq. 16 over (β_s, β_l) from the given values, on a sample of the nodes."""
-    nodes = np.arange(len(labels))[probe_rows(len(labels), min(N_PROBES, 10**6 // len(costs)))]
-    agreeing = (graph.matrix()[nodes] @ indicator(labels, len(costs)).T).toarray()
+    """Maximise Eq. 16 over (β_s, β_l) from the given values, for a sample of nodes.
+
+    `costs` and `agreeing` (the neighbours that have a label) are nodes × labels.
+    """
+    chosen = np.arange(len(labels)), labels
     # A label gains β_s for each neighbour that has it, and costs β_l if none does.
     terms = np.stack([agreeing, -1.0 * (agreeing == 0)], axis=-1)
-    data, chosen = -costs[:, nodes].T.astype(float), (np.arange(len(nodes)), labels[nodes])
+    if costs.shape[1] > MOST_LABELS_EVERYWHERE:
+        # Of the labels that no neighbour has, only the cheapest few matter.
+        ranks = np.where(agreeing > 0, -np.inf, costs)
+        ranks[chosen] = -np.inf
+        kept = np.argpartition(ranks, _N_RIVALS, axis=1)[:, :_N_RIVALS]
+        costs, terms = (one[chosen[0][:, None], kept] for one in (costs, terms))
+        chosen = chosen[0], np.argmax(kept == labels[:, None], axis=1)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        logs = log_softmax(data + terms @ values, axis=1)
+        logs = log_softmax(terms @ values - costs, axis=1)
         expected = np.exp(logs).ravel() @ terms.reshape(-1, 2)
-        return -logs[chosen].mean(), (expected - terms[chosen].sum(axis=0)) / len(nodes)
+        return -logs[chosen].mean(), (expected - terms[chosen].sum(axis=0)) / len(labels)
 
     bounds = [(0, max(_HIGHEST_BETA, beta)) for beta in betas]
     return minimize(
@@ -56,58 +69,26 @@ def pseudo_likelihood_betas(
 
 @dataclass(frozen=True)
 class RestartRunner:
-    """One fit from random labels. `directions` are unit vectors; `fixed` keeps every label."""
+    """One fit from random labels. `directions` are unit vectors; `fixed` keeps every label.
+
+    With `reach`, nodes × nodes and sparse, a label spreads only so far in one cut. The `published`
+    procedure starts from labels drawn node by node, refits β_l, and merges nothing.
+    """
 
     directions: np.ndarray
     graph: Graph
     n_labels: int
     fixed: bool
     n_iterations: int
-
-    def _fitted(self, lengths: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return concentrations and log normalisers from the lengths of the parcels' sums."""
-        n_volumes = self.directions.shape[1]
-        order = n_volumes / 2 - 1
-        # The raw ‖r‖/n would give a parcel of one node infinite concentration.
-        kappa = np.array([concentration(n_volumes, mean) for mean in lengths / (sizes + 1)])
-        return kappa, np.array([log_sphere_mean(order, log_scale(order), value) for value in kappa])
-
-    def _costs(self, labels: np.ndarray) -> np.ndarray:
-        sums = indicator(labels) @ self.directions
-        lengths = np.maximum(np.linalg.norm(sums, axis=1), 1e-9)
-        kappa, normaliser = self._fitted(lengths, np.bincount(labels))
-        costs = (sums * (-kappa / lengths)[:, None]).astype(np.float32) @ self.directions.T
-        costs += normaliser[:, None].astype(np.float32)
-        return costs
-
-    def _merged(self, labels: np.ndarray, smoothness: float, label_cost: float) -> np.ndarray:
-        """Merge pairs where that lowers the energy once their mean is refitted; a cut cannot."""
-        membership, sizes = indicator(labels), np.bincount(labels)
-        sums = (membership @ self.directions).astype(float)
-        gram, (first, second) = sums @ sums.T, np.triu_indices(len(sizes), 1)
-        squares = np.diag(gram)
-
-        def data_cost(squared: np.ndarray, n: np.ndarray) -> np.ndarray:
-            lengths = np.sqrt(np.maximum(squared, 0))
-            kappa, normaliser = self._fitted(lengths, n)
-            return n * normaliser - kappa * lengths
-
-        apart = data_cost(squares, sizes)
-        joined = data_cost(
-            squares[first] + squares[second] + 2 * gram[first, second], sizes[first] + sizes[second]
-        )
-        border = (membership @ self.graph.matrix() @ membership.T).toarray()[first, second]
-        gain = apart[first] + apart[second] - joined + smoothness * border + label_cost
-        target = np.arange(len(sizes))
-        used: set[int] = set()
-        for pair in np.argsort(-gain, kind="stable")[: np.count_nonzero(gain > 0)]:
-            if not used & {first[pair], second[pair]}:
-                target[second[pair]] = first[pair]
-                used |= {first[pair], second[pair]}
-        return renumber(target[labels])
+    reach: sparse.csr_matrix | None = None
+    published: bool = False
 
     def _random_start(self, rng: np.random.Generator) -> np.ndarray:
-        # Random labels give every parcel the same mean, and the first cut would keep just one.
+        if self.published:
+            return (rng.permutation(self.graph.n_nodes) % self.n_labels).astype(np.int32)
+        if self.reach is not None:
+            return random_parcels(self.graph, self.n_labels, rng) % self.n_labels
+        # Labels drawn node by node give every parcel nearly the same mean.
         means = self.directions[rng.choice(len(self.directions), self.n_labels, replace=False)]
         for _ in range(_N_UNSMOOTHED_STEPS):
             labels = renumber(np.argmax(self.directions @ means.T, axis=1))
@@ -115,29 +96,43 @@ class RestartRunner:
             means /= np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-9)
         return labels
 
+    def _refitted(self, parcels: Parcels, labels: np.ndarray, betas: np.ndarray) -> np.ndarray:
+        n_labels = len(parcels.weights)
+        nodes = probe_rows(len(labels), N_PROBES if self.reach is None else N_PROBES // 5)
+        agreeing = (self.graph.matrix()[nodes] @ indicator(labels, n_labels).T).toarray()
+        start = betas if self.published else np.array([betas[0], 1.0])
+        best = pseudo_likelihood_betas(
+            parcels.costs(self.directions[nodes]).T, agreeing, labels[nodes], start
+        )
+        return best if self.published else np.array([best[0], betas[1]])
+
     def __call__(self, restart: Restart, rng: np.random.Generator) -> Restart:
-        labels, betas = self._random_start(rng), restart.betas
+        labels, betas, directions = self._random_start(rng), restart.betas, self.directions
         trace: list[tuple[float, int]] = []
-        # A label also pays for its mean direction (Akaike), or noise would keep twins apart.
-        complexity = self.directions.shape[1]
         while len(trace) < self.n_iterations:
-            if self.fixed:
-                labels = split_to(self.directions, labels, self.n_labels)
-            costs, before = self._costs(labels), labels.copy()
-            label_cost = 0 if self.fixed else betas[1] + complexity
-            expand(costs, self.graph, labels, rng.permutation(len(costs)), betas[0], label_cost)
+            if self.fixed and np.count_nonzero(np.bincount(labels)) < self.n_labels:
+                labels = split_to(directions, labels, self.n_labels)
+            parcels, n_before = Parcels.of(directions, labels), count_parcels(labels)
+            costs = (
+                Costs.everywhere(parcels.costs(directions))
+                if self.reach is None
+                else parcels.costs_near(directions, labels, self.reach)
+            )
+            label_cost = 0 if self.fixed else betas[1]
+            expand(costs, self.graph, labels, rng.permutation(n_before), betas[0], label_cost)
             total = energy(costs, self.graph, labels, betas[0], label_cost)
             if trace:
-                betas = pseudo_likelihood_betas(costs, self.graph, labels, betas)
-            labels = (
-                renumber(labels)
-                if self.fixed
-                else self._merged(renumber(labels), betas[0], label_cost)
-            )
+                betas = self._refitted(parcels, labels, betas)
+            if np.count_nonzero(np.bincount(labels)) < n_before:
+                labels = renumber(labels)
+            if not (self.fixed or self.published):
+                labels = merged(
+                    directions, self.graph, labels, betas[0], label_cost, self.reach is not None
+                )
             trace.append((-total, count_parcels(labels)))
             if (
                 len(trace) > 1
-                and count_parcels(labels) == count_parcels(before)
+                and count_parcels(labels) == n_before
                 and abs(total + trace[-2][0]) < 1e-3 * abs(total)
             ):
                 break

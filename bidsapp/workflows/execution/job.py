@@ -37,7 +37,7 @@ _SEED_STEPS = {"half 1": 1, "half 2": 2}
 
 
 def model_settings(model: ModelConfig) -> dict[str, Any]:
-    method = find_method(model.name, adaptation=True)
+    method = find_method(model.name, adaptation=True).given(model.options)
     return {
         "method": model.name,
         "n_parcels": model.n_parcels,

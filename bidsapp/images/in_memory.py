@@ -1,0 +1,68 @@
+"""Images as nilearn passes them around: paths, volumes and surface images."""
+
+import os
+from glob import glob
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nilearn import image
+from nilearn.surface import SurfaceImage
+from scipy import sparse
+
+from bidsapp.errors import DataError, MissingInputError, UsageError
+from bidsapp.graph.adjacency import from_faces
+
+
+def listed(imgs: Any) -> list:
+    if isinstance(imgs, str | os.PathLike) and not os.path.exists(imgs):  # noqa: PTH110
+        matches = sorted(glob(os.fspath(imgs)))  # noqa: PTH207
+        if not matches:
+            raise MissingInputError(f"No file matches {imgs}: check the path.")
+        return matches
+    given = list(imgs) if isinstance(imgs, list | tuple) else [imgs]
+    if not given:
+        raise DataError("No images were given: pass one 4D or surface image, or a list of them.")
+    return given
+
+
+def per_image(confounds: Any, n_images: int) -> list:
+    if confounds is None:
+        return [None] * n_images
+    given = list(confounds) if isinstance(confounds, list | tuple) else [confounds]
+    if len(given) != n_images:
+        raise UsageError(f"There are {len(given)} confounds for {n_images} images: give one each.")
+    return given
+
+
+def vertex_values(img: SurfaceImage, parts: Any) -> np.ndarray:
+    return np.concatenate([img.data.parts[part] for part in parts])
+
+
+def mesh_adjacency(mask: SurfaceImage, sites: np.ndarray) -> sparse.csr_matrix:
+    blocks = [
+        from_faces(np.asarray(mesh.faces), mesh.n_vertices).matrix()
+        for mesh in mask.mesh.parts.values()
+    ]
+    return sparse.block_diag(blocks, "csr")[sites][:, sites]
+
+
+def image_like(mask: Any, values: np.ndarray) -> Any:
+    if not isinstance(mask, SurfaceImage):
+        return nib.Nifti1Image(values.reshape(mask.shape + values.shape[1:]), mask.affine)
+    stops = np.cumsum([mesh.n_vertices for mesh in mask.mesh.parts.values()])
+    return SurfaceImage(
+        mask.mesh, dict(zip(mask.mesh.parts, np.split(values, stops[:-1]), strict=True))
+    )
+
+
+def values_on(img: Any, mask: Any) -> np.ndarray:
+    """Return a row for every voxel or vertex of `mask`, from the nearest of `img`."""
+    if isinstance(mask, SurfaceImage):
+        if not isinstance(img, SurfaceImage) or img.mesh.n_vertices != mask.mesh.n_vertices:
+            raise DataError(
+                "The images, the mask and any atlas are not on one mesh: resample them."
+            )
+        return vertex_values(img, mask.mesh.parts).reshape(mask.mesh.n_vertices, -1)
+    resampled = image.resample_to_img(img, mask, "nearest", force_resample=True, copy_header=True)
+    return image.get_data(resampled).reshape(np.prod(mask.shape), -1)

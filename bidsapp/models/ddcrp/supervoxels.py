@@ -1,0 +1,63 @@
+"""The connectivity model on a whole brain, where every move of a node would touch every other.
+
+Nodes are first merged into supervoxels. The chains run on those, and single nodes then move to the
+neighbouring parcel whose connectivity they share.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bidsapp import runtime
+from bidsapp.graph.agglomerate import ward_tree
+from bidsapp.graph.labels import contract
+from bidsapp.models.calibration.starts import with_moved_boundaries
+from bidsapp.models.ddcrp.connectivity import ConnectivityModel, profile_features
+from bidsapp.models.ddcrp.matrix import Connectivity
+from bidsapp.models.ddcrp.options import ConnectivityOptions
+from bidsapp.models.options import ShapeOptions
+from bidsapp.models.problem import Estimate, Problem
+from bidsapp.models.reshape import node_points, reshaped
+from bidsapp.models.runs import Run
+
+# With fewer supervoxels than this to a parcel, the first merges would decide its shape.
+_FEWEST_PER_PARCEL = 8
+
+
+def _resumes_on_nodes(problem: Problem) -> bool:
+    """Tell whether a checkpoint holds chains over single nodes, as those of release 0.1.0 do."""
+    checkpoint = runtime.current().checkpoint
+    saved = checkpoint and checkpoint.load()
+    return bool(saved and len(saved.chains[0]["links"]) == problem.n_nodes)
+
+
+def fit_connectivity(problem: Problem[ConnectivityOptions]) -> Estimate:
+    options, graph = problem.options, problem.graph
+    n_units = max(options.max_nodes, _FEWEST_PER_PARCEL * (problem.n_parcels or 0))
+    if problem.matrix is not None or problem.n_nodes <= n_units or _resumes_on_nodes(problem):
+        return ConnectivityModel(problem).fit()
+    units = ward_tree(node_points(problem), graph, n_clusters=n_units).cut(n_units)
+    sizes = np.bincount(units)[:, None]
+    coarse = replace(
+        problem,
+        runs=[Run.standardised(run.parcel_sums(units) / sizes, run.times) for run in problem.runs],
+        graph=contract(graph, units),
+        options=replace(options, min_parcel_size=None),
+    )
+    estimate, matrix = ConnectivityModel(coarse).fit(), Connectivity.of_runs(problem.runs)
+    labels = estimate.labels[units]
+    features = profile_features(matrix, labels, labels)
+    min_size = options.min_parcel_size or 1
+
+    def on_nodes(coarse_labels: np.ndarray) -> np.ndarray:
+        moved = with_moved_boundaries(features, graph, coarse_labels[units], min_size)
+        if np.bincount(moved).min() >= min_size:
+            return moved
+        return reshaped(problem, moved, ShapeOptions(min_size, connected=True))
+
+    assert estimate.samples is not None
+    labels, *samples = runtime.map_threads(on_nodes, [estimate.labels, *estimate.samples])
+    fitted = estimate.fitted | {"n_supervoxels": coarse.n_nodes, "min_parcel_size": min_size}
+    return Estimate(
+        labels, np.array(samples), estimate.traces, fitted, connectivity=matrix.block_means(labels)
+    )
