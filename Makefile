@@ -25,7 +25,7 @@ test-lowest:
 	build/lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 benchmarks: $(VENV)/.installed
-	$(BIN)/python -m benchmarks speed accuracy
+	$(BIN)/python -m benchmarks real simulated speed
 
 boutiques: $(VENV)/.installed
 	$(BIN)/python -m bidsapp.cli.boutiques > containers/boutiques.json

@@ -4,23 +4,24 @@ import platform
 import warnings
 from pathlib import Path
 
-from benchmarks import activation, kernels, papers, real, scaling, whole_brain
+from benchmarks import activation, atlases, kernels, noise, papers, real, scaling, whole_brain
+from benchmarks.datasets import NoDataError
 from benchmarks.harness import print_table
 
 SUITES = {
-    "speed": [
-        whole_brain.fit,
-        whole_brain.command,
-        whole_brain.consensus,
-        kernels.start_up,
-        kernels.link_sweeps,
-        kernels.mixture_sweeps,
-        scaling.growth,
-        scaling.other_methods,
-        scaling.cortex,
-        scaling.joint,
+    "real": [
+        real.parcels,
+        real.inferred,
+        activation.prediction,
+        activation.against_nilearn,
+        atlases.schaefer,
+        atlases.cerebellum,
     ],
-    "accuracy": [
+    "simulated": [
+        noise.verdicts,
+        activation.null,
+        activation.known_activation,
+        atlases.little_data,
         papers.baldassano,
         papers.spirals,
         papers.janssen,
@@ -28,14 +29,20 @@ SUITES = {
         papers.thesis_a,
         papers.thesis_b,
         papers.thesis_c,
-        papers.groups,
-        activation.null,
-        activation.known_activation,
-        activation.haxby_dice,
-        real.rest,
-        real.haxby,
+    ],
+    "speed": [
+        whole_brain.forrest,
+        whole_brain.fit,
+        whole_brain.consensus,
+        real.methods,
         real.samplers,
-        real.atlases,
+        scaling.growth,
+        scaling.other_methods,
+        scaling.cortex,
+        atlases.many_participants,
+        kernels.start_up,
+        kernels.link_sweeps,
+        kernels.mixture_sweeps,
     ],
 }
 
@@ -48,7 +55,7 @@ def main() -> None:
     parser.add_argument(
         "names", nargs="+", choices=[*SUITES, *single], help="suites or single tables"
     )
-    parser.add_argument("--data", type=Path, help="folder with the haxby and rest datasets")
+    parser.add_argument("--data", type=Path, help="folder with the real datasets")
     arguments = parser.parse_args()
     if arguments.data:
         os.environ["BAYESPARC_TEST_DATA"] = str(arguments.data.resolve())
@@ -57,7 +64,7 @@ def main() -> None:
     for case in (case for name in arguments.names for case in (SUITES | single)[name]):
         try:
             print_table(f"{case.__name__}: {case.__doc__}", case())
-        except real.NoDataError:
+        except NoDataError:
             print(f"\n{case.__name__} was skipped: give the real data with --data.")
 
 

@@ -1,29 +1,31 @@
-"""The GLM's arms on null data, on known activation, and on haxby."""
+"""The GLM's arms on null data, on known activation, and on real data."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
+from nilearn.glm.first_level import FirstLevelModel
 from scipy.ndimage import binary_dilation
-from threadpoolctl import threadpool_limits
 
+from benchmarks.datasets import default_fits, real
 from benchmarks.harness import Row
-from benchmarks.real import planned
 from bidsapp import parcellate
-from bidsapp.glm import arms
+from bidsapp.glm.arms import voxel_arm
 from bidsapp.glm.design import Design, Events
-from bidsapp.glm.reliability import HEADLINE_SHARE, dice, top_share
+from bidsapp.glm.maps import Glm, StatMap
+from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
 from bidsapp.graph.labels import random_parcels
-from bidsapp.images.cleaning import CleanRun, drift_regressors
+from bidsapp.images.cleaning import CleanRun
+from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
 from bidsapp.simulate.parcels import noise_field, parcel_series
 from bidsapp.workflows.participant.activation import Activation
 
 _SHAPE, _SITES = (24, 24, 1), np.arange(576)
 _GRID = NiftiGrid.of_image(nib.Nifti1Image(np.zeros(_SHAPE), np.diag([3, 3, 3, 1.0])), Path())
+_GEOMETRY = geometry_of(_GRID, _SITES, _GRID.graph(_SITES))
 
 
 def _regressors(n_volumes: int, t_r: float) -> dict[str, np.ndarray]:
@@ -32,30 +34,23 @@ def _regressors(n_volumes: int, t_r: float) -> dict[str, np.ndarray]:
     return events.regressors(np.arange(n_volumes) * t_r)
 
 
-def _fit_arms(data: np.ndarray, t_r: float) -> Iterator[tuple[str, arms.StatMap]]:
-    n_volumes = data.shape[1]
-    with threadpool_limits(1):
-        run = CleanRun.of(
-            data, drift_regressors(n_volumes, t_r), np.arange(n_volumes), n_volumes, t_r
-        )
-        fit = parcellate(run.data, _GRID.graph(_SITES).matrix(), t_r=t_r)
-        design = Design(_regressors(n_volumes, t_r), run.nuisance, run.volumes, t_r)
-        for name, arm in arms.arms_of(fit, _GRID.smoother(_SITES, 6), posterior=True).items():
-            yield name, arms.fit_arm(arm, [run], [design], {"c": {"a": 1, "b": -1}}, {})["c"]
+def _fit_arms(data: np.ndarray, t_r: float) -> dict[str, StatMap]:
+    volumes = np.arange(data.shape[1])
+    run = CleanRun.of(data, np.empty((len(volumes), 0)), volumes, len(volumes), t_r, high_pass=True)
+    fit = parcellate(run.data, _GEOMETRY.graph.matrix(), t_r=t_r, n_parcels=16)
+    design = Design(_regressors(len(volumes), t_r), run.nuisance, run.volumes, t_r)
+    return Glm([run], [design], {"c": {"a": 1, "b": -1}}).fit(fit, _GEOMETRY.smoother, 6).maps["c"]
 
 
 def null() -> list[Row]:
-    """SD of z and family-wise error (nominal 5%, both tails pooled), 200 null runs each"""
+    """SD of z and family-wise error (nominal 5%, tails pooled), 200 runs of smooth noise"""
     rows = []
-    for t_r, n_volumes, autocorrelation in (
-        (2.5, 120, 0),
-        (2.5, 120, 0.4),
-        (0.8, 300, 0),
-        (0.8, 300, 0.7),
-    ):
+    for t_r, n_volumes, autocorrelation in ((2.0, 120, 0.3), (0.8, 240, 0.6)):
         outcomes = defaultdict(list)
         for rng in map(np.random.default_rng, range(200)):
-            for name, one in _fit_arms(noise_field(_SHAPE, n_volumes, rng, autocorrelation), t_r):
+            for name, one in _fit_arms(
+                noise_field(_SHAPE, n_volumes, rng, autocorrelation, 0.8), t_r
+            ).items():
                 outcomes[name].append(
                     (np.mean(one.z**2), one.z.max() > one.threshold, -one.z.min() > one.threshold)
                 )
@@ -75,10 +70,12 @@ def known_activation() -> list[Row]:
             truth, square = random_parcels(graph, 16, rng), np.zeros(_SHAPE, bool)
             square[9:15, 9:15] = True
             active = truth < 2 if kind == "whole parcels" else square.ravel()
-            data = parcel_series(truth, 300, rng, 0.05, noise=noise_field(_SHAPE, 300, rng, 0.2))
+            data = parcel_series(
+                truth, 300, rng, 0.05, noise=noise_field(_SHAPE, 300, rng, 0.2, 0.8)
+            )
             data[active] += 0.6 * _regressors(300, 2.0)["a"].astype(np.float32)
             near = binary_dilation(active.reshape(_SHAPE), iterations=2).ravel()
-            for name, one in _fit_arms(data, 2.0):
+            for name, one in _fit_arms(data, 2.0).items():
                 outcomes[kind, name].append(
                     [
                         100 * one.significant[where].mean()
@@ -92,30 +89,64 @@ def known_activation() -> list[Row]:
     ]
 
 
-def haxby_dice() -> list[Row]:
-    """Dice of the top 10% on haxby, mean of 20 random splits of 6 against 6 runs"""
-    contrasts = ("house - face", "face - house", "chair - scrambledpix", "cat - shoe", "bottle")
-    job = planned("haxby/derivatives/fmriprep", *(f"--contrast={text}" for text in contrasts))
-    data, scores = job.load(), defaultdict(lambda: defaultdict(list))
-    glm = Activation(job.glm_plan, job.config.glm, job.plan.grid, data.sites, [])
-    for rng in map(np.random.default_rng, range(20)):
-        order = rng.permutation(len(data.runs))
-        halves = replace(
-            data, runs=[data.runs[n] for n in order], run_plans=[data.run_plans[n] for n in order]
-        ).halves()
-        with threadpool_limits(1):
-            first, second = (
-                glm.fit(half, parcellate(half.arrays, data.graph.matrix(), t_r=2.5))
-                for half in halves
-            )
-        for label, by_arm in first.items():
-            for arm in by_arm:
-                overlap = dice(
-                    *(top_share(maps[label][arm].z, HEADLINE_SHARE) for maps in (first, second))
-                )
-                for name in (job.glm_plan.contrasts[label].expression, "mean"):
-                    scores[name][arm].append(overlap)
-    return [
-        {"": name} | {arm: np.mean(values) for arm, values in scores[name].items()}
-        for name in (*contrasts, "mean")
-    ]
+def _activation(name: str) -> Activation:
+    one = real(name)
+    return Activation(one.job.glm_plan, one.job.config.glm, one.geometry, [])
+
+
+def prediction() -> list[Row]:
+    """effect prediction between halves, averaged over contrasts"""
+    rows = []
+    for name in ("forrest", "haxby"):
+        glm, halves, fits = _activation(name), real(name).halves, default_fits(name)
+        table = glm.prediction(halves, list(map(glm.fit, halves, fits)), fits)
+        scores = {row["arm"]: row["effect_prediction"] for row in table if row["contrast"] is None}
+        width = best_smoothing(scores)
+        arms = {arm: scores[arm] for arm in ("voxel", "parcel", "ensemble", "adaptive")}
+        rows.append(
+            {
+                "": name,
+                **arms,
+                "adaptive, random parcels": scores[RANDOM_CONTROL],
+                "best smoothing": f"{scores[width]:.3f} ({width[9:]})",
+            }
+        )
+    return rows
+
+
+def against_nilearn() -> list[Row]:
+    """voxel z maps of the first contrast beside those of nilearn's FirstLevelModel, with AR(1)"""
+    rows = []
+    for name in ("forrest", "haxby"):
+        one, (label, contrast) = real(name), next(iter(real(name).job.glm_plan.contrasts.items()))
+        plans, grid, data = one.data.run_plans, one.job.plan.grid, one.data
+        ours = (
+            Glm(data.runs, data.designs, {label: contrast.weights}).fit_arm(voxel_arm())[0][label].z
+        )
+        mask = grid.to_image(grid.spread(data.sites, np.ones(len(ours), np.int8)))
+        peer = FirstLevelModel(
+            plans[0].t_r,
+            plans[0].start_time / plans[0].t_r,
+            "spm",
+            high_pass=1 / 128,
+            mask_img=mask,
+        )
+        events = [
+            pd.read_csv(plan.events_path, sep="\t")[["onset", "duration", "trial_type"]]
+            for plan in plans
+        ]
+        peer.fit(
+            [plan.path for plan in plans],
+            events,
+            [pd.DataFrame(plan.confounds.values).rename(columns=str) for plan in plans],
+        )
+        z_map = peer.compute_contrast([contrast.expression] * len(plans))
+        theirs = NiftiGrid.of_image(z_map, Path()).read(data.sites)[:, 0]
+        rows.append(
+            {
+                "": name,
+                "correlation": np.corrcoef(ours, theirs)[0, 1],
+                "slope": np.polyfit(theirs, ours, 1)[0],
+            }
+        )
+    return rows

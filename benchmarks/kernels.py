@@ -11,8 +11,8 @@ import numpy as np
 from sklearn.cluster import AgglomerativeClustering
 from threadpoolctl import threadpool_limits
 
+from benchmarks.datasets import real
 from benchmarks.harness import Row, timed
-from benchmarks.real import rest_halves
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
@@ -53,7 +53,7 @@ def link_sweeps() -> list[Row]:
                 precomputed=True,
             )
         )
-    (half, _), graph = rest_halves()
+    half, graph = real("rest").halves[0].arrays[0], real("rest").data.graph
     return [
         *rows,
         _sweep_row(

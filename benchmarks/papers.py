@@ -11,10 +11,9 @@ from benchmarks.harness import Row
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import Graph, lattice
 from bidsapp.graph.labels import random_parcels
-from bidsapp.models.atlas.consensus import build_consensus
 from bidsapp.models.registry import METHODS
 from bidsapp.simulate import connectivity, mixtures
-from bidsapp.simulate.parcels import displaced, parcel_series
+from bidsapp.simulate.parcels import parcel_series
 
 BASELINES = {name: {"method": name} for name, method in METHODS.items() if method.is_baseline}
 PLAIN_MIXTURES = {name: {"method": name} for name in ("vmf", "gmm-spherical", "gmm-diagonal")}
@@ -89,6 +88,10 @@ def janssen() -> list[Row]:
         "same, low-passed": independent | {"prepare": lambda data: filtfilt(*butter(4, 0.4), data)},
         "ddcrp": {"method": "ddcrp"},
         "connectivity": {"method": "connectivity"},
+        "ward, low-passed": {
+            "method": "ward",
+            "prepare": lambda data: filtfilt(*butter(4, 0.4), data),
+        },
         **BASELINES,
     }
 
@@ -199,35 +202,4 @@ def thesis_c() -> list[Row]:
             for group, truth, _ in map(partial(mixtures.noisy_squares, noise), _rngs(2))
         )
         rows.append(_compare(f"λ={noise}", cases, methods, t_r=2.49))
-    return rows
-
-
-def groups() -> list[Row]:
-    """8 participants with shifted boundaries, 12 parcels: mean AMI over 4 seeds"""
-    graph, rows = lattice((30, 30)), []
-    for share, shift in ((0.1, 1), (0.1, 2), (0.3, 3)):
-        scores = []
-        for rng in _rngs(4):
-            truth = random_parcels(graph, 12, rng)
-            own = [displaced(graph, truth, shift, rng) for _ in range(8)]
-            group = [parcel_series(labels, 150, rng, share) for labels in own]
-            fit = partial(parcellate, adjacency=graph.matrix(), t_r=2.0)
-            atlas = build_consensus([fit(data).samples for data in group], graph).labels
-            outcomes = atlas, fit(group).labels, fit(group, method="ward", n_parcels=12).labels
-            pairs = [(truth, one) for one in outcomes] + [
-                (own[0], atlas),
-                (own[0], fit(group[0], atlas=atlas).labels),
-            ]
-            scores.append([adjusted_mutual_info_score(*pair) for pair in pairs])
-        titles = (
-            "consensus",
-            "joint",
-            "ward",
-            "atlas, against one's own",
-            "adapted, against one's own",
-        )
-        rows.append(
-            {"": f"share {share}, shift {shift}"}
-            | dict(zip(titles, np.mean(scores, axis=0), strict=True))
-        )
     return rows

@@ -1,135 +1,81 @@
-"""Every method on the real data: parcels learned on one half, and scored on the other."""
-
-import os
-from pathlib import Path
+"""Parcels of the real data: learned on one half, and scored on the other."""
 
 import numpy as np
 
+from benchmarks.datasets import DATASETS, Real, default_fits, real
 from benchmarks.harness import Row, timed
-from bidsapp import parcellate
-from bidsapp.cli.configure import parse
-from bidsapp.evaluation.agreement import agreement
-from bidsapp.evaluation.fit import goodness_of_fit
-from bidsapp.graph.adjacency import Graph
-from bidsapp.models.atlas.consensus import build_consensus, coarsen
+from bidsapp.evaluation.comparison import compare_halves
+from bidsapp.graph.axes import edge_axes
 from bidsapp.models.registry import METHODS
-from bidsapp.workflows import batch
-from bidsapp.workflows.participant.job import ParticipantJob
 
 
-class NoDataError(Exception):
-    pass
+def _shape(one: Real, labels: np.ndarray) -> Row:
+    sizes, (heads, tails) = np.bincount(labels), one.data.graph.edges()
+    row = {"largest / median": sizes.max() / np.median(sizes)}
+    across, cut = edge_axes(one.data.graph) == 0, labels[heads] != labels[tails]
+    # Sites run fastest along the third axis, which is across the slices of these volumes.
+    if edge_axes(one.data.graph).max() == 2:
+        row["slices"] = cut[across].mean() / cut[~across].mean()
+    return row
 
 
-def planned(folder: str, *flags: str) -> ParticipantJob:
-    """Plan a participant of the real data, as the command would."""
-    root = Path(os.environ.get("BAYESPARC_TEST_DATA", "../shared/data"), folder)
-    if not root.is_dir():
-        raise NoDataError
-    config, subjects = batch.prepare(parse([str(root), "unused", "participant", *flags])[0])
-    return batch.plan_jobs(config, subjects, batch.Outcome())[0]
-
-
-def rest_halves() -> tuple[list[np.ndarray], Graph]:
-    data = planned("rest", "--denoise-strategy", "none").load()
-    return [half.arrays[0] for half in data.halves()], data.graph
-
-
-def _scores(labels: list[np.ndarray], halves: list[list[np.ndarray]]) -> Row:
-    held_out = [
-        goodness_of_fit(one, half)["explained_variance"]
-        for one, half in zip(labels, halves[::-1], strict=True)
-    ]
-    counts = "/".join(dict.fromkeys(str(one.max() + 1) for one in labels))
-    return {
-        "parcels": counts,
-        "held-out variance, %": 100 * np.mean(held_out),
-        "split-half AMI": agreement(*labels)["ami"],
-    }
-
-
-def _row(
-    halves: list[list[np.ndarray]], graph: Graph, method: str, seed: int = 0, **options: object
-) -> Row:
-    runs = [
-        timed(
-            parcellate, half, graph.matrix(), method, n_jobs=2, random_state=2 * seed + n, **options
-        )
-        for n, half in enumerate(halves)
-    ]
-    return {"": method} | _scores([fit.labels for _, fit in runs], halves) | {"seconds": runs[1][0]}
-
-
-def _all_methods(
-    halves: list[list[np.ndarray]], graph: Graph, n_parcels: int, t_r: float
-) -> list[Row]:
-    rows = [
-        _row(halves, graph, name, n_parcels=n_parcels, t_r=t_r)
-        for name in METHODS
-        if name != "gmm-full"
-    ]
-    inferred = [parcellate(half, graph.matrix(), t_r=t_r, n_jobs=2) for half in halves]
-    ward = [
-        parcellate(half, graph.matrix(), "ward", n_parcels=fit.n_parcels)
-        for half, fit in zip(halves, inferred, strict=True)
-    ]
-    pairs = (("caesar, K inferred", inferred), ("ward, the same K", ward))
-    return rows + [
-        {"": name} | _scores([fit.labels for fit in fits], halves) for name, fits in pairs
-    ]
-
-
-def rest() -> list[Row]:
-    """rest, halves in time"""
-    halves, graph = rest_halves()
-    return _all_methods([[half] for half in halves], graph, 200, 1.4)
-
-
-def haxby() -> list[Row]:
-    """haxby, odd against even runs"""
-    data = planned("haxby/derivatives/fmriprep", "--no-glm").load()
-    return _all_methods([half.arrays for half in data.halves()], data.graph, 30, 2.5)
-
-
-def samplers() -> list[Row]:
-    """independent chains and population Monte Carlo on rest, K=200, mean of 3 seeds"""
-    halves, graph = rest_halves()
+def parcels() -> list[Row]:
+    """caesar and its yardsticks; the lead is caesar's DCBC less the row's, with its 95% interval"""
     rows = []
-    for sampler in ("independent", "population"):
-        options = {"n_parcels": 200, "t_r": 1.4, "sampler": sampler}
-        runs = [_row([[h] for h in halves], graph, "caesar", seed, **options) for seed in range(3)]
+    for name in DATASETS:
+        one, labels = real(name), [fit.labels for fit in default_fits(name)]
+        for row in compare_halves("caesar", labels, one.scored(), one.geometry, 0):
+            cells = {
+                "": f"{name}, K={one.n_parcels}",
+                "parcels": row["parcellation"],
+                "DCBC": row["dcbc"],
+                "ARI": row["adjusted_rand"],
+            }
+            if "dcbc_lead" in row:
+                cells["lead"] = (
+                    "{dcbc_lead:.3f} ({dcbc_lead_low:.3f} to {dcbc_lead_high:.3f})".format(**row)
+                )
+            rows.append(cells | ({} if "lead" in cells else _shape(one, labels[0])))
+    return rows
+
+
+def inferred() -> list[Row]:
+    """caesar with the number of parcels inferred"""
+    rows = []
+    for name in DATASETS:
+        fits = real(name).fit_halves()
+        counts = {"": name, "parcels in each half": ", ".join(str(fit.n_parcels) for fit in fits)}
+        rows.append(counts | real(name).scores([fit.labels for fit in fits]))
+    return rows
+
+
+def methods() -> list[Row]:
+    """the Bayesian methods: seconds for all of brain4mm at K=300, and scores on rest at K=200"""
+    rows, brain, rest = [], real("brain4mm"), real("rest")
+    for name in (
+        name for name, one in METHODS.items() if not one.is_baseline and name != "gmm-full"
+    ):
+        scores = rest.scores([fit.labels for fit in rest.fit_halves(name, n_parcels=200)])
+        seconds = timed(brain.fit, brain.data, name, n_parcels=300)[0]
         rows.append(
-            {"": sampler} | {key: np.mean([run[key] for run in runs]) for key in list(runs[0])[2:]}
+            {
+                "": name,
+                "seconds": seconds,
+                "× caesar": seconds / (rows[0]["seconds"] if rows else seconds),
+            }
+            | scores
         )
     return rows
 
 
-def atlases() -> list[Row]:
-    """thirds of each half of rest as stand-in participants"""
-    halves, graph = rest_halves()
-    thirds, adjacency = [np.array_split(half, 3, axis=1) for half in halves], graph.matrix()
-    fits = [[parcellate(part, adjacency, t_r=1.4, n_jobs=2) for part in group] for group in thirds]
-    atlas = [build_consensus([fit.samples for fit in group], graph, 200) for group in fits]
-    given = [parcellate(group[0], adjacency, n_parcels=200, t_r=1.4).labels for group in thirds]
-    outcomes = {
-        "consensus": [one.labels for one in atlas],
-        "ward on the concatenation": [
-            parcellate(group, adjacency, "ward", n_parcels=200).labels for group in thirds
-        ],
-        "consensus, coarsened": [
-            coarsen(one, graph, [(fit.labels, fit.timecourses) for fit in group], 50).labels
-            for one, group in zip(atlas, fits, strict=True)
-        ],
-        "ward, as coarse": [
-            parcellate(group, adjacency, "ward", n_parcels=50).labels for group in thirds
-        ],
-        "atlas from the first third": given,
-        "that atlas, adapted to the other two": [
-            parcellate(group[1:], adjacency, atlas=labels).labels
-            for group, labels in zip(thirds, given, strict=True)
-        ],
-    }
-    return [
-        {"": name} | _scores(labels, [[half] for half in halves])
-        for name, labels in outcomes.items()
-    ]
+def samplers() -> list[Row]:
+    """independent chains and population Monte Carlo on rest, K=200, 50 sweeps"""
+    one, rows = real("rest"), []
+    for sampler in ("independent", "population"):
+        fits = one.fit_halves(n_parcels=200, sampler=sampler, n_chains=16, n_sweeps=50)
+        best = np.mean([fit.traces["log_posterior"].max() / len(fit.labels) for fit in fits])
+        rows.append(
+            {"": f"{sampler}, 16 chains", "best log posterior per node": f"{best:.2f}"}
+            | one.scores([fit.labels for fit in fits])
+        )
+    return rows

@@ -13,7 +13,6 @@ from bidsapp.evaluation.agreement import agreement
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.atlas.consensus import build_consensus
-from bidsapp.models.registry import METHODS
 from bidsapp.simulate.parcels import parcel_series
 
 Task = Callable[[], object]
@@ -63,19 +62,15 @@ def growth() -> list[Row]:
 
 
 def other_methods() -> list[Row]:
-    """one chain at 500 nodes × 60 volumes, and its growth with ten times more"""
+    """one chain at 5,000 nodes × 60 volumes, then with ten times the nodes and parcels"""
     rows = []
-    for method in (name for name in METHODS if name not in ("caesar", "gmm-full")):
-        base = timed(_fit(method, 500, 60), repeats=2, n_chains=1)[0]
-        nodes, volumes = (
-            timed(_fit(method, *size), n_chains=1)[0] / base for size in ((5000, 60), (500, 600))
-        )
+    for method in ("ddcrp", "connectivity", "vmf-mrf", "gmm-gp", "vmf"):
+        base = timed(_fit(method, 5000, 60), repeats=2, n_chains=1)[0]
         rows.append(
             {
                 "": method,
                 "seconds": base,
-                "× for nodes and parcels": nodes,
-                "× for volumes": volumes,
+                "× time": timed(_fit(method, 50_000, 60), n_chains=1)[0] / base,
             }
         )
     return rows
@@ -98,8 +93,3 @@ def _large(
 def cortex() -> list[Row]:
     """connectivity from time series: 59,412 nodes × 300 volumes, 200 true parcels, 10 passes"""
     return [isolated(_large, "connectivity", 59_412, 200, 300, 1, {"t_r": 2.0, "n_sweeps": 10})]
-
-
-def joint() -> list[Row]:
-    """a joint caesar fit: 20 participants × 91,282 nodes × 1,200 volumes, 400 parcels"""
-    return [isolated(_large, "caesar", 91_282, 400, 1200, 20, {"t_r": 0.72, "n_parcels": 400})]

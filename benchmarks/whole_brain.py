@@ -1,6 +1,7 @@
-"""235,375 voxels × 300 volumes, 500 true parcels with a signal share of 0.1, on two threads."""
+"""Whole brains on two threads: a real one, and a large simulation with a signal share of 0.1."""
 
-import json
+import subprocess
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -9,10 +10,10 @@ import nibabel as nib
 import numpy as np
 from nilearn.datasets import load_mni152_brain_mask
 from nilearn.regions import Parcellations
-from sklearn.cluster import KMeans
 
+from benchmarks.datasets import DATASETS, data_path, real
 from benchmarks.harness import Row, isolated, timed
-from bidsapp import cli, parcellate
+from bidsapp import parcellate
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.graph.adjacency import Graph, lattice
 from bidsapp.graph.labels import random_parcels, spread_labels
@@ -40,8 +41,6 @@ def _image(mask: nib.Nifti1Image, inside: np.ndarray, data: np.ndarray) -> nib.N
 def _fit_one(name: str) -> Row:
     mask, inside, graph, truth = _brain()
     data = parcel_series(truth, N_VOLUMES, np.random.default_rng(1), 0.1, T_R)
-    if name == "float32 product with 500 means":
-        return {"seconds": timed(np.matmul, data, data[:N_PARCELS].T, repeats=3)[0]}
     if name.startswith("nilearn"):
         peer = Parcellations(
             name.split()[1].lower(),
@@ -53,10 +52,6 @@ def _fit_one(name: str) -> Row:
         )
         seconds, _ = timed(peer.fit, _image(mask, inside, data))
         labels = np.asarray(peer.labels_img_.dataobj)[inside]
-    elif name == "scikit-learn k-means":
-        seconds, labels = timed(
-            KMeans(N_PARCELS, n_init=1, max_iter=30, random_state=0).fit_predict, data
-        )
     else:
         method, n_parcels = name.split(",")[0], None if "inferred" in name else N_PARCELS
         parcellate(data[:500], lattice((500,)).matrix(), method, t_r=T_R)
@@ -81,75 +76,11 @@ def _beside_ward(name: str, row: Row) -> Row:
 
 
 def fit() -> list[Row]:
-    """one whole-brain fit"""
-    ours = ("caesar", "caesar, K inferred", "ward")
-    peers = (
-        "nilearn Ward",
-        "nilearn ReNA",
-        "scikit-learn k-means",
-        "float32 product with 500 means",
-    )
-    return [_beside_ward(name, _measured(name)) for name in ours + peers]
-
-
-def _write_dataset(root: Path) -> Row:
-    mask, inside, _, truth = _brain()
-    rng, stem = np.random.default_rng(1), root / "sub-01/func/sub-01_task-blocks"
-    stem.parent.mkdir(parents=True)
-    data = 1000 + 10 * parcel_series(truth, N_VOLUMES, rng, 0.1, T_R)
-    _image(mask, inside, data).to_filename(
-        f"{stem}_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz"
-    )
-    mask.to_filename(f"{stem}_space-MNI152NLin2009cAsym_desc-brain_mask.nii.gz")
-    Path(f"{stem}_bold.json").write_text(json.dumps({"RepetitionTime": T_R}))
-    motion = "\t".join(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz")
-    np.savetxt(
-        f"{stem}_desc-confounds_timeseries.tsv",
-        rng.standard_normal((N_VOLUMES, 6)),
-        delimiter="\t",
-        header=motion,
-        comments="",
-    )
-    blocks = "".join(f"{onset}\t15\t{'ab'[onset // 30 % 2]}\n" for onset in range(10, 580, 30))
-    Path(f"{stem}_events.tsv").write_text("onset\tduration\ttrial_type\n" + blocks)
-    return {}
-
-
-def _run_command(arguments: list[str]) -> Row:
-    from bidsapp.workflows import participant
-
-    drawing, illustrate = [], participant.illustrate
-
-    def timed_illustrate(*parts: object) -> object:
-        seconds, paths = timed(illustrate, *parts)
-        drawing.append(seconds)
-        return paths
-
-    participant.illustrate = timed_illustrate
-    seconds, code = timed(cli.main, arguments)
-    assert code == 0
-    return {"seconds": seconds, "of which figures": drawing[0]}
-
-
-def command() -> list[Row]:
-    """the participant command, from .nii.gz to report"""
-    with tempfile.TemporaryDirectory() as folder:
-        isolated(_write_dataset, Path(folder, "in"))
-        common = [
-            f"{folder}/in",
-            f"{folder}/out",
-            "participant",
-            "--n-parcels",
-            "500",
-            "--nprocs",
-            "2",
-            "--overwrite",
-        ]
-        cases = {"no task": ["--no-glm"], "task, with reliability": ["--contrast", "a - b"]}
-        return [
-            _beside_ward(name, isolated(_run_command, common + flags))
-            for name, flags in cases.items()
-        ]
+    """one fit to 235,375 simulated voxels × 300 volumes, with 500 true parcels"""
+    return [
+        _beside_ward(name, _measured(name))
+        for name in ("nilearn Ward", "caesar", "caesar, K inferred")
+    ]
 
 
 def varied_ensembles(graph: Graph, truth: np.ndarray, n_participants: int) -> list[np.ndarray]:
@@ -180,3 +111,50 @@ def _consensus() -> Row:
 def consensus() -> list[Row]:
     """group consensus at whole-brain size"""
     return [_beside_ward("100 participants", isolated(_consensus))]
+
+
+def _forrest_ward() -> Row:
+    root = data_path(DATASETS["forrest"][0])
+    image, mask = (nib.load(next(root.rglob(f"*_{end}.nii.gz"))) for end in ("bold", "mask"))
+    image = nib.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine)
+    peer = Parcellations("ward", 500, mask=mask, smoothing_fwhm=None, standardize=None, verbose=0)
+    return {"seconds": timed(peer.fit, image)[0]}
+
+
+def _forrest_fit() -> Row:
+    one = real("forrest")
+    return {"seconds": timed(one.fit, one.data, n_parcels=500, repeats=2)[0]}
+
+
+def _forrest_command() -> Row:
+    name, n_parcels, flags = DATASETS["forrest"]
+    with tempfile.TemporaryDirectory() as folder:
+        words = [
+            sys.executable,
+            "-m",
+            "bidsapp",
+            data_path(name),
+            folder,
+            "participant",
+            flags[0],
+            f"--n-parcels={n_parcels}",
+        ]
+        seconds = timed(subprocess.run, words, check=True, capture_output=True)[0]
+        return {
+            "seconds": seconds,
+            "output MB": sum(path.stat().st_size for path in Path(folder).rglob("*")) / 2**20,
+        }
+
+
+def forrest() -> list[Row]:
+    """forrest, K=500: the fit, and the participant command with a contrast and both halves"""
+    data_path("forrest")
+    rows = {
+        "nilearn Ward": isolated(_forrest_ward),
+        "caesar": isolated(_forrest_fit),
+        "the command": _forrest_command(),
+    }
+    return [
+        {"": name, "× nilearn Ward": row["seconds"] / rows["nilearn Ward"]["seconds"]} | row
+        for name, row in rows.items()
+    ]

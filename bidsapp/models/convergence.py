@@ -4,7 +4,7 @@ import numpy as np
 
 # Nats per node and sweep. With many nodes some slow rise can always be detected; below this one,
 # further sweeps change held-out scores by less than the seed does.
-TOLERANCE = 0.005
+TOLERANCE = 0.01
 _SWEEPS_COMPARED = 3
 
 

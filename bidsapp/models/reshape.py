@@ -29,7 +29,9 @@ def split_to(points: np.ndarray, labels: np.ndarray, n_parcels: int) -> np.ndarr
     labels = renumber(labels)
     if count_parcels(labels) >= n_parcels:
         return labels
-    scatters = list(map(scatter, range(count_parcels(labels))))
+    sizes, means = np.bincount(labels), parcel_means(points, labels)
+    squares = np.bincount(labels, np.einsum("ij,ij->i", points, points)) / sizes
+    scatters = ((np.maximum(squares - np.sum(means**2, axis=1), 0) + 1e-9) * (sizes - 1)).tolist()
     while len(scatters) < n_parcels:
         parcel = int(np.argmax(scatters))
         nodes = np.flatnonzero(labels == parcel)

@@ -92,7 +92,7 @@ class _Paragraph:
         if kind == "joint":
             yield f"One parcellation was fitted jointly to {n} participants."
         elif kind == "majority":
-            yield f"Each node was given the parcel that it was in most often, over {n} participants."
+            yield f"Each node was given the parcel that it was in most often, in {n} people."
         else:
             cut = (
                 "the requested number of parcels"

@@ -67,7 +67,7 @@ def _boundaries(ours: dict, others: dict[str, dict]) -> list[str]:
     return sentences
 
 
-def _quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
+def quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
     ours, others = rows[0], {row["parcellation"]: row for row in rows[1:]}
     if "dcbc" not in ours:
         return [_EARLIER]
@@ -129,7 +129,7 @@ def verdict(record: dict[str, Any]) -> list[str]:
         f"({origin}), of {smallest:,.0f} to {largest:,.0f} {unit} (median {median:,.0f})."
     ]
     if summary.get("evaluation"):
-        sentences += _quality(summary["evaluation"], settings["method"] == "individual")
+        sentences += quality(summary["evaluation"], settings["method"] == "individual")
     else:
         sentences.append("They were not tested on held-out data.")
     if (outside := summary.get("outside_grey_matter")) is not None:
