@@ -88,7 +88,7 @@ def schaefer() -> list[Row]:
 
 
 def little_data() -> list[Row]:
-    """an atlas from 8 simulated participants, for 6 new ones, in smooth noise: AMI with the truth"""
+    """AMI with the truth in smooth noise: an atlas from 8 participants, for 6 new ones"""
     shape, rows = (30, 30), []
     graph = lattice(shape)
     for n_volumes, share in ((20, 0.1), (60, 0.1), (60, 0.3)):

@@ -19,8 +19,10 @@ from scipy.special import softmax
 
 from bidsapp.graph.adjacency import from_edges, lattice
 from bidsapp.graph.labels import pieces, random_parcels
+from bidsapp.images.geometry import geometry_of
+from bidsapp.images.nifti import NiftiGrid
 from bidsapp.models.ddcrp.links import labels_of, sweep_links
-from bidsapp.simulate.parcels import parcel_series
+from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
 
 DATA = Path(os.environ.get("BAYESPARC_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 needs_data = pytest.mark.skipif(
@@ -108,18 +110,6 @@ def assert_pybids_finds_each_sidecar(folder):
         assert dict(layout.get_metadata(file.path)) == json.loads(sidecar.read_text()), file.path
 
 
-def rest_halves():
-    from bidsapp.images.files import open_grid
-    from bidsapp.images.meshes import find_mesh
-
-    path = one(DATA / "rest", "*.gii")
-    grid = open_grid([path]).with_meshes(lambda part: find_mesh(part, "fsaverage5", path))
-    data = grid.read(np.arange(grid.n_sites))
-    sites = np.flatnonzero(data.std(axis=1) > 0)
-    halves = [half - half.mean(1, keepdims=True) for half in np.split(data[sites], 2, axis=1)]
-    return [half / half.std(1, keepdims=True) for half in halves], grid.graph(sites)
-
-
 def snapshot(folder):
     files = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
     return {
@@ -157,3 +147,23 @@ def daemons():
         for process in reversed(processes):
             process.kill()
             process.wait()
+
+
+def volume_geometry(shape, sizes=(3, 3, 3)):
+    grid = NiftiGrid.of_image(nib.Nifti1Image(np.zeros(shape), np.diag([*sizes, 1.0])), None)
+    sites = np.arange(grid.n_sites)
+    return geometry_of(grid, sites, grid.graph(sites))
+
+
+def smooth_study(rng, n_volumes, share, n_participants=1, shape=(24, 24), n_parcels=8):
+    """Return a graph, and participants' true labels and data, in noise smooth in space and time."""
+    graph = lattice(shape)
+    template = random_parcels(graph, n_parcels, np.random.default_rng(0))
+    truths = [displaced(graph, template, 2, rng) for _ in range(n_participants)]
+    data = [
+        parcel_series(
+            truth, n_volumes, rng, share, noise=noise_field(shape, n_volumes, rng, 0.3, 0.8)
+        )
+        for truth in truths
+    ]
+    return graph, truths, data

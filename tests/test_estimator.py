@@ -1,11 +1,13 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from nilearn.maskers import NiftiMasker, SurfaceMasker
 from nilearn.regions import Parcellations
 from nilearn.surface import InMemoryMesh, SurfaceImage
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_mutual_info_score as ami
+from sklearn.utils import estimator_checks
 
 from bidsapp import Parcellator
 from tests.layouts import write_mesh
@@ -82,3 +84,50 @@ def test_the_mask_is_computed_from_files(study):
         str(study.derivatives / "sub-01/func/*bold.nii.gz")
     )
     np.testing.assert_array_equal(fit.labels_img_.get_fdata() > 0, study.atlas > 0)
+
+
+def test_a_maskers_settings_are_used(case):
+    imgs, mask, _, _ = case
+    masker = (NiftiMasker if mask else SurfaceMasker)(mask, smoothing_fwhm=4, standardize=None).fit(
+        imgs[0]
+    )
+    theirs, ours = (
+        Parcellator("ward", 4, **one).fit(imgs)
+        for one in ({"mask": masker}, {"mask": mask, "smoothing_fwhm": 4})
+    )
+    np.testing.assert_allclose(
+        theirs.parcellation_.timecourses, ours.parcellation_.timecourses, atol=1e-4
+    )
+    np.testing.assert_allclose(
+        theirs.masker_.transform(imgs[0]), masker.transform(imgs[0]), atol=1e-3
+    )
+
+
+def test_a_group_atlas_is_learned_and_adapted_from_images(case):
+    imgs, mask, truth, values = case
+    group = Parcellator("hierarchical", int(truth.max()) + 1, mask=mask).fit(imgs)
+    assert ami(truth, values(group.labels_img_).ravel()) > 0.95
+    for atlas in (group.atlas_, group.labels_img_, group.probabilities_img_):
+        own = Parcellator(atlas=atlas, mask=group.mask_img_).fit(imgs[0])
+        assert np.mean(values(own.labels_img_) == values(group.labels_img_)) > 0.95
+
+
+# The other checks fit two-dimensional arrays, which are not images.
+@pytest.mark.parametrize(
+    "name",
+    [
+        "estimator_cloneable",
+        "estimator_repr",
+        "estimator_tags_renamed",
+        "valid_tag_types",
+        "no_attributes_set_in_init",
+        "parameters_default_constructible",
+        "get_params_invariance",
+        "set_params",
+        "do_not_raise_errors_in_init_or_set_params",
+        "mixin_order",
+        "transformers_unfitted",
+    ],
+)
+def test_scikit_learns_checks(name):
+    getattr(estimator_checks, f"check_{name}")("Parcellator", Parcellator())

@@ -1,3 +1,4 @@
+import argparse
 import contextlib
 import json
 import os
@@ -115,6 +116,7 @@ def test_the_manual_names_every_flag_and_option():
     flags = [
         next(flag for flag in action.option_strings if flag[:2] == "--")
         for action in build_parser()._actions[4:]
+        if action.help != argparse.SUPPRESS
     ]
     options = [
         f"`{one.name}`"
@@ -129,3 +131,11 @@ def test_the_manuals_python_examples_run():
     names = {}
     exec("\n".join(examples), names)
     assert names["fit"].connectivity.shape == (3, 3)
+
+
+def test_habitual_flags_pass_and_idle_ones_are_named():
+    words = "in out participant --skip_bids_validator --notrack --omp-nthreads 2 --mem 8G"
+    config, _ = parse([*words.split(), "--work_dir", "work", "--dummy-scans", "auto"])
+    assert (config.mem_mb, config.cleaning.dummy_scans, config.warnings) == (8192, None, ())
+    config, _ = parse(["in", "out", "group", "--option", "bogus=3", "--contrast", "nothing - here"])
+    assert config.warnings[0].startswith("--contrast, --option: no effect")

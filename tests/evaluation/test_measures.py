@@ -60,3 +60,8 @@ def test_consistency_and_rhat(rng):
     mixed = rng.standard_normal((4, 500))
     assert split_rhat(mixed) == pytest.approx(1, abs=0.01)
     assert split_rhat(mixed + np.arange(4)[:, None]) > 1.4
+
+
+def test_rhat_tells_frozen_chains_from_a_fixed_value():
+    assert split_rhat(np.repeat([[3], [4]], 10, axis=1)) == np.inf
+    assert np.isnan(split_rhat(np.full((2, 10), 3)))

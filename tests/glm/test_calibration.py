@@ -6,13 +6,15 @@ from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from scipy import signal, stats
 
 from bidsapp import parcellate
-from bidsapp.glm import arms
 from bidsapp.glm.design import Design, Events
+from bidsapp.glm.maps import Glm, Seed, group_map
 from bidsapp.glm.model import fit_run, second_level
-from bidsapp.glm.reliability import dice, paired_test, top_share
-from bidsapp.images.cleaning import CleanRun, drift_regressors, nuisance_basis
-from bidsapp.images.nifti import NiftiGrid
-from bidsapp.simulate.parcels import noise_field
+from bidsapp.glm.reliability import ACTIVE_SHARES, dice, effect_prediction, paired_test, top_share
+from bidsapp.glm.thresholds import Thresholding
+from bidsapp.graph.labels import random_parcels
+from bidsapp.images.cleaning import CleanRun, nuisance_basis
+from bidsapp.simulate.parcels import noise_field, parcel_series
+from tests.support import volume_geometry
 
 CONTRASTS = {"difference": {"a": 1, "b": -1}, "a": {"a": 1}}
 
@@ -22,36 +24,106 @@ def blocks(seconds):
     return Events(onsets, np.full(len(onsets), 15.0), ["ab"[n % 2] for n in range(len(onsets))])
 
 
-@pytest.mark.parametrize(
-    ("t_r", "n_volumes", "autocorrelation", "censored"),
-    [(2.5, 120, 0, 0), (2.5, 120, 0.4, 0.15), (0.8, 260, 0, 0), (0.8, 260, 0.7, 0)],
-)
-def test_every_arm_is_calibrated_on_null_data(t_r, n_volumes, autocorrelation, censored):
-    import nibabel as nib
-
-    shape, sites = (15, 15, 1), np.arange(225)
-    grid = NiftiGrid.of_image(nib.Nifti1Image(np.zeros(shape), np.diag([3, 3, 3, 1.0])), None)
-    regressors, found = blocks(n_volumes * t_r).regressors(np.arange(n_volumes) * t_r), {}
-    for rng in map(np.random.default_rng, range(40)):
+def null_maps(t_r, n_volumes, autocorrelation, censored=0, n_runs=40, seeded=False):
+    """Parcellate smooth noise, fit every arm to the same data, and return each arm's maps."""
+    shape, found = (16, 16, 1), {}
+    geometry = volume_geometry(shape)
+    regressors = blocks(n_volumes * t_r).regressors(np.arange(n_volumes) * t_r)
+    distances = np.linalg.norm(geometry.positions - [21, 21, 0], axis=1)
+    seeds = {"seed": Seed(distances <= 6, distances <= 12)} if seeded else {}
+    for rng in map(np.random.default_rng, range(n_runs)):
         kept = np.flatnonzero(rng.random(n_volumes) >= censored)
-        nuisance = np.c_[
-            drift_regressors(n_volumes, t_r), rng.standard_normal((n_volumes, 6)).cumsum(0)
-        ]
-        noise = noise_field(shape, n_volumes, rng, autocorrelation)
-        run = CleanRun.of(noise[:, kept], nuisance[kept], kept, n_volumes, t_r)
-        fit = parcellate(run.data, grid.graph(sites).matrix(), n_parcels=20, frame_times=run.times)
-        for name, arm in arms.arms_of(fit, grid.smoother(sites, 6), posterior=True).items():
-            design = Design(regressors, run.nuisance, kept, t_r)
-            found.setdefault(name, []).extend(
-                arms.fit_arm(arm, [run], [design], CONTRASTS, {}).values()
-            )
-    for name, maps in found.items():
-        assert 0.9 < np.std([one.z for one in maps]) < 1.1, name
-        # 160 one-sided families at 5%: 17 or more errors have a chance of 0.3%.
-        errors = sum(
-            int(one.z.max() > one.threshold) + int(one.z.min() < -one.threshold) for one in maps
+        motion = rng.standard_normal((n_volumes, 6)).cumsum(0)
+        noise = noise_field(shape, n_volumes, rng, autocorrelation, 0.7)
+        run = CleanRun.of(noise[:, kept], motion[kept], kept, n_volumes, t_r, high_pass=True)
+        fit = parcellate(
+            run.data, geometry.graph.matrix(), n_parcels=16, frame_times=run.times, n_chains=2
         )
-        assert errors < 17, name
+        glm = Glm(
+            [run], [Design(regressors, run.nuisance, kept, t_r)], {} if seeded else CONTRASTS, seeds
+        )
+        for by_arm in glm.fit(fit, geometry.smoother, 6, posterior=not seeded).maps.values():
+            for name, one in by_arm.items():
+                found.setdefault(name, []).append(
+                    (one.z[(distances > 12) | (not seeded)], one.threshold)
+                )
+    return found
+
+
+def n_errors(maps):
+    return sum(int(z.max() > threshold) + int(z.min() < -threshold) for z, threshold in maps)
+
+
+@pytest.mark.parametrize("conditions", [(2.5, 120, 0.4, 0.15), (0.8, 200, 0.6)])
+def test_every_arm_is_calibrated_on_smooth_noise(conditions):
+    found = null_maps(*conditions)
+    assert "adaptive" in found
+    for name, maps in found.items():
+        assert 0.9 < np.std([z for z, _ in maps]) < 1.1, name
+        # 160 one-sided families at 5%: under 2 or over 17 errors have a chance of 0.3%.
+        assert 2 <= n_errors(maps) <= 17, name
+
+
+def test_seed_maps_hold_their_error_rate_far_from_the_seed():
+    for name, maps in null_maps(2.0, 100, 0.3, seeded=True).items():
+        assert n_errors(maps) <= 10, name
+
+
+def test_a_part_of_a_run_keeps_its_task(rng):
+    events = Events(np.arange(10.0, 470, 40), np.full(12, 20.0), ["a"] * 12)
+    volumes = np.arange(600)
+    regressors = events.regressors(0.8 * volumes)
+    data = 0.8 * regressors["a"].astype(np.float32) + noise_field((15, 15), 600, rng, 0.3, 0.8)
+
+    def mean_z(run):
+        return (
+            fit_run(run.data, Design(regressors, run.nuisance, run.volumes, 0.8), CONTRASTS)
+            .effects["a"]
+            .z.mean()
+        )
+
+    alone = CleanRun.of(data[:, :120].copy(), np.empty((120, 0)), volumes[:120], 600, 0.8, True)
+    part = (
+        CleanRun.of(data, np.empty((600, 0)), volumes, 600, 0.8, True)
+        .part(slice(300))
+        .part(slice(120))
+    )
+    assert mean_z(part) == pytest.approx(mean_z(alone), abs=0.01)
+    assert mean_z(part) > 2
+
+
+def test_partial_pooling_predicts_better_than_its_parts(rng):
+    geometry, volumes = volume_geometry((24, 24, 1)), np.arange(120)
+    truth = random_parcels(geometry.graph, 16, rng)
+    regressors = blocks(240).regressors(2.0 * volumes)
+    effect = 0.5 * rng.standard_normal(16)[truth] + 0.2 * noise_field((24, 24), 1, rng, 0, 1)[:, 0]
+    data = parcel_series(truth, 120, rng, 0.05, noise=noise_field((24, 24), 120, rng, 0.2, 0.4))
+    data += np.outer(effect, regressors["a"])
+    run = CleanRun.of(1000 + 10 * data, np.empty((120, 0)), volumes, 120, 2.0)
+    fit = parcellate(run.data, geometry.graph.matrix(), n_parcels=16, t_r=2.0)
+    maps = (
+        Glm([run], [Design(regressors, run.nuisance, volumes, 2.0)], CONTRASTS)
+        .fit(fit, geometry.smoother, 6)
+        .maps["a"]
+    )
+    scores = {arm: np.corrcoef(one.effect, effect)[0, 1] for arm, one in maps.items()}
+    assert max(scores, key=scores.get) == "adaptive", scores
+    assert np.polyfit(effect, maps["voxel"].percent, 1)[0] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_sign_flips_hold_the_group_error_rate(two_sided, rng):
+    test = Thresholding(two_sided=two_sided)
+    errors = [
+        group_map(noise_field((15, 15), 9, rng, 0, 1.5), test).significant.any() for _ in range(600)
+    ]
+    assert 0.03 <= np.mean(errors) <= 0.07
+
+
+def test_the_false_discovery_rule_is_scipys(rng):
+    z = np.r_[rng.standard_normal(900), 3 + rng.standard_normal(100)]
+    expected = stats.false_discovery_control(stats.norm.sf(z)) <= 0.05
+    np.testing.assert_array_equal(z > Thresholding().false_discovery(z), expected)
 
 
 @pytest.mark.parametrize("band", [0.1, (0.01, 0.08)])
@@ -65,8 +137,8 @@ def test_filtered_data_stay_calibrated(band, rng):
     task, constant = blocks(420).regressors(np.arange(300) * 1.4), np.full((300, 1), 300**-0.5)
     for regressors in (task, {"a": series[0]}):
         design = Design(regressors, constant, np.arange(300), 1.4)
-        assert 0.9 < fit_run(series[1:], design, CONTRASTS)["a"].z.std() < 1.1
-        alone = [fit_run(row[None], design, CONTRASTS)["a"].z[0] for row in series[1:401]]
+        assert 0.9 < fit_run(series[1:], design, CONTRASTS).effects["a"].z.std() < 1.1
+        alone = [fit_run(row[None], design, CONTRASTS).effects["a"].z[0] for row in series[1:401]]
         assert 0.85 < np.std(alone) < 1.15
 
 
@@ -83,7 +155,7 @@ def test_effects_and_z_agree_with_nilearn(rng):
     design = Design(
         events.regressors(times), nuisance_basis(np.empty((200, 0))), np.arange(200), 2.0
     )
-    ours = fit_run(series, design, CONTRASTS)["difference"]
+    ours = fit_run(series, design, CONTRASTS).effects["difference"]
     np.testing.assert_allclose(ours.size, theirs.effect_size().ravel(), atol=0.02)
     modest = np.abs(ours.z) < 7
     np.testing.assert_allclose(ours.z[modest], theirs.z_score()[modest], atol=0.1, rtol=0.05)
@@ -111,8 +183,19 @@ def test_second_level_and_paired_tests_are_scipys(rng):
     )
 
 
-def test_dice_shares_ties_evenly():
+def test_a_parcel_map_agrees_with_itself_at_every_share():
     z = np.array([5.0, 2, 2, 2, 2, 0, 0, 0, 0, 0])
-    np.testing.assert_allclose(top_share(z, 0.3), [1, 0.5, 0.5, 0.5, 0.5, 0, 0, 0, 0, 0])
+    np.testing.assert_array_equal(top_share(z, 0.3), z > 1)
+    assert all(dice(top_share(z, share), top_share(z, share)) == 1 for share in ACTIVE_SHARES)
     assert dice(z > 1, z > 3) == pytest.approx(2 / 6)
     assert dice(z > 9, z > 9) == 0
+
+
+def test_effect_prediction_is_a_correlation_without_each_block(rng):
+    first, second = rng.standard_normal((2, 40)) + rng.standard_normal(40)
+    blocks = np.arange(40) % 4 - 1
+    expected = [
+        np.corrcoef(first[kept], second[kept])[0, 1]
+        for kept in ((blocks >= 0) & (blocks != n) for n in range(-1, 3))
+    ]
+    np.testing.assert_allclose(effect_prediction(first, second, blocks), expected)

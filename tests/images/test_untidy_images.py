@@ -220,3 +220,14 @@ def test_cleaning_and_smoothing_are_nilearns(rng):
     np.testing.assert_allclose(
         ours.reshape(image.shape)[middle], smooth_img(image, 6).get_fdata()[middle], atol=2e-3
     )
+
+
+def test_noise_scans_are_dropped_with_a_note(study, parcellated, tmp_path, rng):
+    def spoil(path, values, affine):
+        values[..., -3:] = np.abs(rng.normal(0, 7, values[..., -3:].shape))
+        write_volume(path, values, 2, affine)
+
+    rewrite(study, "bold", spoil)
+    printed, labels = parcellated("--no-glm", "--no-split-half")
+    assert "Volumes 58, 59, 60" in printed
+    assert labels.max() == 5

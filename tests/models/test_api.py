@@ -6,6 +6,7 @@ import copy
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.metrics import adjusted_mutual_info_score as ami
 
 import bidsapp
 from bidsapp import parcellate, runtime
@@ -128,3 +129,26 @@ def test_bad_input_is_named(change, message):
 
 def test_the_public_names_exist():
     assert all(getattr(bidsapp, name) for name in bidsapp.__all__)
+
+
+@pytest.mark.parametrize("method", ["caesar", "ddcrp", "connectivity", "vmf-mrf", "vmf", "gmm-gp"])
+@pytest.mark.parametrize("n_parcels", [None, 5])
+def test_paper_presets_recover_parcels_without_our_calibration(method, n_parcels, monkeypatch):
+    monkeypatch.setattr("bidsapp.models.calibration.calibrate.Calibration", None)
+    data, graph, truth = simulated(shape=(10, 10), n_parcels=5, signal_share=0.5)
+    fewer = {"ddcrp": {"short_chains": 5}, "connectivity": {"expected_variance": 1.0}}.get(
+        method, {}
+    )
+    fit = parcellate(
+        data,
+        graph.matrix(),
+        method,
+        n_parcels=n_parcels,
+        t_r=2.0,
+        n_chains=3,
+        preset="paper",
+        **fewer,
+    )
+    assert ami(truth, fit.labels) > 0.8
+    assert n_parcels in (None, fit.n_parcels)
+    assert fit.settings["preset"] == "paper"

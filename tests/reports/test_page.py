@@ -10,6 +10,8 @@ import pytest
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.colours import parcel_colours
+from bidsapp.reports.boilerplate import methods_paragraph
+from bidsapp.reports.participants import participant_rows
 from bidsapp.reports.verdict import verdict
 from bidsapp.simulate.study import write_study
 from tests.layouts import surface_dataset
@@ -82,7 +84,7 @@ def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
     assert re.fullmatch(
         r"parcel\d+: \d+ nodes; stability here [\d.]+; z = [-\d.]+", seen["readout"]
     )
-    assert len(seen["images"]) == 6
+    assert len(seen["images"]) >= 8
     assert min(seen["images"]) > 100
 
 
@@ -123,3 +125,45 @@ def test_neighbouring_parcels_differ_in_colour(graph, rng):
         np.abs(colours[heads] - colours[tails]).max(axis=1)[labels[heads] != labels[tails]].min()
         > 0.02
     )
+
+
+def test_the_participants_table_flags_outliers():
+    def record(number, motion):
+        runs = [{"Volumes": 100, "DroppedVolumes": [], "MeanFramewiseDisplacement": motion}]
+        return {
+            "Entities": {"sub": str(number)},
+            "Summary": {"runs": runs, "n_parcels": 50 + number, "notes": []},
+        }
+
+    rows = participant_rows([record(*pair) for pair in enumerate([0.1, 0.12, 0.9, 0.11, 0.08])])
+    assert [row["outlying"] for row in rows] == [[], [], ["motion"], [], []]
+
+
+def test_the_methods_paragraph_says_what_was_done(tmp_path, run):
+    root = surface_dataset(tmp_path / "in", "cifti", ["01"])
+    run(
+        root,
+        tmp_path / "out",
+        "participant",
+        "--denoise-strategy",
+        "none",
+        "--no-glm",
+        "--no-split-half",
+        "--option",
+        "preset=paper",
+        "--n-chains",
+        "2",
+    )
+    record = json.loads(one(tmp_path / "out", "*record.json").read_text())
+    record["Settings"]["cleaning.strategy"] = "scrubbing"
+    text, references = methods_paragraph(record)
+    for words in (
+        "non-steady",
+        "DVARS over 1.5",
+        "stretches of under 5",
+        "paper preset",
+        "2 × 110 sweeps",
+        "WU-Minn",
+    ):
+        assert words in text
+    assert "doi:10.1371/journal.pone.0164703" in references[0]

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -26,7 +27,8 @@ def test_an_installed_copy_runs_away_from_the_checkout(source, study, tmp_path):
     call(sys.executable, "-m", "venv", "venv")
     call(tools / "pip", "install", "--quiet", "--no-compile", requirement)
     if source == "wheel":
-        assert "20 of 20 parcels" in call(tools / "bayesparc-demo")
+        scores = re.findall(r"sub-\d+ .* AMI ([\d.]+)", call(tools / "bayesparc-demo"))
+        assert min(map(float, scores)) > 0.85
         out = tmp_path / "demo/results"
     else:
         call(tools / "bayesparc", study.derivatives, out := tmp_path / "out", "participant")

@@ -86,7 +86,9 @@ def test_time_series_are_nilearns_on_our_dseg(finished):
     np.testing.assert_allclose(matrix, ours.corr(), atol=1e-4)
 
 
-@pytest.mark.parametrize("arm", ["voxel", "smoothed", "parcel", "ensemble", "posterior"])
+@pytest.mark.parametrize(
+    "arm", ["voxel", "smoothed", "parcel", "ensemble", "posterior", "adaptive"]
+)
 def test_each_arm_finds_the_activation(finished, arm):
     study, out = finished
     truth, pattern = study.parcels["01"], "sub-01*contrast-facesMinusHouses_stat-{}_desc-" + arm
@@ -99,6 +101,9 @@ def test_each_arm_finds_the_activation(finished, arm):
     )
     thresholded = values_of(one(out, pattern.format("zfwe") + "*.nii.gz"))
     np.testing.assert_array_equal(thresholded, np.where(z > test["Threshold"], z, 0))
+    clusters = table_of(one(out, "sub-01*facesMinusHouses*clusters*.tsv")).query("arm == @arm")
+    assert clusters.n_nodes.sum() == np.count_nonzero(thresholded)
+    assert clusters.peak_z.tolist()[:1] == pytest.approx([z.max()] * thresholded.any(), abs=1e-3)
     group = values_of(one(out, f"tpl*contrast-facesMinusHouses_stat-z_desc-{arm}*.nii.gz"))
     assert group[np.isin(study.atlas, (1, 2))].mean() > 1
 
@@ -199,3 +204,14 @@ def test_rest(tmp_path, run):
         )
     )
     assert (labels.max(), np.count_nonzero(labels)) == (200, 9354)
+    scores = table_of(one(tmp_path, "sub*evaluation*.tsv")).set_index("parcellation")
+    assert scores.dcbc_lead_low[["ward", "ward4mm", "random"]].min() > 0
+    assert scores.adjusted_rand.idxmax() == "caesar200"
+
+
+@needs_data
+def test_a_real_brain_gets_compact_parcels_that_beat_wards(tmp_path, run):
+    run(DATA / "brain4mm", tmp_path, "participant", "--n-parcels", "300")
+    scores = table_of(one(tmp_path, "*evaluation*.tsv")).set_index("parcellation")
+    assert scores.dcbc["caesar300"] > 1.15 * scores.dcbc[["ward", "ward4mm"]].max()
+    assert scores.largest_size["caesar300"] < 6 * scores.median_size["caesar300"]

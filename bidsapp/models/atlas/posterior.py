@@ -30,7 +30,7 @@ _LOWEST_WEIGHT, _HIGHEST_WEIGHT = 1e-4, 4.0
 # Nodes that a weight is fitted on: most lie deep in a parcel and say little, so many are needed.
 _N_CALIBRATING = 10_000
 # Shares of the prior that may be spread evenly over the candidates.
-_ROOMS = (0.03, 0.1, 0.3)
+_ROOMS = (0.01, 0.03, 0.1)
 
 
 @inner
@@ -151,7 +151,9 @@ class MeanField:
 
     def _halves(self) -> Iterator["MeanField"]:
         for half in np.array_split(self.data, 2, axis=1):
-            yield replace(self, data=unit_rows(np.array(half, order="C")))
+            # The halves' means are opposite, so noise in them would seem to be confirmed.
+            centred = np.ascontiguousarray(half - half.mean(axis=1, keepdims=True))
+            yield replace(self, data=unit_rows(centred))
 
     def _scale(self, evidence_of: Callable[["MeanField"], np.ndarray]) -> float:
         """Find the factor on each half's evidence under which it best predicts the other's.

@@ -25,7 +25,7 @@ from bidsapp.models.calibration.features import Features
 from bidsapp.models.calibration.spatial import SpatialNoise
 
 # Margins per cut edge. Half as much costs agreement between halves, and twice as much costs DCBC.
-_EDGE_COST = 0.3
+_EDGE_COST = 0.35
 # The prior weighs as much as this many parcels of the mean size, so their means shrink to a third.
 _SHRINKAGE = 2.0
 # Margins that a node pays for each factor of e by which its parcel exceeds the mean size.

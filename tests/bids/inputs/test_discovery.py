@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shutil
 
 import pytest
 
@@ -114,12 +115,32 @@ def test_the_nearest_events_win(tmp_path):
 
 
 def test_the_raw_dataset_can_be_linked(tmp_path):
-    touch(tmp_path, "my raw/README", "prep/README")
+    touch(tmp_path, "my raw/sub-01/README", "prep/sourcedata/raw/sub-01/README")
     for link in ("../my raw", (tmp_path / "my raw").as_uri()):
         (tmp_path / "prep/dataset_description.json").write_text(
             json.dumps({"DatasetLinks": {"raw": link}})
         )
         assert find_raw_dataset(tmp_path / "prep", None).resolve() == tmp_path / "my raw"
+    shutil.rmtree(tmp_path / "my raw/sub-01")
+    assert find_raw_dataset(tmp_path / "prep", None) == tmp_path / "prep/sourcedata/raw"
+
+
+def test_reconstructions_of_one_acquisition_are_one_run(tmp_path):
+    touch(tmp_path, *(f"rec-{name}_run-{run}_{BOLD}" for name in ("a", "b") for run in (1, 2)))
+    task = found(tmp_path)
+    assert [short(run.bold[0].path) for run in task.runs] == [
+        f"rec-a_run-{run}_{BOLD}" for run in (1, 2)
+    ]
+    assert "another reconstruction" in task.notes[0]
+
+
+def test_denoised_data_are_named_and_then_read(study, tmp_path, run):
+    for path in list(study.derivatives.rglob("*desc-preproc*")):
+        path.rename(path.with_name(path.name.replace("preproc", "denoised")))
+    command = study.derivatives, tmp_path / "out", "participant", *QUICK
+    assert "only with denoised" in run(*command, code=18)
+    run(*command, "--bold-desc", "denoised", "--denoise-strategy", "highpass")
+    assert "not evaluated" not in run(*command[:2], "group")
 
 
 def test_wrong_folders_and_selections_say_what_is_there(study, tmp_path, run):

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from bidsapp.bids.inputs.confounds import read_confounds
 from bidsapp.bids.inputs.events import read_events
 from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.inputs.label_tables import read_label_table
 from bidsapp.bids.inputs.timing import read_timing
 from bidsapp.bids.names import BidsFile
-from bidsapp.config import Cleaning, Selection
+from bidsapp.config import Cleaning, GlmConfig, Selection
 from bidsapp.errors import BayesparcError, DataError
 from tests.layouts import MOTION
 from tests.support import DATA, needs_data
@@ -39,6 +40,10 @@ SAVED = {
 }
 
 
+def events_in(path):
+    return read_events(path, 100, GlmConfig()).events
+
+
 @pytest.fixture
 def saved(tmp_path):
     def saved(content, name="table.tsv"):
@@ -50,7 +55,7 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize("way", SAVED)
 def test_events_however_they_were_saved(way, saved):
-    events = read_events(saved(SAVED[way]), 100)
+    events = events_in(saved(SAVED[way]))
     assert (events.onsets.tolist(), events.durations.tolist()) == ([1.5, 10.25], [0, 2])
     assert events.conditions == ["café noir", "2-back"]
     assert events.regressors(np.arange(50.0))["café noir"].argmax() in (6, 7)
@@ -60,7 +65,7 @@ def test_events_however_they_were_saved(way, saved):
     ("content", "message"),
     [
         (EVENTS.encode("cp1252"), "line 2, column trial_type: .*legacy code page"),
-        (EVENTS.replace("\t2\t", "\tn/a\t"), "line 3, column duration"),
+        (EVENTS.replace("\t2\t", "\t-2\t"), "line 3, column duration"),
         (EVENTS.replace("1.5", "1,500"), "decimals or thousands"),
         (EVENTS.replace("1.5", "1.5 s"), "line 2, column onset: '1.5 s' is not a number"),
         ("My events\n" + EVENTS, "first line"),
@@ -73,13 +78,13 @@ def test_events_however_they_were_saved(way, saved):
 )
 def test_ambiguous_events_name_the_file_and_the_cause(content, message, saved):
     with pytest.raises(DataError, match=f"table.tsv.*{message}"):
-        read_events(saved(content), 100)
+        events_in(saved(content))
 
 
 def test_no_trial_type_and_legacy_text_in_an_unused_column(saved):
-    assert read_events(
-        saved("onset\tduration\tnote\n1\t2\té\n".encode("cp1252")), 100
-    ).conditions == ["task"]
+    assert events_in(saved("onset\tduration\tnote\n1\t2\té\n".encode("cp1252"))).conditions == [
+        "task"
+    ]
 
 
 def test_timing_comes_from_sidecars_then_cifti_and_is_never_assumed(saved, tmp_path):
@@ -88,9 +93,10 @@ def test_timing_comes_from_sidecars_then_cifti_and_is_never_assumed(saved, tmp_p
         '{" repetitiontime": "2,5",\r\n"StartTime": 1.2}'.encode("utf-16"), "other.json"
     )
     assert read_timing(bold, [empty, windows], 0.7) == (2.5, 1.2)
-    assert read_timing(bold, [empty], 0.7) == (0.7, 0)
+    assert read_timing(bold, [empty], 0.7) == (0.7, None)
     for content, message in [
         ("{}", "No sidecar gives"),
+        ('{"VolumeTiming": [0, 2, 9]}', "VolumeTiming.*not supported"),
         ('{"RepetitionTime": 2000}', "milliseconds"),
         ('{"RepetitionTime": 2,5}', "not valid JSON"),
         ('{"RepetitionTime": 2, "RepetitionTime": 3}', "two different values"),
@@ -187,8 +193,12 @@ fuzzed = st.lists(st.sampled_from(PIECES), max_size=25).map(
 def test_fuzzed_files_are_read_or_refused(saved, start, middle, end):
     path = saved(start + middle + end)
     with contextlib.suppress(BayesparcError):
-        events = read_events(path, 100)
+        events = events_in(path)
         assert np.isfinite([events.onsets, events.durations]).all()
+    for ending in (".tsv", ".txt", ".lut", ".xml"):
+        with contextlib.suppress(BayesparcError):
+            legend = read_label_table(saved(path.read_bytes(), f"labels{ending}"))
+            assert all(isinstance(index, int) for index in legend)
     with contextlib.suppress(BayesparcError):
         assert 0 < read_timing(path, [path], None)[0] <= 30
     with contextlib.suppress(BayesparcError):

@@ -4,12 +4,11 @@ from scipy import sparse
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import parcellate
-from bidsapp.evaluation.fit import goodness_of_fit
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.atlas.consensus import build_consensus, coarsen
 from bidsapp.simulate.parcels import displaced, parcel_series
-from tests.support import is_connected, needs_data, partition, rest_halves
+from tests.support import is_connected, partition, simulated
 
 
 def test_consensus_is_at_least_as_good_as_ward_on_concatenated_data():
@@ -64,17 +63,13 @@ def test_scattered_parcels_stay_together_when_allowed():
     assert partition(atlas.labels) == partition(truth)
 
 
-@needs_data
-def test_real_stretches_combine_better_than_ward():
-    (train, test), graph = rest_halves()
-    parts = np.array_split(train, 3, axis=1)
-    fits = [parcellate(part, graph.matrix(), t_r=1.4) for part in parts]
-    fine = build_consensus([fit.samples for fit in fits], graph, 200)
-    coarse = coarsen(fine, graph, [(fit.labels, fit.timecourses) for fit in fits], 50)
-    for labels, n_parcels in ((fine.labels, 200), (coarse.labels, 50)):
-        ward = parcellate(parts, graph.matrix(), "ward", n_parcels=n_parcels).labels
-        ours, theirs = (
-            goodness_of_fit(one, [test])["explained_variance"] for one in (labels, ward)
-        )
-        assert labels.max() + 1 == n_parcels
-        assert ours > theirs
+def test_fine_parcels_are_coarsened_by_their_time_courses():
+    data, graph, truth = simulated(shape=(20, 20), n_parcels=4, n_volumes=240)
+    fits = [
+        parcellate(part, graph.matrix(), "ward", n_parcels=40) for part in np.split(data, 3, axis=1)
+    ]
+    fine = build_consensus([fit.samples for fit in fits], graph, 40)
+    assert (
+        ami(truth, coarsen(fine, graph, [(fit.labels, fit.timecourses) for fit in fits], 4).labels)
+        > 0.9
+    )

@@ -53,7 +53,7 @@ def test_the_fits_own_chains_match_integration(rng, monkeypatch):
     atlas, (heads, tails) = np.array([0, 0, 1, 1, 1], np.int32), KITE.edges()
     model = CoupledAdaptation(
         problem_of(
-            "individual", rng.standard_normal((5, 4)), KITE, 1000, 8, atlas=atlas, smoothness=0.5
+            "individual", rng.standard_normal((5, 4)), KITE, 1000, 8, atlas=atlas, preset="paper"
         )
     )
     sampler = replace(model.calibrate(), power=1.0)

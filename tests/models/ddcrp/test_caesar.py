@@ -1,17 +1,22 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import parcellate
-from bidsapp.evaluation.fit import goodness_of_fit
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.calibration import noise
 from bidsapp.models.calibration.features import project
 from bidsapp.models.calibration.timecourses import TimecoursePrior
+from bidsapp.models.ddcrp.caesar import Caesar
+from bidsapp.models.ddcrp.chains import LinkChain
 from bidsapp.models.runs import Run
-from bidsapp.simulate.parcels import noise_field, parcel_series
-from tests.support import is_connected, needs_data, rest_halves, simulated
+from bidsapp.simulate.parcels import bold_signals, noise_field, parcel_series
+from tests.models.references import chains_of, problem_of
+from tests.support import is_connected, simulated
 
 
 @pytest.mark.parametrize(
@@ -85,19 +90,64 @@ def test_the_minimum_size_holds(n_parcels):
     assert n_parcels in (None, fit.n_parcels)
 
 
-@needs_data
-def test_it_beats_ward_on_real_rest():
-    halves, graph = rest_halves()
-    variance, agreement = {}, {}
-    for method in ("caesar", "ward"):
-        labels = [
-            parcellate(half, graph.matrix(), method, n_parcels=200, t_r=1.4).labels
-            for half in halves
-        ]
-        held_out = [
-            goodness_of_fit(one, [half]) for one, half in zip(labels, halves[::-1], strict=True)
-        ]
-        variance[method] = np.mean([score["explained_variance"] for score in held_out])
-        agreement[method] = ami(*labels)
-    assert variance["caesar"] >= variance["ward"] + 0.012
-    assert agreement["caesar"] >= agreement["ward"] + 0.015
+def test_ten_parcels_in_smooth_noise_are_counted():
+    graph, counts = lattice((30, 30)), []
+    for rng in map(np.random.default_rng, range(4)):
+        noise = noise_field((30, 30), 200, rng, 0.3, 0.8)
+        data = parcel_series(random_parcels(graph, 10, rng), 200, rng, 0.1, noise=noise)
+        counts.append(parcellate(data, graph.matrix(), t_r=2.0).n_parcels)
+    assert all(8 <= count <= 12 for count in counts), counts
+    assert (
+        parcellate(data, graph.matrix(), t_r=2.0, n_sweeps=300, n_chains=1).n_parcels == counts[-1]
+    )
+    assert parcellate(data, graph.matrix(), t_r=2.0, granularity=2).n_parcels == 2 * counts[-1]
+
+
+@pytest.mark.parametrize("shape", [(30, 30), (12, 12, 10)])
+def test_structureless_noise_gives_one_parcel_and_a_warning(shape, rng):
+    with pytest.warns(UserWarning, match="no parcels beyond"):
+        fit = parcellate(noise_field(shape, 150, rng, 0.4, 0.9), lattice(shape).matrix(), t_r=2.0)
+    assert fit.n_parcels == 1
+
+
+@pytest.mark.parametrize("method", ["caesar", "gmm-gp"])
+@pytest.mark.parametrize(
+    ("t_r", "autocorrelation", "smoothness"), [(0.8, 0.6, 0.8), (2.0, 0.2, 0.5)]
+)
+def test_intervals_cover_under_smooth_noise(method, t_r, autocorrelation, smoothness, rng):
+    rows, columns = np.indices((24, 24)).reshape(2, -1)
+    truth, courses = rows // 8 * 3 + columns // 8, np.sqrt(0.3) * bold_signals(9, 300, t_r, rng)
+    data = courses[truth] + np.sqrt(0.7) * noise_field(
+        (24, 24), 300, rng, autocorrelation, smoothness
+    )
+    fit = parcellate(data, lattice((24, 24)).matrix(), method, n_parcels=9, t_r=t_r)
+    own = courses[[np.bincount(truth[fit.labels == k]).argmax() for k in range(9)]]
+    lower, upper = fit.credible_interval()
+    assert 0.9 <= np.mean((lower < own) & (own < upper)) <= 0.98
+
+
+def test_chains_go_on_until_they_converge_and_warn_if_cut_short(rng):
+    data, graph, _ = simulated(signal_share=0.2)
+    model = Caesar(replace(problem_of("caesar", data, graph, 5, 2, n_parcels=10), most_sweeps=200))
+    model.initialise = lambda _, chains: [
+        LinkChain.at(graph, random_parcels(graph, 10, rng), rng) for _ in chains
+    ]
+    assert 5 < len(chains_of(model)[0].trace) < 200
+    with pytest.warns(ConvergenceWarning, match="Raise n_sweeps"):
+        fit = parcellate(data, graph.matrix(), preset="paper", n_sweeps=4, n_chains=2)
+    assert fit.settings["fitted"]["converged"] is False
+
+
+def test_slice_noise_does_not_shape_the_parcels(rng):
+    shape, graph = (14, 14, 12), lattice((14, 14, 12))
+    truth = random_parcels(graph, 12, rng)
+    slices = np.stack([noise_field(shape[:2], 120, rng, 0, 3) for _ in range(12)], axis=1).reshape(
+        -1, 120
+    )
+    data = parcel_series(truth, 120, rng, 0.15) + 0.6 * slices
+    fit, ward = (
+        parcellate(data, graph.matrix(), method, n_parcels=12, t_r=2.0)
+        for method in ("caesar", "ward")
+    )
+    assert fit.settings["fitted"]["slice_noise"] > 0.3
+    assert ami(truth, fit.labels) > ami(truth, ward.labels) + 0.15

@@ -13,6 +13,7 @@ from bidsapp.models.ddcrp.caesar import Caesar, shared_noise
 from bidsapp.models.ddcrp.chains import LinkChain
 from bidsapp.models.ddcrp.connectivity import ConnectivityModel
 from bidsapp.models.ddcrp.normal_gamma import NormalGammaModel
+from bidsapp.models.ddcrp.published import PublishedNormalGamma
 from bidsapp.models.state import samples_of
 from bidsapp.simulate.parcels import parcel_series
 from tests.models.references import chains_of, problem_of, student_t
@@ -25,14 +26,14 @@ def plain_likelihood(method, problem, calibration, chains):
     """Return the log likelihood of labels, from dense matrices."""
     data = problem.runs[0].rows().astype(float)
     if method == "caesar":
-        noise = shared_noise(calibration, chains)
+        noise = shared_noise(calibration, chains)[0]
         prior = noise.prior.covariance(problem.runs[0].times)
         white = np.kron(np.eye(5), np.diag(1 / noise.precisions))
         return lambda z: multivariate_normal(cov=np.kron(z[:, None] == z, prior) + white).logpdf(
             data.ravel()
         )
     if method == "ddcrp":
-        prior = calibration.likelihood
+        prior = getattr(calibration, "likelihood", (1, 2, 1))
         return lambda z: sum(student_t(column, *prior) for k in set(z) for column in data[z == k].T)
     (rows, columns), (kappa, nu, variance, _) = np.triu_indices(5, 1), calibration.prior
     entries = stats.zscore(np.corrcoef(data)[rows, columns])
@@ -51,6 +52,7 @@ def plain_likelihood(method, problem, calibration, chains):
     [
         ("caesar", {"calibrate": False, "signal_share": 0.5}),
         ("caesar", {"calibrate": False, "signal_share": 0.5, "n_parcels": 2}),
+        ("ddcrp", {"preset": "paper", "short_chains": 1, "short_sweeps": 2}),
         ("ddcrp", {"calibrate": False, "short_chains": 1}),
         ("connectivity", {"expected_variance": 0.8, "kappa0": 0.5, "nu0": 3}),
     ],
@@ -59,7 +61,7 @@ def test_the_fits_own_chains_match_enumeration(method, options, rng, monkeypatch
     monkeypatch.setattr("bidsapp.models.state.SAMPLES_PER_CHAIN", 100)
     data = rng.standard_normal((5, 4))
     problem = problem_of(method, data, KITE, 200, 50, alpha=0.7, min_parcel_size=1, **options)
-    model = MODELS[method](problem)
+    model = (PublishedNormalGamma if "preset" in options else MODELS[method])(problem)
     calibration = model.calibrate()
     chains = chains_of(model, calibration)
     likelihood = plain_likelihood(method, problem, calibration, chains)
@@ -85,8 +87,9 @@ def test_a_calibration_can_be_swapped_and_is_left_as_it_was():
     data, graph, _ = simulated(signal_share=0.15)
     model = Caesar(problem_of("caesar", data, graph, 20, 2, n_parcels=10))
     calibration = model.calibrate()
-    first, flattened, again = (
-        model.fit(one) for one in (calibration, replace(calibration, power=1e-3), calibration)
+    deaf = calibration.scoring._replace(features=calibration.features.inflated(1000))
+    first, flattened, again = map(
+        model.fit, (calibration, replace(calibration, scoring=deaf), calibration)
     )
     np.testing.assert_array_equal(first.samples, again.samples)
     assert ami(*first.samples[-2:]) > 0.9 > ami(*flattened.samples[-2:])

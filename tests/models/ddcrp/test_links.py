@@ -148,3 +148,22 @@ def test_climbing_gains_and_keeps_parcels_whole(seed):
     assert model_of(data, labels).log_likelihood() > before
     assert is_connected(graph, labels)
     assert len(np.unique(labels)) == 5
+
+
+def test_leaving_large_pieces_alone_keeps_the_posterior(rng):
+    data, labels = rng.standard_normal((5, 4)), np.array([0, 0, 1, 1, 1], np.int32)
+    model = model_of(data, labels)
+    links = links_for(KITE, labels, rng)
+    prior = LinkPrior(0.0, ShapePrior.flat(KITE), 1, 5)
+
+    def draws():
+        for sweep in range(40_000):
+            sweep_links(
+                model, KITE, prior, links, labels, np.arange(5), rng, 1.0, 2 if sweep % 10 else None
+            )
+            yield labels
+
+    assert (
+        distance_from(exact_link_posterior(KITE, lambda z: dense_log_density(data, z)), draws())
+        < 0.03
+    )

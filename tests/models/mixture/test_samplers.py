@@ -11,7 +11,7 @@ from bidsapp.models.likelihoods.spherical import Spherical
 from bidsapp.models.likelihoods.von_mises_fisher import VonMisesFisher
 from bidsapp.models.likelihoods.weighted_process import WeightedProcess
 from bidsapp.models.mixture.chain import metropolis
-from bidsapp.models.mixture.gibbs import PartitionPrior, gibbs_sweep
+from bidsapp.models.mixture.gibbs import PartitionPrior, gibbs_sweep, pruned_sweep
 from bidsapp.models.mixture.split_merge import merge_greedily, split_merge
 from tests.models.references import PARTITIONS, student_t, vmf_by_quadrature, wishart_by_chain_rule
 from tests.support import KITE, distance_from
@@ -68,6 +68,7 @@ def problem(kind, n_nodes, rng):
 MOVES = {
     "gibbs": lambda *state: gibbs_sweep(*state),
     "gibbs, nothing scored exactly": lambda *state: gibbs_sweep(*state, n_exact=0),
+    "pruned": lambda *state: pruned_sweep(*state, n_offered=2),
     "sequential": lambda model, prior, labels, rng: split_merge(model, prior, labels, 2, True, rng),
     "restricted": lambda model, prior, labels, rng: split_merge(
         model, prior, labels, 2, False, rng
@@ -75,10 +76,12 @@ MOVES = {
 }
 
 
-@pytest.mark.parametrize("move", MOVES)
+MODELS = [*((kind, None, 0.0) for kind in KINDS), ("spherical", 3, 0.0), ("process", None, 0.5)]
+
+
 @pytest.mark.parametrize(
-    ("kind", "n_parcels", "smoothness"),
-    [*((kind, None, 0.0) for kind in KINDS), ("spherical", 3, 0.0), ("process", None, 0.5)],
+    ("kind", "n_parcels", "smoothness", "move"),
+    [(*model, move) for model in MODELS for move in MOVES if move != "pruned" or model[2]],
 )
 def test_each_move_alone_matches_the_52_partitions(kind, n_parcels, smoothness, move, rng):
     likelihood, summed, plain = problem(kind, 5, rng)
@@ -113,7 +116,7 @@ def test_running_scores_match_the_plain_likelihood_and_climbing_gains(kind, seed
     likelihood, summed, plain = problem(kind, 14, rng)
     labels = rng.integers(0, 3, 14).astype(np.int32)
     model = SummedParcels.of(likelihood, summed.astype(np.float32), labels, 14)
-    for move in MOVES.values():
+    for move in (MOVES[name] for name in MOVES if name != "pruned" or kind == "process"):
         move(model, prior, labels, rng)
     before = model.log_likelihood() + prior.log_density(model.sizes)
     gibbs_sweep(model, prior, labels, rng, greedy=True)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bidsapp.graph.adjacency import lattice
-from bidsapp.models.vmf_mrf.expansion import energy, expand
+from bidsapp.models.vmf_mrf.expansion import Costs, energy, expand
 from bidsapp.models.vmf_mrf.maxflow import Network, add_edge, maximum_flow
 
 SIDES = np.array(list(itertools.product([False, True], repeat=8)))
@@ -39,9 +39,13 @@ def test_maximum_flow_is_the_smallest_cut(seed, scale):
 def test_an_expansion_is_the_best_of_all_its_moves(seed, smoothness, label_cost):
     rng, graph = np.random.default_rng(seed), lattice((2, 4))
     costs, labels = 3 * rng.random((5, 8), np.float32), rng.integers(0, 5, 8).astype(np.int32)
+    offered = (rng.random((5, 8)) < (0.7 if seed % 2 else 1)) | (labels == np.arange(5)[:, None])
+    costs = Costs(
+        np.r_[0, np.cumsum(offered.sum(1))], np.nonzero(offered)[1].astype(np.int32), costs[offered]
+    )
     best = min(
         energy(costs, graph, np.where(switch, 0, labels), smoothness, label_cost)
-        for switch in SIDES
+        for switch in SIDES & offered[0]
     )
     expand(costs, graph, labels, np.array([0]), smoothness, label_cost)
     assert energy(costs, graph, labels, smoothness, label_cost) == pytest.approx(best, abs=1e-5)

@@ -7,6 +7,7 @@ from bidsapp.graph.adjacency import lattice
 from bidsapp.models.mixture.gibbs import fit_smoothness
 from bidsapp.models.vmf_mrf.restart import pseudo_likelihood_betas
 from bidsapp.simulate.mixtures import RYALI_CASES, blobs, correlated_series
+from tests.support import simulated, smooth_study
 
 SLICE = lattice((20, 20))
 
@@ -30,7 +31,9 @@ def test_pseudo_likelihood_recovers_a_potts_fields_smoothness(rng):
             labels = np.where(
                 np.indices((40, 40)).sum(0).ravel() % 2 == colour, odds.argmax(1), labels
             )
-    betas = pseudo_likelihood_betas(np.zeros((3, 1600)), graph, labels, np.array([2.0, 1.0]))
+    betas = pseudo_likelihood_betas(
+        np.zeros((1600, 3)), graph.matrix() @ np.eye(3)[labels], labels, np.array([2.0, 1.0])
+    )
     assert betas[0] == pytest.approx(0.7, abs=0.15)
     assert betas[1] < 0.5
     assert fit_smoothness(graph, labels)[0] == pytest.approx(0.7, abs=0.15)
@@ -43,3 +46,20 @@ def test_graph_cuts_recover_what_single_nodes_cannot_tell(rng):
     alone = parcellate(data, SLICE.matrix(), "kmeans", n_parcels=4)
     fit = parcellate(data, SLICE.matrix(), "vmf-mrf", n_parcels=4, beta_s=[1, 2])
     assert ami(truth, fit.labels) > 0.8 > 0.6 > ami(truth, alone.labels)
+
+
+def test_the_label_cost_matters_and_the_cap_is_announced(rng):
+    graph, (truth,), (data,) = smooth_study(rng, 100, 0.3)
+    settings = {"method": "vmf-mrf", "beta_s": 2, "n_chains": 2}
+    assert ami(truth, parcellate(data, graph.matrix(), **settings).labels) > 0.9
+    assert parcellate(data, graph.matrix(), beta_l=1e4, **settings).n_parcels == 1
+    with pytest.warns(UserWarning, match="kept all 20"):
+        parcellate(data, graph.matrix(), beta_l=0, **settings)
+
+
+@pytest.mark.parametrize("method", ["vmf-mrf", "gmm-gp"])
+def test_many_labels_are_fitted_locally(method):
+    data, graph, truth = simulated(shape=(40, 40), n_parcels=50, n_volumes=80)
+    fit = parcellate(data, graph.matrix(), method, n_parcels=50, t_r=2.0, n_chains=1)
+    assert fit.n_parcels == 50
+    assert ami(truth, fit.labels) > 0.85

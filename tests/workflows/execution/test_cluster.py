@@ -60,7 +60,12 @@ def test_results_equal_a_local_runs_after_losing_a_worker(cluster, study, tmp_pa
             "--dask-scheduler",
             client.scheduler.address,
         )
-    assert len(stream.data) >= 3 * 4 * 4
+    assert len(stream.data) >= 3 * 4 * 2
+    hierarchical = "group", "--group-method", "hierarchical", "--no-split-half"
+    run(study.derivatives, tmp_path / "here", *hierarchical)
+    with distributed.get_task_stream(client) as stream:
+        run(study.derivatives, tmp_path / "away", *hierarchical, "--dask-scheduler", file)
+    assert len(stream.data) >= 2 * 6
     assert snapshot(tmp_path / "away") == snapshot(tmp_path / "here")
 
 

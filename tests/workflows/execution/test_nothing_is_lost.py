@@ -81,11 +81,11 @@ def test_overwriting_leaves_nothing_of_the_old_result_and_spares_others(study, t
 def test_a_killed_fit_resumes_to_the_same_files(study, tmp_path, run):
     flags = "participant", *ONE, "--no-glm", "-w", tmp_path / "work"
     run(study.derivatives, tmp_path / "whole", *flags)
-    killed("*.npz", 7, study.derivatives, tmp_path / "out", *flags)
+    killed("*.npz", 4, study.derivatives, tmp_path / "out", *flags)
     assert not (tmp_path / "out/sub-01").exists()
     printed = run(study.derivatives, tmp_path / "out", *flags)
-    assert "Resuming after round 4" in printed
     assert "Resuming after round 2" in printed
+    assert "Resuming after round 1" in printed
     assert snapshot(tmp_path / "out") == snapshot(tmp_path / "whole")
     assert not list((tmp_path / "work").rglob("*.npz"))
 
@@ -242,3 +242,14 @@ def test_caches_fall_back_to_a_private_folder(tmp_path):
         ).stdout
         != printed
     )
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_file_systems_without_flock_get_marker_files(code, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with storage.locked(tmp_path, "job"):
+        assert one(tmp_path, "job.*").suffix == ".soft"
+    assert not list(tmp_path.rglob("job.*"))

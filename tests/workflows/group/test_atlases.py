@@ -5,12 +5,19 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
+from bidsapp.graph.agglomerate import ward_tree
+from bidsapp.simulate.study import write_study
+from bidsapp.workflows.group.pooling import PooledHalf
+from tests.layouts import write_volume
 from tests.support import (
+    QUICK,
     assert_pybids_finds_each_sidecar,
     assert_valid_bids,
     one,
+    simulated,
     table_of,
     values_of,
+    volume_geometry,
 )
 
 
@@ -50,7 +57,7 @@ def test_someone_elses_atlas_keeps_its_numbers_and_names(study, tmp_path, run):
         "index\tname\n" + "".join(f"{k}\t{v}\n" for k, v in names.items())
     )
     arguments = "--atlas", tmp_path / "Other_5.nii.gz", "--participant-label", "01"
-    assert "estimated from the data" in run(
+    assert "assumed to be in the data's space" in run(
         study.derivatives, tmp_path / "out", "participant", *arguments
     )
     labels = values_of(one(tmp_path / "out", "*seg-individualOther5_dseg.nii.gz"))
@@ -93,3 +100,77 @@ def test_other_methods_feed_the_glm_and_both_group_methods(method, study, tmp_pa
     }
     assert one(tmp_path, f"sub-01*stat-{own.get(method, 'dice_metrics.tsv')}").stat().st_size > 40
     assert_valid_bids(command[1])
+
+
+def test_from_a_hierarchical_atlas_to_comparable_connectomes(tmp_path, run):
+    study, out = write_study(tmp_path / "study", 4, 1, (8, 9, 6), 5), tmp_path / "out"
+    command, inside = (study.derivatives, out), study.atlas > 0
+    run(*command, "participant", "--n-parcels", "5", "--no-glm", "--no-split-half")
+    run(*command, "group", "--group-method", "hierarchical", "--atlas-name", "Ours")
+    atlas, probseg = (
+        one(out, f"tpl*seg-caesar5_{suffix}.nii.gz") for suffix in ("dseg", "probseg")
+    )
+    probabilities = nib.load(probseg).get_fdata()[inside]
+    np.testing.assert_allclose(probabilities.sum(axis=1), 1, atol=0.02)
+    assert np.mean(probabilities.argmax(axis=1) + 1 == values_of(atlas)[inside]) > 0.97
+    assert values_of(one(out, "tpl*desc-variability_probseg.nii.gz")).max() > 0
+    brief = "--no-glm", "--no-split-half", "--atlas-name"
+    run(*command, "participant", "--atlas", atlas, *brief, "Ours")
+    run(*command, "participant", "--atlas", atlas, "--fixed-atlas", *brief, "Ours")
+    run(*command, "participant", "--atlas", probseg, *brief, "Maps", "--participant-label", "01")
+    truth = study.parcels["01"][inside]
+    own, fixed, from_maps = (
+        values_of(one(out, f"sub-01*seg-{name}_dseg.nii.gz"))[inside]
+        for name in ("individualOurs", "fixedOurs", "individualMaps")
+    )
+    np.testing.assert_array_equal(fixed, values_of(atlas)[inside])
+    assert min(ami(truth, own), ami(truth, from_maps)) > ami(truth, fixed)
+    assert probseg.name in one(out, "sub-01*individualOurs_dseg.json").read_text()
+    run(*command, "group")
+    for name in ("individualOurs", "fixedOurs"):
+        matrices = [
+            table_of(path).to_numpy() * (1 - np.eye(5))
+            for path in out.rglob(f"sub*{name}*pearsoncorrelation*.tsv")
+        ]
+        mean = table_of(one(out, f"tpl*{name}*meancorrelation*.tsv")).to_numpy() * (1 - np.eye(5))
+        np.testing.assert_allclose(mean, np.tanh(np.mean(np.arctanh(matrices), axis=0)), atol=1e-4)
+    sizes = table_of(one(out, "tpl*individualOurs*parcelsizes*.tsv")).set_index("participant_id")
+    assert sizes.loc["sub-01"].tolist() == np.bincount(own)[1:].tolist()
+    assert 'href="sub-04.html"' in (out / "group.html").read_text()
+    assert_valid_bids(out)
+
+
+def test_grey_matter_is_each_participants_own_and_the_majoritys(study, tmp_path, run):
+    command, brain = (study.derivatives, tmp_path / "out"), study.atlas > 0
+    assert "label-GM_probseg" in run(*command, "participant", *QUICK, "--mask", "gm", code=66)
+    affine = nib.load(next(study.derivatives.rglob("*mask.nii.gz"))).affine
+    position = np.indices(brain.shape)[1]
+    for subject, limit in (("01", 5), ("02", 6)):
+        folder = study.derivatives / f"sub-{subject}/anat"
+        folder.mkdir()
+        write_volume(
+            folder / f"sub-{subject}_space-MNI152NLin2009cAsym_label-GM_probseg.nii.gz",
+            np.where(position < limit, 0.9, 0.2),
+            0,
+            affine,
+        )
+    run(*command, "participant", *QUICK, "--mask", "gm")
+    run(*command, "group")
+    for name, limit in (("sub-01", 5), ("sub-02", 6), ("tpl", 5)):
+        np.testing.assert_array_equal(
+            values_of(one(command[1], f"{name}*dseg.nii.gz")) > 0, brain & (position < limit)
+        )
+    run(study.derivatives, tmp_path / "all", "participant", *QUICK)
+    assert (
+        f"{np.mean(position[brain] >= 5):.0%} of the voxels lie outside"
+        in (tmp_path / "all/sub-01.html").read_text()
+    )
+
+
+def test_reduced_halves_give_ward_what_all_the_data_would(rng):
+    data, graph, _ = simulated(n_volumes=1200, signal_share=0.03)
+    half, pairs = PooledHalf(100), volume_geometry((15, 15, 1)).pairs
+    for run in np.split(data, 8, axis=1):
+        half.add([run], pairs)
+    reduced, whole = (ward_tree(one.copy(), graph).cut(10) for one in (half.components, data))
+    assert ami(simulated()[2], reduced) > ami(simulated()[2], whole) - 0.03

@@ -1,0 +1,125 @@
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bidsapp.bids.inputs.atlas import check_space, read_atlas
+from bidsapp.bids.spaces import Space
+from bidsapp.errors import DataError, MissingInputError
+from bidsapp.images.files import open_grid
+from bidsapp.images.gifti import with_other_hemisphere
+from bidsapp.images.masks import binarised
+from bidsapp.images.meshes import find_mesh
+from bidsapp.images.structures import Vertices
+from tests.layouts import write_mesh, write_surface, write_volume
+from tests.support import DATA, needs_data
+
+TABLES = {
+    "toy.tsv": "index\tname\n1\tV1\n2\tarea 2\n",
+    "toy.csv": "ROI Label,ROI Name,R\n1,V1,3\n2,area 2,4\n",
+    "toy.txt": "# FreeSurfer\n0 Unknown 0 0 0 0\n1 V1 10 20 30 0\n2 area 2 1 2 3 0\n",
+    "toy.lut": "1 0.1 0.2 0.3 V1\n2 0.1 0.2 0.3 area 2\n",
+    "toy_labels.txt": "V1\narea 2\n",
+    "toy_info.txt": "V1\n1 10 20 30 255\narea 2\n2 1 2 3 255\n",
+    "toy.xml": '<atlas><label index="1">V1</label><label index="2">area 2</label></atlas>',
+}
+
+
+def atlas_at(path, data=None):
+    grid, notes = data or open_grid(with_other_hemisphere(path)), []
+    return read_atlas(path, grid, np.arange(grid.n_sites), notes), notes
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_label_tables_and_labels_that_scaling_left_inexact(name, tmp_path):
+    write_volume(tmp_path / "toy_2mm.nii", np.array([[[0.001, 0.9997, 2.002]]]))
+    (tmp_path / name).write_text(TABLES[name])
+    atlas, notes = atlas_at(tmp_path / "toy_2mm.nii")
+    assert (atlas.names, atlas.rows.tolist(), notes) == (["V1", "area 2"], [-1, 0, 1], [])
+
+
+def test_hemispheres_that_number_alike_stay_apart_with_a_label_missing(tmp_path):
+    for hemi, labels in (("L", [1, 2, 3]), ("R", [1, 1, 3])):
+        write_surface(tmp_path / f"hemi-{hemi}.label.gii", np.array(labels)[:, None])
+    atlas, _ = atlas_at(tmp_path / "hemi-L.label.gii")
+    assert atlas.indices[atlas.rows].tolist() == [1, 2, 3, 4, 4, 6]
+
+
+@needs_data
+@pytest.mark.parametrize("pattern", ["*.dlabel.nii", "*2mm.nii.gz", "lh.*", "rh.*", "tpl*.nii.gz"])
+def test_schaefer_as_it_is_downloaded(pattern):
+    atlas, _ = atlas_at(next(DATA.glob(f"schaefer/{pattern}")))
+    assert len(atlas.names) == (200 if "tpl" in pattern else 400) == len(np.unique(atlas.rows)) - 1
+    assert atlas.names[0] == "7Networks_LH_Vis_1"
+    assert atlas.names[len(atlas.names) // 2] == "7Networks_RH_Vis_1"
+
+
+@pytest.mark.parametrize(
+    ("name", "space", "outcome"),
+    [
+        ("tpl-fsaverage_den-10k_dseg.label.gii", Space("surface", "fsaverage5"), None),
+        (
+            "tpl-fsaverage_den-41k_dseg.label.gii",
+            Space("surface", "fsaverage5"),
+            "--space fsaverage6",
+        ),
+        (
+            "tpl-MNIInfant_cohort-1_dseg.nii",
+            Space("volume", "MNIInfant", "2"),
+            "--space MNIInfant:cohort-1",
+        ),
+        ("toy_FSLMNI152_2mm.nii", Space("volume", "MNI152NLin6Asym", res="2"), None),
+        (
+            "toy_FSLMNI152_2mm.nii",
+            Space("volume", "MNI152NLin2009cAsym"),
+            "suggests MNI152NLin6Asym",
+        ),
+    ],
+)
+def test_spaces_are_compared_in_full(name, space, outcome):
+    try:
+        said = check_space(Path(name), space, Path("bold"))
+    except DataError as error:
+        said = str(error)
+    assert outcome in said if outcome else said is None
+
+
+@pytest.mark.parametrize("top", [1, 1.08, 100, 104.5, 255])
+def test_probabilities_on_any_scale(top):
+    values = np.array([-0.01, 0.02, 0.3, 0.7, 0.9, 1]) * top
+    for stored in (values, np.round(values)) if top > 2 else (values,):
+        inside, note = binarised(stored, "grey.nii")
+        assert inside.tolist() == [False] * 3 + [True] * 3
+        assert "probabilities" in note
+    assert binarised(np.repeat([0.0, 3, 42], 5), "aseg.nii")[0].sum() == 10
+
+
+def test_meshes_serve_only_their_own_space_and_are_found_where_tools_keep_them(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
+    with pytest.raises(MissingInputError, match="No onavg mesh"):
+        find_mesh(Vertices("L", 10242), "onavg", Path("bold"))
+    small = find_mesh(Vertices("L", 10242), "fsaverage5", None)
+    (tmp_path / "sourcedata/freesurfer/fsaverage6/surf").mkdir(parents=True)
+    positions = np.resize(small.positions, (40962, 3))
+    nib.freesurfer.write_geometry(
+        tmp_path / "sourcedata/freesurfer/fsaverage6/surf/lh.white", positions, small.faces
+    )
+    assert (
+        find_mesh(Vertices("L", 40962), "fsaverage6", None, derivatives=tmp_path).space == "MNI305"
+    )
+    (tmp_path / "tpl-onavg").mkdir()
+    (tmp_path / "tpl-onavg/tpl-onavg_hemi-L_den-10k_sphere.surf.gii").write_bytes(
+        nib.GiftiImage(
+            darrays=[
+                nib.gifti.GiftiDataArray(small.positions.astype(np.float32), "pointset"),
+                nib.gifti.GiftiDataArray(small.faces, "triangle"),
+            ]
+        ).to_bytes()
+    )
+    assert find_mesh(Vertices("L", 10242), "onavg", None).space is None
+    write_mesh(own := tmp_path / "sub-01_hemi-L_space-fsLR_midthickness.surf.gii", 5)
+    assert find_mesh(Vertices("L", 32492), "fsLR", None, own=[own]).space == "MNI152NLin6Asym"
+    assert find_mesh(Vertices("L", 25), "fsLR", None, own=[own]).space == "T1w"
