@@ -7,7 +7,8 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel import cifti2, imageglobals
+from nibabel import cifti2
+from nibabel.arrayproxy import ArrayProxy
 from scipy import sparse
 
 from bidsapp.arrays import row_chunks
@@ -22,8 +23,13 @@ EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
 
 def load_cifti(path: Path) -> Any:
     """Load a file even if its voxel sizes are 0, as in many atlases: CIFTI never uses them."""
-    with imageglobals.ErrorLevel(50), imageglobals.LoggingOutputSuppressor():
-        return nib.Cifti2Image.from_filename(path, mmap=False)
+    with path.open("rb") as file:
+        header = nib.Nifti2Header.from_fileobj(file, check=False)
+    described = [one for one in header.extensions if isinstance(one, cifti2.Cifti2Extension)]
+    if header["sizeof_hdr"] != header.sizeof_hdr or not described:
+        raise ValueError("it has no CIFTI-2 header")
+    values = ArrayProxy(path, header, mmap=False).reshape(header.get_data_shape()[4:])
+    return nib.Cifti2Image(values, described[0].get_content())
 
 
 def _structure(path: Path, name: str, model: Any) -> Structure:

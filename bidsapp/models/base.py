@@ -23,7 +23,7 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
     A step depends only on its arguments and on `problem`, and draws from `problem.rng`. So a fit
     can resume after any round, and any step can be swapped for an experiment:
 
-        model.fit(replace(model.calibrate(), n_parcels=50))
+        model.fit(replace(model.calibrate(), shape=None))
     """
 
     state_type: type[ChainState]

@@ -100,7 +100,7 @@ def test_masks_combine_by_majority_and_uncovered_parcels_are_missing(study, parc
     np.testing.assert_array_equal(labels > 0, study.atlas > 0)
     coverage = table_of(one(tmp_path / "out", "*run-3*coverage.tsv")).coverage
     assert (
-        table_of(one(tmp_path / "out", "*run-3*timeseries.tsv")).isna().all().tolist()
+        table_of(one(tmp_path / "out", "*run-3*mean_timeseries.tsv")).isna().all().tolist()
         == (coverage == 0).tolist()
     )
     assert "their columns are n/a" in printed

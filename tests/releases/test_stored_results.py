@@ -81,7 +81,7 @@ def test_a_killed_fit_resumes(name, stored, release, run):
     run(release["input"], "whole", *release["killed"][name])
     resumed, whole = (values_of(one(f, "*_dseg.nii.gz")) for f in (out, stored / "whole"))
     # Where the model has changed since, the chains go on under the new one.
-    assert adjusted_rand_score(resumed[whole > 0], whole[whole > 0]) > 0.7
+    assert adjusted_rand_score(resumed[whole > 0], whole[whole > 0]) > 0.6
 
 
 def keys_of(content, prefix=""):

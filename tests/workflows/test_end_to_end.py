@@ -103,7 +103,9 @@ def test_each_arm_finds_the_activation(finished, arm):
     np.testing.assert_array_equal(thresholded, np.where(z > test["Threshold"], z, 0))
     clusters = table_of(one(out, "sub-01*facesMinusHouses*clusters*.tsv")).query("arm == @arm")
     assert clusters.n_nodes.sum() == np.count_nonzero(thresholded)
-    assert clusters.peak_z.tolist()[:1] == pytest.approx([z.max()] * thresholded.any(), abs=1e-3)
+    assert clusters.peak_z.tolist()[:1] == pytest.approx(
+        [z.max()] * bool(thresholded.any()), abs=1e-3
+    )
     group = values_of(one(out, f"tpl*contrast-facesMinusHouses_stat-z_desc-{arm}*.nii.gz"))
     assert group[np.isin(study.atlas, (1, 2))].mean() > 1
 

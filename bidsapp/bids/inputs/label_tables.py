@@ -137,7 +137,8 @@ def _from_lines(path: Path, lines: list[str]) -> Legend:
                 f"{path}: {' '.join(row)[:60]!r} is not a label's number and name. Correct it, or "
                 "put a .tsv with the columns index and name beside the atlas."
             )
-        # A number at the end of a name belongs to it, unless a colour follows.
+        # A number at the end of a name belongs to it, unless it can be part of a colour.
+        words += range(words[-1] + 1, len(row) - 4)
         colour = [
             value
             for value in (*values[1 : words[0]], *values[words[-1] + 1 :])

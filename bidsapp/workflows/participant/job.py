@@ -26,7 +26,7 @@ from bidsapp.workflows.participant.activation import Activation, stage_designs
 from bidsapp.workflows.participant.glm_plan import GlmPlan
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.plan import Plan
-from bidsapp.workflows.participant.regions import grey_matter_of
+from bidsapp.workflows.participant.regions import share_outside_grey_matter
 from bidsapp.workflows.participant.timeseries import stage_timeseries
 from bidsapp.workflows.statmaps import DICE, PREDICTION, stage_maps
 
@@ -108,9 +108,9 @@ class ParticipantJob(Job):
             samples, "ensemble", "Posterior samples of the parcels."
         )
         summary["runs"], timecourses = stage_timeseries(self, products, data, fit, legend.names)
-        if plan.task.grey_matter and plan.task.grey_matter.is_file():
-            inside = grey_matter_of(plan.task, plan.grid)[data.sites]
-            summary["outside_grey_matter"] = float(1 - inside.mean())
+        summary["outside_grey_matter"] = share_outside_grey_matter(
+            plan.task, plan.grid, data.sites, self.notes
+        )
 
         activation = Activation(self.glm_plan, self.config.glm, geometry, self.notes)
         maps: Maps = {}

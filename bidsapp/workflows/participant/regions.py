@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.bids.inputs.discovery import TaskFiles
 from bidsapp.bids.spaces import Space
-from bidsapp.errors import MissingInputError
+from bidsapp.errors import BayesparcError, MissingInputError
 from bidsapp.graph.labels import pieces
 from bidsapp.images.files import is_placed_by_position, open_grid, require_overlap
 from bidsapp.images.gifti import with_other_hemisphere
@@ -58,3 +58,14 @@ def without_specks(inside: np.ndarray, grid: Grid, notes: list[str]) -> np.ndarr
             "and were left out."
         ] * bool(len(specks))
     return inside
+
+
+def share_outside_grey_matter(
+    task: TaskFiles, grid: Grid, sites: np.ndarray, notes: list[str]
+) -> float | None:
+    """Return it if the participant has a map. It is not worth failing for."""
+    try:
+        return float(1 - grey_matter_of(task, grid)[sites].mean()) if task.grey_matter else None
+    except BayesparcError as error:
+        notes.append(f"The share of voxels outside grey matter is not reported: {error}")
+        return None

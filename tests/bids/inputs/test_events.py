@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from bidsapp.bids.inputs.events import read_events
 from bidsapp.bids.inputs.timing import infer_start_time
@@ -126,12 +127,23 @@ def test_a_stats_model_gives_the_map_of_the_same_flags(convolved_by, study, tmp_
     )
     for flags in (
         ["--model", path],
-        ["--contrast", "mine=faces - houses", "--correction", "fdr", "--two-sided"],
+        [
+            "--contrast",
+            "mine=faces - houses",
+            "--correction",
+            "fdr",
+            "--two-sided",
+            "--alpha",
+            "0.3",
+        ],
     ):
         run(*command, *flags)
         maps.append(values_of(one(tmp_path / "out", "*mine_stat-z_desc-voxel*.gz")))
     np.testing.assert_allclose(*maps, atol=0.2)
-    assert values_of(one(tmp_path / "out", "*mine_stat-zfdr_desc-parcel*.gz")).min() < 0
+    kept = values_of(one(tmp_path / "out", "*mine_stat-zfdr_desc-voxel*.gz"))[study.atlas > 0]
+    p_values = 2 * stats.norm.sf(np.abs(maps[1][study.atlas > 0]))
+    np.testing.assert_array_equal(kept != 0, stats.false_discovery_control(p_values) <= 0.3)
+    assert kept.min() < 0
     assert list(table_of(one(tmp_path / "out", "*run-1*design*.tsv")))[:3] == [
         "faces",
         "houses",

@@ -73,7 +73,7 @@ def test_smooth_noise_leaves_the_atlas_as_it_is(learned, rng):
 
 def test_networks_keep_their_pieces_and_strays_are_a_choice(rng):
     graph, (rows, columns) = lattice((24, 24)), np.indices((24, 24)).reshape(2, -1)
-    atlas, island = (rows // 8 + columns // 8) % 3, (abs(rows - 3) < 2) & (abs(columns - 4) < 2)
+    atlas, island = (rows // 8 + columns // 8) % 3, (abs(rows - 3) < 2) & (abs(columns - 5) < 2)
     data = parcel_series(np.where(island, 1, atlas), 200, rng, 0.5)
     kept, removed = (
         parcellate(data, graph.matrix(), atlas=atlas, stray_pieces=one).labels

@@ -127,7 +127,7 @@ def test_intervals_cover_under_smooth_noise(method, t_r, autocorrelation, smooth
 
 
 def test_chains_go_on_until_they_converge_and_warn_if_cut_short(rng):
-    data, graph, _ = simulated(signal_share=0.2)
+    data, graph, _ = simulated(shape=(40, 40), signal_share=0.2)
     model = Caesar(replace(problem_of("caesar", data, graph, 5, 2, n_parcels=10), most_sweeps=200))
     model.initialise = lambda _, chains: [
         LinkChain.at(graph, random_parcels(graph, 10, rng), rng) for _ in chains

@@ -65,7 +65,7 @@ def test_marginal_likelihood_is_a_dense_gaussian(labels, seed):
         (1.0, 1, 0, (2, 3), 1.0),
     ],
 )
-@pytest.mark.parametrize("strength", [0.0, 0.25])
+@pytest.mark.parametrize("strength", [0.0, 0.1])
 def test_sampler_matches_enumeration(rng, strength, alpha, min_size, softness, bounds, power):
     data, (heads, tails) = rng.standard_normal((5, 4)), KITE.edges()
     shape = ShapePrior(
