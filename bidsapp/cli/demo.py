@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):
             raise FileExistsError(f"{raw} holds something else")
         print(f"Simulating a study in {raw}", flush=True)
-        study = write_study(raw, 5, shape=Head.template(6), n_parcels=40, smoothness=0.6)
+        study = write_study(raw, 5, shape=Head.template(4), n_parcels=80, smoothness=0.6)
     except OSError as error:
         print(f"bayesparc-demo: error: {error}. Give another folder.", file=sys.stderr)
         return 73

@@ -21,9 +21,9 @@ from bidsapp.runtime import map_threads
 # nilearn's `Parcellations` smooths by this much unless told otherwise.
 WARD_FWHM = 4.0
 WARDS = {
-    "ward": "Ward",
-    "ward+moves": "Ward with boundary moves",
-    "ward4mm": f"Ward on data smoothed by {WARD_FWHM:g} mm",
+    "ward": "Ward's",
+    "ward+moves": "Ward's after our boundary moves",
+    "ward4mm": f"Ward's on data smoothed by {WARD_FWHM:g} mm",
 }
 # With fewer participants than this, their spread says too little to widen an interval by.
 _FEWEST_TO_RESAMPLE = 6

@@ -56,7 +56,7 @@ def _panels(
 def parcels(picture: Picture, labels: np.ndarray, colours: np.ndarray) -> bytes:
     images = {"": picture.paint(colours[labels], labels, 0.65 if picture.has_anatomy else 1.0)}
     if picture.has_anatomy:
-        images["outlines"] = picture.paint(colours[labels], labels, 0.0, ink=(1.0, 0.75, 0.0))
+        images["outlines"] = picture.paint(colours[labels], labels, 0.0, ink=(0.9, 0.1, 0.1))
     return _panels(picture, images)
 
 

@@ -31,22 +31,30 @@ def _with_interval(row: dict[str, Any], key: str, form: str = ".3f") -> str:
     return f"{row[key]:{form}}{bounds}"
 
 
+def _against(ours: dict, others: dict[str, dict], names: tuple[str, ...], real: bool) -> str:
+    """Compare with the best of some versions of Ward. A win needs a lead over each of them."""
+    name = max(names, key=lambda one: others[one]["dcbc"])
+    rival = others[name]
+    if real and all(direction(others[one], "dcbc_lead") > 0 for one in names):
+        claim = "Their boundaries hold in new data better than"
+    elif direction(rival, "dcbc_lead") < 0 and direction(rival, "dcbc") > 0:
+        claim = "Their boundaries hold in new data worse than"
+    else:
+        claim = "There is no evidence that their boundaries differ in quality from"
+    return (
+        f"{claim} {WARDS[name]}: held-out DCBC is {ours['dcbc']:.3f} against {rival['dcbc']:.3f}, "
+        "a "
+        f"difference of {_with_interval(rival, 'dcbc_lead', '+.3f')}."
+    )
+
+
 def _boundaries(ours: dict, others: dict[str, dict]) -> list[str]:
     if ours["dcbc"] is None:
         return ["With one parcel there are no boundaries to test."]
-    name = max(WARDS, key=lambda one: others[one]["dcbc"])
-    rival = others[name]
     real = direction(ours, "dcbc") > 0 and direction(others["random"], "dcbc_lead") > 0
-    if real and all(direction(others[one], "dcbc_lead") > 0 for one in WARDS):
-        claim = "Their boundaries hold in new data better than Ward's"
-    elif direction(rival, "dcbc_lead") < 0 and direction(rival, "dcbc") > 0:
-        claim = "Their boundaries hold in new data worse than Ward's"
-    else:
-        claim = "There is no evidence that their boundaries differ in quality from Ward's"
     sentences = [
-        f"{claim}: held-out DCBC is {ours['dcbc']:.3f}, against {rival['dcbc']:.3f} for the best "
-        f"of three versions ({WARDS[name]}), a difference of "
-        f"{_with_interval(rival, 'dcbc_lead', '+.3f')}."
+        _against(ours, others, ("ward", "ward4mm"), real),
+        _against(ours, others, ("ward+moves",), real),
     ]
     if not real:
         sentences.append(
@@ -75,7 +83,7 @@ def quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
     if shares_an_atlas:
         sentences.append("Both halves start from the atlas, so their agreement proves nothing.")
     elif ours["dcbc"] is not None:
-        less = "less than random parcels do" if ours[key] < others["random"][key] else "as follows"
+        less = f"{'less' if ours[key] < others['random'][key] else 'more'} than random parcels do"
         sentences.append(
             f"The two halves' parcels agree {less}: adjusted Rand index {ours[key]:.2f}, against "
             f"{others['ward'][key]:.2f} for Ward and {others['random'][key]:.2f} for random "
@@ -106,9 +114,7 @@ def _glm(prediction: list[dict]) -> list[str]:
         f"{_with_interval(best, 'lead_over_smoothing', '+.3f')}."
     ]
     if arm == "adaptive" and RANDOM_CONTROL in scores:
-        sentences.append(
-            f"With random parcels in place of these, it gives {scores[RANDOM_CONTROL]:.3f}."
-        )
+        sentences[0] += f" With random parcels, this arm gives {scores[RANDOM_CONTROL]:.3f}."
     return sentences
 
 

@@ -94,7 +94,7 @@ def test_the_verdict_claims_nothing_on_smooth_noise(kind, tmp_path):
         rows = compare_halves(
             "caesar", labels, [Half.of([run], geometry) for run in runs], geometry, 0
         )
-        claims += "no evidence that their boundaries" not in quality(rows, shares_an_atlas=False)[0]
+        claims += "better than Ward" in " ".join(quality(rows, shares_an_atlas=False))
         leads.append(rows[1]["dcbc_lead"])
     assert claims <= 1
     assert abs(np.mean(leads)) < 0.005

@@ -21,6 +21,7 @@ from bidsapp.models.runs import Run, concatenate
 
 # The integral ends where its log integrand is this far under the peak: a millionth of it.
 _NEGLIGIBLE = 14.0
+_MOST_NEWTON_STEPS = 8
 
 
 class VonMisesFisher(NamedTuple):
@@ -52,28 +53,47 @@ def _peak(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -> tu
 
 
 @inner
+def _log_integrand(
+    prior: VonMisesFisher, n: float, n_volumes: int, length: float, scale: float, log_tau: float
+) -> float:
+    order, tau = n_volumes / 2 - 1, np.exp(log_tau)
+    value = log_sphere_mean(order, scale, tau * length) - n * log_sphere_mean(order, scale, tau)
+    return value - 0.5 * ((log_tau - np.log(prior.ratio * n_volumes)) / prior.spread) ** 2
+
+
+@inner
 def _integral(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -> float:
     """Return the log integral for `n` vectors of `n_volumes`, whose sum has R² = `squares`."""
     if n < 1.5:
         return 0.0
-    order, length, centre = n_volumes / 2 - 1, np.sqrt(squares), np.log(prior.ratio * n_volumes)
-    scale, (peak, width) = log_scale(order), _peak(prior, n, n_volumes, squares)
-    step, top, total = min(width, 0.25), -np.inf, 0.0
+    length, scale = np.sqrt(squares), log_scale(n_volumes / 2 - 1)
+    peak, width = _peak(prior, n, n_volumes, squares)
+    step = min(width, 0.25)
+    # The guess is far off for parcels that are mostly noise: Newton's steps then find the peak.
+    for _ in range(_MOST_NEWTON_STEPS):
+        left = _log_integrand(prior, n, n_volumes, length, scale, peak - step)
+        top = _log_integrand(prior, n, n_volumes, length, scale, peak)
+        right = _log_integrand(prior, n, n_volumes, length, scale, peak + step)
+        if abs(right - left) < 4:
+            break
+        curvature = max((2 * top - left - right) / step**2, prior.spread**-2)
+        peak += min(max((right - left) / (2 * step * curvature), -1.0), 1.0)
+        step = min(curvature**-0.5, 0.25)
+    else:
+        top, left, right = _log_integrand(prior, n, n_volumes, length, scale, peak), np.nan, np.nan
+    total = 1.0
     for direction in (1, -1):
-        position = peak if direction == 1 else peak - step
+        position, value = peak + direction * step, right if direction == 1 else left
         while True:
-            tau = np.exp(position)
-            value = log_sphere_mean(order, scale, tau * length) - n * log_sphere_mean(
-                order, scale, tau
-            )
-            value -= 0.5 * ((position - centre) / prior.spread) ** 2
+            if np.isnan(value):
+                value = _log_integrand(prior, n, n_volumes, length, scale, position)
             if value > top:
                 top, total = value, total * np.exp(top - value) + 1
             elif value > top - _NEGLIGIBLE:
                 total += np.exp(value - top)
             else:
                 break
-            position += direction * step
+            position, value = position + direction * step, np.nan
     return top + np.log(total * step / (prior.spread * np.sqrt(2 * np.pi)))
 
 
