@@ -10,7 +10,7 @@ from scipy.special import log_softmax
 from bidsapp.arrays import N_PROBES, probe_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator, random_parcels, renumber
-from bidsapp.models.reshape import split_to
+from bidsapp.models.reshape import merge_to, split_to
 from bidsapp.models.state import Chain
 from bidsapp.models.vmf_mrf.expansion import Costs, energy, expand
 from bidsapp.models.vmf_mrf.parcels import Parcels, merged
@@ -22,6 +22,8 @@ _HIGHEST_BETA = 20.0
 _N_UNSMOOTHED_STEPS = 3
 # Up to this many labels are networks, or a region's parts, and each is offered to every node.
 MOST_LABELS_EVERYWHERE = 40
+# The random cells that are merged into each label's first parcel.
+_CELLS_PER_LABEL = 8
 # More labels than any node's neighbours have.
 _N_RIVALS = 16
 
@@ -87,7 +89,9 @@ class RestartRunner:
         if self.published:
             return (rng.permutation(self.graph.n_nodes) % self.n_labels).astype(np.int32)
         if self.reach is not None:
-            return random_parcels(self.graph, self.n_labels, rng) % self.n_labels
+            # Local cuts only move boundaries, so the start must already follow the data.
+            fine = random_parcels(self.graph, _CELLS_PER_LABEL * self.n_labels, rng)
+            return merge_to(self.directions, self.graph, fine, self.n_labels, 1) % self.n_labels
         # Labels drawn node by node give every parcel nearly the same mean.
         means = self.directions[rng.choice(len(self.directions), self.n_labels, replace=False)]
         for _ in range(_N_UNSMOOTHED_STEPS):
