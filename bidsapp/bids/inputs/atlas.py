@@ -78,7 +78,7 @@ def _covariance(path: Path, names: list[str]) -> tuple[np.ndarray | None, list[P
                     return matrix, [file.path]
             raise DataError(
                 f"{file.path} does not match the parcels of {path.name}. Run the group level "
-                "again, or remove it to do without."
+                "with --overwrite, or remove it to do without."
             )
     return None, []
 

@@ -145,7 +145,7 @@ def _from_lines(path: Path, lines: list[str]) -> Legend:
             if value is not None
         ]
         end = len(row) if words[0] > 1 or (len(colour) == 1 and colour[0] < 100) else words[-1] + 1
-        scale = 1 if path.suffix == ".lut" and max(colour[:3], default=0) <= 1 else 255
+        scale = 1 if path.suffix.lower() == ".lut" and max(colour[:3], default=0) <= 1 else 255
         rgb = tuple(value / scale for value in colour[:3]) if len(colour) >= 3 else None
         legend[int(values[0])] = Label(tidy(" ".join(row[words[0] : end])), rgb)
     return legend
@@ -154,20 +154,26 @@ def _from_lines(path: Path, lines: list[str]) -> Legend:
 def _from_fsl(path: Path) -> Legend:
     """FSL counts the labels of a probabilistic atlas from 0, and its summary images from 1."""
     try:
-        root = ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", read_text(path)))
+        text = read_text(path)
+        # FSL's own files declare Latin-1.
+        if UNDECODED.search(text) and (
+            declared := re.match(r"<\?xml[^>]*encoding=.([\w-]+)", text)
+        ):
+            text = path.read_bytes().decode(declared[1])
+        root = ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", text))
         first = int("prob" in (root.findtext(".//type") or "").lower())
         return {
             int(one.attrib["index"]) + first: Label(tidy(one.text or ""))
             for one in root.iter("label")
         }
-    except (ElementTree.ParseError, KeyError, ValueError) as error:
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise DataError(
             f"{path} is not an FSL atlas description ({error}): move it away."
         ) from error
 
 
 def read_label_table(path: Path) -> Legend:
-    if path.suffix == ".xml":
+    if path.suffix.lower() == ".xml":
         return _from_fsl(path)
     lines = [line.strip() for line in read_text(path).split("\n")]
     lines = [line for line in lines if line.strip("\t,;") and not line.startswith("#")]

@@ -14,7 +14,16 @@ import pandas as pd
 
 from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.events import EventsFile, condition_name, timed_rows
-from bidsapp.bids.text import Table, column_key, field, parse_number, read_json, read_table, tidy
+from bidsapp.bids.text import (
+    UNDECODED,
+    Table,
+    column_key,
+    field,
+    parse_number,
+    read_json,
+    read_table,
+    tidy,
+)
 from bidsapp.config import RESPONSE_MODELS
 from bidsapp.errors import DataError
 from bidsapp.glm.contrasts import Contrast, against_baseline
@@ -52,6 +61,10 @@ class StatsModel:
     @classmethod
     def read(cls, path: Path) -> "StatsModel":
         content = read_json(path)
+        if UNDECODED.search(json.dumps(content, ensure_ascii=False)):
+            raise DataError(
+                f"{path} is in a legacy code page, and does not say which. Save it as UTF-8."
+            )
         nodes = content.get("Nodes")
         if not (
             isinstance(nodes, list)

@@ -193,5 +193,5 @@ class ConsensusJob(GroupJob):
 
 def reload(result: ParticipantResult, config: Config, grid: Grid, sites: np.ndarray) -> Dataset:
     plan, config = result.replan(config)
-    grid.require_same(plan.grid, "Run the participant level again.")
+    grid.require_same(plan.grid, "Run the participant level with --overwrite.")
     return load(plan, config, sites)

@@ -117,7 +117,8 @@ class ParticipantResult:
                 own = task.meshes + tuple(filter(Path.is_file, meshes))
                 return plan_task(replace(task, runs=runs, meshes=own), config), config
         raise MissingInputError(
-            f"The runs of sub-{self.subject} are no longer in {config.input_dir}."
+            f"The runs of sub-{self.subject} are no longer in {config.input_dir}: give the folder "
+            "that they were read from."
         )
 
 

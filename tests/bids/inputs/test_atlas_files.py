@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from bidsapp.bids.inputs.atlas import check_space, read_atlas
+from bidsapp.bids.inputs.label_tables import read_label_table
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import open_grid
@@ -123,3 +124,9 @@ def test_meshes_serve_only_their_own_space_and_are_found_where_tools_keep_them(
     write_mesh(own := tmp_path / "sub-01_hemi-L_space-fsLR_midthickness.surf.gii", 5)
     assert find_mesh(Vertices("L", 32492), "fsLR", None, own=[own]).space == "MNI152NLin6Asym"
     assert find_mesh(Vertices("L", 25), "fsLR", None, own=[own]).space == "T1w"
+
+
+def test_fsl_descriptions_are_read_in_the_encoding_that_they_declare(tmp_path):
+    text = '<?xml version="1.0" encoding="ISO-8859-1"?><atlas><label index="1">café</label></atlas>'
+    (tmp_path / "toy.xml").write_bytes(text.encode("latin-1"))
+    assert read_label_table(tmp_path / "toy.xml")[1].name == "café"
