@@ -27,8 +27,9 @@ from bidsapp.runtime import Snapshot, map_threads
 # Steps of EM on each half when confidence is calibrated: most of the overfitting is there by then.
 _CALIBRATION_STEPS = 5
 # The power of that calibration under which labels are chosen. Halves also differ for good reasons,
-# so all of it would hold labels back; the more so if columns are tasks, and have no times.
-_CAUTION, _CAUTION_WITHOUT_TIMES = 0.75, 0.25
+# so all of it would hold labels back. Columns without times may be different tasks, whose halves
+# differ more: there, an atlas's own probabilities are caution enough.
+_CAUTION = 0.75
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -110,7 +111,10 @@ class Adaptation(Model[AdaptationOptions, MeanField, AdaptationChain]):
             )
         scale = calibration.confidence_scale(_CALIBRATION_STEPS)
         shares = calibration.shares(np.float32(scale) * evidence)
-        caution = _CAUTION_WITHOUT_TIMES if self.problem.runs[0].times is None else _CAUTION
+        of_tasks = (
+            self.problem.runs[0].times is None and self.problem.atlas_probabilities is not None
+        )
+        caution = 0 if of_tasks else _CAUTION
         deciding = calibration.shares(np.float32(scale**caution) * evidence)
         labels = tidied(
             self.graph, prior.chosen(deciding.argmax(axis=1)), self.atlas, strays == "remove"

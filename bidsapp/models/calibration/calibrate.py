@@ -143,6 +143,14 @@ def _pilot(
     return labels
 
 
+def _without_specks(problem: Problem, features: Features, labels: np.ndarray) -> np.ndarray:
+    """Merge parcels under the minimum size: counted, they would make chains split a true one."""
+    chosen = getattr(problem.options, "min_parcel_size", None)
+    min_size = chosen or default_min_size(problem.n_nodes, count_parcels(labels), inferred=True)
+    hierarchy = Hierarchy.of_parcels(features, problem.graph, labels, min_size=min_size)
+    return hierarchy.cut(hierarchy.tree.n_large)
+
+
 def calibrate(problem: Problem, settings: CalibrationSettings) -> Calibration:
     """Fit the noise on Ward's parcels, then the number of parcels, then the priors on them."""
     if not settings.fit_residuals:
@@ -164,6 +172,7 @@ def calibrate(problem: Problem, settings: CalibrationSettings) -> Calibration:
         labels = _merged_while_probable(
             features.inflated(_discount(graph, labels, spatial)), graph, finer
         )
+        labels = _without_specks(problem, features, labels)
         if not spatial.shows_signal:
             labels = hierarchy.cut(1)
         elif settings.granularity != 1:

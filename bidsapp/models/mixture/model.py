@@ -68,7 +68,10 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
         )
 
     def _ward_labels(self, n_slots: int, rng: np.random.Generator) -> np.ndarray:
-        labels = calibrate(self.problem, CalibrationSettings()).start(self.graph, False, 1, rng)
+        # Chains merge parcels far more readily than they split them, so they start with spare ones.
+        labels = calibrate(self.problem, CalibrationSettings(granularity=2)).start(
+            self.graph, False, 1, rng
+        )
         too_many = count_parcels(labels) > n_slots
         return merge_to(self._points, None, labels, n_slots, 1) if too_many else labels
 
