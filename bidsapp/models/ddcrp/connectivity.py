@@ -45,6 +45,11 @@ _PRIOR_WEIGHT = 0.1
 _SMOOTH_INFLATION = 1.5
 
 
+def usual_count(graph: Graph) -> int:
+    """Return the most parcels that are inferred where entries share their noise."""
+    return int(2 * np.sqrt(graph.n_nodes))
+
+
 def profile_features(matrix: Connectivity, columns: np.ndarray, labels: np.ndarray) -> Features:
     """Describe nodes by their connectivity to `columns`, at unit noise within `labels`."""
     profiles = matrix.profiles(columns)
@@ -181,7 +186,7 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
             if problem.matrix is None
             else Connectivity.of_matrix(problem.matrix)
         )
-        n_parcels, usual = problem.n_parcels, int(2 * np.sqrt(graph.n_nodes))
+        n_parcels, usual = problem.n_parcels, usual_count(graph)
         features, fine = self._fine_parcels(matrix, int(1.5 * max(n_parcels or 0, usual)))
         cuts = _Cuts.of(matrix, features, graph, fine)
         count = n_parcels or cuts.most_probable(cuts.fitted_prior(usual // 4 + 1, options))

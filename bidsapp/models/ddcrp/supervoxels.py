@@ -10,9 +10,10 @@ import numpy as np
 
 from bidsapp import runtime
 from bidsapp.graph.agglomerate import ward_tree
-from bidsapp.graph.labels import contract
+from bidsapp.graph.labels import contract, count_parcels, pieces
+from bidsapp.models.calibration.calibrate import supported_count
 from bidsapp.models.calibration.starts import with_moved_boundaries
-from bidsapp.models.ddcrp.connectivity import ConnectivityModel, profile_features
+from bidsapp.models.ddcrp.connectivity import ConnectivityModel, profile_features, usual_count
 from bidsapp.models.ddcrp.matrix import Connectivity
 from bidsapp.models.ddcrp.options import ConnectivityOptions
 from bidsapp.models.options import ShapeOptions
@@ -36,6 +37,12 @@ def fit_connectivity(problem: Problem[ConnectivityOptions]) -> Estimate:
     n_units = max(options.max_nodes, _FEWEST_PER_PARCEL * (problem.n_parcels or 0))
     if problem.matrix is not None or problem.n_nodes <= n_units or _resumes_on_nodes(problem):
         return ConnectivityModel(problem).fit()
+    if problem.n_parcels is None and options.expected_variance is None:
+        # Supervoxels hide how far the noise is shared, so the number is taken from the nodes.
+        count = min(supported_count(problem), usual_count(graph))
+        return fit_connectivity(
+            replace(problem, n_parcels=max(count, count_parcels(pieces(graph))))
+        )
     units = ward_tree(node_points(problem), graph, n_clusters=n_units).cut(n_units)
     sizes = np.bincount(units)[:, None]
     coarse = replace(

@@ -88,3 +88,10 @@ def test_a_joint_fit_gives_each_participant_their_own_noise(rng):
     assert [course.shape for course in fit.posterior_timecourses] == [
         (fit.n_parcels, n) for n in (60, 70, 80)
     ]
+
+
+def test_supervoxels_keep_the_number_and_the_boundaries_of_parcels():
+    data, graph, truth = simulated(shape=(30, 30), n_parcels=30, n_volumes=100)
+    fit = parcellate(data, graph.matrix(), "connectivity", max_nodes=100, t_r=2.0)
+    assert fit.settings["fitted"]["n_supervoxels"] < 300
+    assert ami(truth, fit.labels) > 0.95
