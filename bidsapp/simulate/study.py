@@ -100,7 +100,7 @@ def write_study(
     seed: int = 0,
     smoothness: float = 0.0,
 ) -> Study:
-    """Simulate parcels of grey matter; 1 and 2 respond to faces, and 3 and 4 to houses.
+    """Simulate parcels of grey matter; the first tenth (at least two) like faces, the next houses.
 
     `shape` is a head, or the size of an ellipsoid one. `smoothness` is the noise's, as an SD in
     voxels.
@@ -121,7 +121,7 @@ def write_study(
     made_by = {"DatasetType": "derivative", "GeneratedBy": [{"Name": "bayesparc-demo"}]}
     _write(derivatives / "dataset_description.json", description | made_by)
     _write(root / "task-objects_events.tsv", _table(("onset", "duration", "trial_type"), events))
-    truth = {}
+    truth, n_responding = {}, max(n_parcels // 10, 2)
     for subject in (f"{number:02d}" for number in range(1, n_participants + 1)):
         labels, name = displaced(graph, atlas, 1, rng), f"sub-{subject}"
         truth[subject] = as_volume(labels)
@@ -133,7 +133,8 @@ def write_study(
                 head.brain.ravel()
             ]
             series = parcel_series(labels, n_volumes, rng, 0.12, t_r, data[grey])
-            series[labels < 4] += 0.6 * responses[labels[labels < 4] // 2]
+            active = labels < 2 * n_responding
+            series[active] += 0.6 * responses[labels[active] // n_responding]
             data[grey] = series
             motion = (
                 0.02 * rng.standard_normal((n_volumes, 6)).cumsum(axis=0) * np.repeat([1, 0.01], 3)
