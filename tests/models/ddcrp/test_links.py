@@ -59,7 +59,7 @@ def test_marginal_likelihood_is_a_dense_gaussian(labels, seed):
     ("alpha", "min_size", "softness", "bounds", "power"),
     [
         (1.0, 1, 0, (1, 5), 1.0),
-        (0.3, 3, 1.5, (1, 5), 0.5),
+        (0.7, 3, 2.0, (1, 5), 0.5),
         (2.0, 2, 0, (1, 5), 1.0),
         (1.0, 1, 0, (2, 2), 1.0),
         (1.0, 1, 0, (2, 3), 1.0),
