@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 DENOISE_STRATEGIES = ("motion", "none", "highpass", "simple", "scrubbing", "compcor", "ica_aroma")
-# nilearn's scrubbing: limits on FD (mm) and standardised DVARS, and the fewest volumes in a
-# stretch.
+# nilearn's scrubbing: limits on FD (mm) and standardised DVARS, and the shortest stretch kept.
 SCRUB_FD, SCRUB_DVARS, SHORTEST_STRETCH = 0.5, 1.5, 5
 RESPONSE_MODELS = tuple(
     model + derivatives

@@ -7,8 +7,7 @@ from scipy import special
 
 from bidsapp.arrays import row_chunks
 
-# Null maps drawn; with both tails, the error rate that a threshold gives varies by about 0.7
-# points.
+# With both tails of this many null maps, the error rate varies by about 0.7 points.
 N_NULL_MAPS = 500
 # With fewer participants, not even the best of all their sign flips reaches 5%.
 FEWEST_TO_FLIP = 5

@@ -14,8 +14,7 @@ def _holds_probabilities(values: np.ndarray, name: str) -> bool:
         return True
     if "dseg" in name or values.max() > _OVERSHOOT * _SCALES[-1] or values.max() < _SCALES[1] / 2:
         return False
-    # Whole numbers: labels are flat within regions and leave a background, and probabilities do
-    # not.
+    # Whole numbers: unlike probabilities, labels are flat within regions and leave a background.
     inside = (values[1:] != 0) & (values[:-1] != 0)
     return bool(values.all() or np.mean((values[1:] != values[:-1])[inside]) > 0.5)
 

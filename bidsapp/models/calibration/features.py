@@ -9,8 +9,7 @@ from bidsapp.models.calibration.noise import NoiseModel
 from bidsapp.models.likelihoods.gaussian_process import GaussianParcels
 from bidsapp.runtime import map_threads
 
-# Past 1.5 GB only the features with the most prior signal are kept, so that joint fits stay in
-# memory.
+# Past 1.5 GB only the features with the most prior signal are kept, so that joint fits stay small.
 FEATURE_BYTES = 3 * 2**29
 
 

@@ -15,8 +15,7 @@ from bidsapp.models.state import Chain
 from bidsapp.models.vmf_mrf.expansion import Costs, energy, expand
 from bidsapp.models.vmf_mrf.parcels import Parcels, merged
 
-# Where labels agree with all their neighbours the pseudo-likelihood has no maximum, so β is
-# bounded.
+# Where labels agree with all their neighbours the pseudo-likelihood has no maximum in β.
 _HIGHEST_BETA = 20.0
 # Steps of k-means that make the parcels' means differ before the first cut.
 _N_UNSMOOTHED_STEPS = 3
