@@ -182,3 +182,7 @@ def require_positions(grid: Grid, in_template: bool, purpose: str) -> str | None
         if spaces
         else None
     )
+
+
+def mesh_sources(grid: Grid) -> list[Path]:
+    return [part.mesh.source for part in grid.structures if isinstance(part, Vertices)]

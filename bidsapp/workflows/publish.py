@@ -14,7 +14,7 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.images.colours import as_hex, parcel_colours
 from bidsapp.images.grid import Grid, LabelTable
-from bidsapp.images.meshes import position_spaces
+from bidsapp.images.meshes import mesh_sources, position_spaces
 from bidsapp.images.structures import Vertices, Voxels
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.execution.job import Job
@@ -144,9 +144,7 @@ def common_metadata(job: Job, space: Space, grid: Grid) -> dict[str, Any]:
         )
     if vertices:
         metadata["PositionSpace"] = sorted(map(str, position_spaces(grid)))
-        metadata["Meshes"] = [
-            part.mesh.source.name for part in grid.structures if isinstance(part, Vertices)
-        ]
+        metadata["Meshes"] = [path.name for path in mesh_sources(grid)]
     if not space.is_standard:
         metadata["SpatialReference"] = job.uri(grid.paths[0]) if space.name else "orig"
     return metadata

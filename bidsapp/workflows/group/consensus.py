@@ -181,10 +181,9 @@ class ConsensusJob(GroupJob):
 
     def anatomy(self) -> Path | None:
         try:
-            plan = self.results[0].replan(self.config)[0]
+            return self.results[0].replan(self.config)[0].background
         except BayesparcError:
             return None
-        return plan.task.anatomy or plan.runs[0].path if self.grid.kind == "volume" else None
 
     def datasets(self, sites: np.ndarray) -> Iterator[Dataset]:
         for result in self.results:

@@ -24,7 +24,7 @@ from bidsapp.graph.labels import parcel_means
 from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import Grid, LabelTable
-from bidsapp.images.structures import Vertices
+from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.atlas.hierarchical import disagreement
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows import publish
@@ -170,11 +170,10 @@ class GroupJob(Job):
         details = {"Participants": self.subjects, "Fitted": summary["fitted"]}
         products.stage_sidecars(publish.common_metadata(self, self.space, self.grid) | details)
         describe_atlas(self.config.output_dir, str(self.entities["atlas"]), len(self.subjects))
-        meshes = [part.mesh.source for part in self.grid.structures if isinstance(part, Vertices)]
         return summary | {
             "space": asdict(self.space),
             "participants": self.subjects,
-            "meshes": meshes,
+            "meshes": mesh_sources(self.grid),
         }
 
     def _stage_individuals(

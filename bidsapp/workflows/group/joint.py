@@ -120,8 +120,7 @@ class JointJob(GroupJob):
         )
 
     def anatomy(self) -> Path | None:
-        plan = self.plans[0]
-        return plan.task.anatomy or plan.runs[0].path if self.grid.kind == "volume" else None
+        return self.plans[0].background
 
     def datasets(self, sites: np.ndarray) -> Iterator[Dataset]:
         # Handing them over frees each in turn.

@@ -12,7 +12,7 @@ from bidsapp.glm.maps import Maps
 from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
-from bidsapp.images.structures import Vertices
+from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.calibration.calibrate import scale_path
 from bidsapp.models.registry import find_method
 from bidsapp.models.result import Parcellation
@@ -149,8 +149,7 @@ class ParticipantJob(Job):
             "Runs": summary["runs"],
         }
         products.stage_sidecars(publish.common_metadata(self, plan.task.space, plan.grid) | details)
-        meshes = [part.mesh.source for part in plan.grid.structures if isinstance(part, Vertices)]
-        return summary | {"space": asdict(plan.task.space), "meshes": meshes}
+        return summary | {"space": asdict(plan.task.space), "meshes": mesh_sources(plan.grid)}
 
     def _split_half(
         self, products: Products, data: Dataset, activation: Activation, maps: Maps

@@ -110,6 +110,11 @@ class Plan:
     def n_nodes(self) -> int:
         return len(self.candidate_sites())
 
+    @property
+    def background(self) -> Path | None:
+        """Return the image that a group's volume is drawn on: the T1w, or else the first run."""
+        return self.task.anatomy or self.runs[0].path if self.grid.kind == "volume" else None
+
     def run_masks(self) -> list[np.ndarray]:
         return [_unpacked(run.packed_mask, self.grid) for run in self.runs]
 
