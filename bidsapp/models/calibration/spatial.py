@@ -27,6 +27,9 @@ _N_LAGS = 8
 _SQUARED_STEP = 0.85
 # Fewer nodes than this are all within a few steps of each other: no tail can be told from a core.
 _FEWEST_NODES = 30
+# Uneven edges and folds give noise a tail of its own: on fsaverage5 and fsLR, smoothing by 2 to
+# 12 mm gave shares of 0.01 to 0.035 times the root of (inflation - 1). Real brains show 0.1 to 0.4.
+_TAIL_OF_FOLDS = 0.04
 
 
 class Lags(NamedTuple):
@@ -125,6 +128,12 @@ class SpatialNoise:
     def shows_signal(self) -> bool:
         """Tell whether the tail is more than two standard errors from none at all."""
         return self.signal_share > 2 * np.sqrt(self.inflation / self.n_observations)
+
+    @property
+    def may_be_folds(self) -> bool:
+        """Tell whether noise that was smoothed in mm would show such a tail on a cortical mesh."""
+        is_mesh = not self.axes.any()
+        return is_mesh and self.signal_share < _TAIL_OF_FOLDS * np.sqrt(self.inflation - 1)
 
     @property
     def squared_reach(self) -> float:

@@ -1,6 +1,5 @@
 """What `caesar` and `ddcrp` share: calibrated noise, starts from merges, and rounds of sweeps."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -8,9 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bidsapp.errors import UsageError
-from bidsapp.graph.labels import count_parcels, pieces
 from bidsapp.models.base import Calibrated, Model
-from bidsapp.models.calibration.calibrate import Calibration, calibrate
+from bidsapp.models.calibration.calibrate import Calibration, calibrate, warn_if_unsupported
 from bidsapp.models.calibration.settings import CalibrationSettings
 from bidsapp.models.calibration.shape import margin
 from bidsapp.models.ddcrp.chains import (
@@ -57,12 +55,8 @@ class TimecourseModel(Model[Timecourses, Calibrated, LinkChain]):
                 "or drop n_parcels and calibrate=false."
             )
         calibration = calibrate(problem, settings)
-        if problem.n_parcels is None and calibration.n_parcels == count_parcels(pieces(self.graph)):
-            warnings.warn(
-                "The data show no parcels beyond what smooth noise would, so each piece of the "
-                "mask is one parcel. Set n_parcels to divide it all the same.",
-                stacklevel=6,
-            )
+        if problem.n_parcels is None:
+            warn_if_unsupported(calibration, self.graph)
         return calibration
 
     def min_size(self, calibration: Calibration) -> MinimumSize:

@@ -117,6 +117,16 @@ class MixtureSampler:
         nodes = components.redraw_nodes(values.nodes, parcels, values.labels, rng)
         return replace(values, hyperparameters=logs, log_alpha=log_alpha, nodes=nodes)
 
+    def _scored(self, values: Parameters, parcels: SummedParcels) -> tuple[Parameters, float]:
+        """Refit the field's strength, if there is a field, and return the log posterior too."""
+        score = parcels.log_likelihood() + self.components.constant(values.nodes)
+        score += self.prior(values).log_density(parcels.sizes)
+        if not self.options.spatial_prior:
+            return values, score
+        # The field's normaliser is out of reach, so its pseudo-likelihood stands in.
+        smoothness, gain = fit_smoothness(self.graph, values.labels)
+        return replace(values, smoothness=smoothness), score + gain
+
     def start(self, labels: np.ndarray, shuffle: bool, rng: np.random.Generator) -> MixtureChain:
         """Fit the parameters to the first labels; `shuffle` then forgets those labels."""
         values = Parameters(
@@ -142,12 +152,7 @@ class MixtureSampler:
         n_proposals = int(np.sqrt(len(labels)) / 2) + 4
         for sequential in _SEQUENTIAL[self.options.split_merge]:
             split_merge(parcels, prior, labels, n_proposals, sequential, rng)
-        score = parcels.log_likelihood() + self.components.constant(values.nodes)
-        score += prior.log_density(parcels.sizes)
-        if self.options.spatial_prior:
-            # The field's normaliser is out of reach, so its pseudo-likelihood stands in.
-            smoothness, gain = fit_smoothness(self.graph, labels)
-            values, score = replace(values, smoothness=smoothness), score + gain
+        values, score = self._scored(values, parcels)
         chain = replace(
             chain, trace=np.vstack([chain.trace, [score, np.count_nonzero(parcels.sizes)]])
         )
@@ -165,10 +170,17 @@ class MixtureSampler:
     ) -> np.ndarray:
         """Move and merge greedily, with every requested parcel in use."""
         labels = split_to(points, values.labels, self.n_parcels or 1)
-        parcels = replace(values, labels=labels).parcels(self.components, self.n_slots)
+        values = replace(values, labels=labels)
+        parcels = values.parcels(self.components, self.n_slots)
         prior = self.prior(values)._replace(fewest=self.n_parcels or 1)
+        best, best_score = labels.copy(), self._scored(values, parcels)[1]
         for _ in range(_MOST_GREEDY_PASSES):
             n_moved = self._sweep_for(values)(parcels, prior, labels, rng, greedy=True)
-            if n_moved <= len(labels) // SETTLED and not merge_greedily(parcels, prior, labels):
+            settled = n_moved <= len(labels) // SETTLED
+            done = settled and not merge_greedily(parcels, prior, labels)
+            # Under a field, moves ignore its normaliser, and could climb on to a single parcel.
+            if (score := self._scored(values, parcels)[1]) > best_score:
+                best, best_score = labels.copy(), score
+            if done:
                 break
-        return labels
+        return best

@@ -2,14 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from nilearn.datasets import load_fsaverage
+from scipy.spatial import KDTree
+from scipy.stats import zscore
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import parcellate
-from bidsapp.graph.adjacency import lattice
+from bidsapp.graph.adjacency import from_faces, lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.calibration import noise
 from bidsapp.models.calibration.features import project
+from bidsapp.models.calibration.spatial import SpatialNoise
 from bidsapp.models.calibration.timecourses import TimecoursePrior
 from bidsapp.models.ddcrp.caesar import Caesar
 from bidsapp.models.ddcrp.chains import LinkChain
@@ -151,3 +155,17 @@ def test_slice_noise_does_not_shape_the_parcels(rng):
     )
     assert fit.settings["fitted"]["slice_noise"] > 0.3
     assert ami(truth, fit.labels) > ami(truth, ward.labels) + 0.15
+
+
+@pytest.mark.parametrize("method", ["caesar", "ward"])
+@pytest.mark.parametrize("sigma_mm", [1.7, 3.5])
+def test_noise_smoothed_across_a_meshs_folds_gives_a_warning(method, sigma_mm, rng):
+    mesh = load_fsaverage()["pial"].parts["left"]
+    graph, tree = from_faces(mesh.faces, mesh.n_vertices), KDTree(mesh.coordinates)
+    weights = tree.sparse_distance_matrix(tree, 3 * sigma_mm, output_type="coo_matrix")
+    weights.data = np.exp(-0.5 * (weights.data / sigma_mm) ** 2)
+    noise = zscore(weights @ noise_field((graph.n_nodes,), 80, rng, 0.4), axis=1)
+    with pytest.warns(UserWarning, match="beyond what smooth noise"):
+        parcellate(noise, graph.matrix(), method, t_r=2.0, n_chains=1)
+    data = parcel_series(random_parcels(graph, 50, rng), 80, rng, 0.25, noise=noise)
+    assert not SpatialNoise.of([Run.standardised(data)], graph).may_be_folds

@@ -74,3 +74,9 @@ def test_bilateral_parcels_can_be_split_into_pieces(method):
     split = parcellate(both, adjacency, method, connected=True)
     assert ami(np.r_[truth, 3 + truth[::-1]], split.labels) > 0.95
     assert all(is_connected(graph, sample[:225]) for sample in split.samples)
+
+
+def test_the_final_climb_does_not_merge_weak_clusters_into_one():
+    group, truth, _ = noisy_squares(19, np.random.default_rng(1))
+    fit = parcellate(group, lattice((20, 20)).matrix(), "gmm-gp", t_r=2.49)
+    assert ami(truth, fit.labels) > 0.5
