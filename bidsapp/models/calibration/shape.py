@@ -24,17 +24,18 @@ from bidsapp.graph.labels import contract, count_parcels, parcel_means
 from bidsapp.models.calibration.features import Features
 from bidsapp.models.calibration.spatial import SpatialNoise
 
-# Margins per cut edge. Half as much costs agreement between halves, and twice as much costs DCBC.
-_EDGE_COST = 0.35
-# The prior weighs as much as this many parcels of the mean size, so their means shrink to a third.
-_SHRINKAGE = 2.0
+# Margins per cut edge, over the root of the noise's inflation, as smooth noise already holds
+# neighbours together. Less costs agreement between halves, and more costs DCBC.
+_EDGE_COST = 0.46
+# The prior weighs as much as this many parcels of the mean size, so means shrink to a seventh.
+_SHRINKAGE = 6.0
 # Margins that a node pays for each factor of e by which its parcel exceeds the mean size.
-_EVENNESS = 0.4
+_EVENNESS = 0.6
 # Multiples of the mean size at which giants and specks pay that much again, and then steeply more.
-_GIANT, _SPECK = 2.3, 0.45
-# Neighbouring parcels that correlate this much more than distant ones get the full size prior.
-# Real brains show 0.12 to 0.33, and distinct parcels in smooth noise mostly under 0.05.
-_GRADUAL = 0.1
+_GIANT, _SPECK = 2.15, 0.65
+# Neighbouring parcels that correlate this much more than distant ones, beyond chance, get the full
+# size prior. Real brains show 0.06 to 0.33, and distinct parcels in smooth noise mostly 0.
+_GRADUAL = 0.05
 # Edge weight in the one step of smoothing that starts are made on: about a voxel at half maximum.
 _START_SMOOTHING = 1 / 8
 
@@ -78,7 +79,8 @@ def _gradualness(features: Features, graph: Graph, labels: np.ndarray) -> float:
     first = heads[chosen]
     anywhere = (first + rng.integers(1, len(means), len(first))) % len(means)
     near, far = (np.sum(means[first] * means[other], axis=1) for other in (tails[chosen], anywhere))
-    chance = 2 * far.std() * np.sqrt(2 / len(first))
+    # About two standard errors of the difference of the medians; each pair is listed twice.
+    chance = 3 * far.std() * np.sqrt(2 / len(first))
     return float(np.clip((np.median(near) - np.median(far) - chance) / _GRADUAL, 0, 1))
 
 
@@ -89,6 +91,7 @@ class ShapeModel:
     compactness: float
     evenness: float
     edge_weights: np.ndarray
+    inflation: float
 
     @classmethod
     def fitted(
@@ -98,7 +101,7 @@ class ShapeModel:
         # Chance favours cuts where neighbours differ most, as across slices, so those cost more.
         gaps = np.array([1.001 - axis.correlations[0] for axis in spatial.lags]) ** 2
         weights = (gaps / gaps.mean()).astype(np.float32)[spatial.axes]
-        return cls(max(evenness, 1 - 1 / spatial.inflation), evenness, weights)
+        return cls(max(evenness, 1 - 1 / spatial.inflation), evenness, weights, spatial.inflation)
 
     def scoring(self, features: Features, graph: Graph, labels: np.ndarray) -> Scoring:
         """Return the model for parcels of about the sizes in `labels`."""
@@ -110,7 +113,8 @@ class ShapeModel:
             features.precision * (1 + shrinkage),
         )
         nats = margin(features, graph, labels)
-        costs = _EDGE_COST * self.compactness * nats * self.edge_weights - boundary_cost(graph)
+        per_edge = _EDGE_COST * self.compactness * nats / np.sqrt(self.inflation)
+        costs = per_edge * self.edge_weights - boundary_cost(graph)
         ratio = np.arange(1, graph.n_nodes + 1) / mean_size
         bounded = np.clip(ratio, 0.1, 10)
         per_node = np.log(ratio) + (bounded / _GIANT) ** 4 - (_SPECK / bounded) ** 2

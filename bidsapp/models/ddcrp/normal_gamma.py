@@ -10,6 +10,7 @@ from bidsapp.graph.coassignment import coassignment_tree
 from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.models.calibration.calibrate import Calibration
 from bidsapp.models.calibration.settings import CalibrationSettings
+from bidsapp.models.calibration.shape import Scoring
 from bidsapp.models.ddcrp.chains import (
     ChainSegment,
     LinkChain,
@@ -26,6 +27,9 @@ from bidsapp.models.state import samples_of, traces_of
 from bidsapp.runtime import Snapshot, map_chains
 
 AUTHORS_PRIOR = {"kappa0": 1.0, "a0": 2.0, "b0": 1.0}
+# Most of the size prior offsets the pull of caesar's shrunk means towards giants, which this
+# likelihood lacks. All of it would hold parcels to one size, at a tenth of their held-out DCBC.
+_SHARE_OF_SIZE_PRIOR = 0.1
 
 
 def _likelihood(
@@ -71,6 +75,9 @@ class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibratio
         common = self.calibrated(CalibrationSettings())
         summed = statistics(concatenate(self.problem.runs))
         likelihood = _likelihood(summed, common.fine, common.noise.prior.magnitude, self.options)
+        features, prior = common.scoring
+        prior = prior._replace(log_size_weight=_SHARE_OF_SIZE_PRIOR * prior.log_size_weight)
+        common = replace(common, scoring=Scoring(features, prior))
         return NormalGammaCalibration(**vars(common), likelihood=likelihood, statistics=summed)
 
     def _segment(self, calibration: NormalGammaCalibration, number: int) -> ChainSegment:

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import minimize
-from scipy.special import log_softmax
 
 from bidsapp.arrays import N_PROBES, probe_rows
 from bidsapp.graph.adjacency import Graph
@@ -14,17 +12,14 @@ from bidsapp.models.reshape import merge_to, split_to
 from bidsapp.models.state import Chain
 from bidsapp.models.vmf_mrf.expansion import Costs, energy, expand
 from bidsapp.models.vmf_mrf.parcels import Parcels, merged
+from bidsapp.models.vmf_mrf.strengths import predictive_smoothness, pseudo_likelihood_betas
 
-# Where labels agree with all their neighbours the pseudo-likelihood has no maximum in β.
-_HIGHEST_BETA = 20.0
 # Steps of k-means that make the parcels' means differ before the first cut.
 _N_UNSMOOTHED_STEPS = 3
 # Up to this many labels are networks, or a region's parts, and each is offered to every node.
 MOST_LABELS_EVERYWHERE = 40
 # The random cells that are merged into each label's first parcel.
 _CELLS_PER_LABEL = 8
-# More labels than any node's neighbours have.
-_N_RIVALS = 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,40 +27,6 @@ class Restart(Chain):
     """`betas` is (β_s, β_l). Once it has run, its labels are its one sample."""
 
     betas: np.ndarray
-
-
-def pseudo_likelihood_betas(
-    costs: np.ndarray, agreeing: np.ndarray, labels: np.ndarray, betas: np.ndarray
-) -> np.ndarray:
-    """Maximise Eq. 16 over (β_s, β_l) from the given values, for a sample of nodes.
-
-    `costs` and `agreeing` (the neighbours that have a label) are nodes × labels.
-    """
-    chosen = np.arange(len(labels)), labels
-    # A label gains β_s for each neighbour that has it, and costs β_l if none does.
-    terms = np.stack([agreeing, -1.0 * (agreeing == 0)], axis=-1)
-    if costs.shape[1] > MOST_LABELS_EVERYWHERE:
-        # Of the labels that no neighbour has, only the cheapest few matter.
-        ranks = np.where(agreeing > 0, -np.inf, costs)
-        ranks[chosen] = -np.inf
-        kept = np.argpartition(ranks, _N_RIVALS, axis=1)[:, :_N_RIVALS]
-        costs, terms = (one[chosen[0][:, None], kept] for one in (costs, terms))
-        chosen = chosen[0], np.argmax(kept == labels[:, None], axis=1)
-
-    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        logs = log_softmax(terms @ values - costs, axis=1)
-        expected = np.exp(logs).ravel() @ terms.reshape(-1, 2)
-        return -logs[chosen].mean(), (expected - terms[chosen].sum(axis=0)) / len(labels)
-
-    bounds = [(0, max(_HIGHEST_BETA, beta)) for beta in betas]
-    return minimize(
-        loss,
-        betas,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        options={"maxiter": 10, "gtol": 1e-3},
-    ).x
 
 
 @dataclass(frozen=True)
@@ -103,11 +64,10 @@ class RestartRunner:
         n_labels = len(parcels.weights)
         nodes = probe_rows(len(labels), N_PROBES if self.reach is None else N_PROBES // 5)
         agreeing = (self.graph.matrix()[nodes] @ indicator(labels, n_labels).T).toarray()
-        start = betas if self.published else np.array([betas[0], 1.0])
-        best = pseudo_likelihood_betas(
-            parcels.costs(self.directions[nodes]).T, agreeing, labels[nodes], start
-        )
-        return best if self.published else np.array([best[0], betas[1]])
+        costs = parcels.costs(self.directions[nodes]).T
+        if self.published:
+            return pseudo_likelihood_betas(costs, agreeing, labels[nodes], betas)
+        return np.array([predictive_smoothness(costs, agreeing), betas[1]])
 
     def __call__(self, restart: Restart, rng: np.random.Generator) -> Restart:
         labels, betas, directions = self._random_start(rng), restart.betas, self.directions

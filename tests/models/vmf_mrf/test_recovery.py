@@ -5,7 +5,7 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import lattice
 from bidsapp.models.mixture.gibbs import fit_smoothness
-from bidsapp.models.vmf_mrf.restart import pseudo_likelihood_betas
+from bidsapp.models.vmf_mrf.strengths import predictive_smoothness, pseudo_likelihood_betas
 from bidsapp.simulate.mixtures import RYALI_CASES, blobs, correlated_series
 from tests.support import simulated, smooth_study
 
@@ -36,6 +36,9 @@ def test_pseudo_likelihood_recovers_a_potts_fields_smoothness(rng):
     )
     assert betas[0] == pytest.approx(0.7, abs=0.15)
     assert betas[1] < 0.5
+    data = 2 * np.eye(3)[labels] + rng.standard_normal((1600, 3))
+    predictive = predictive_smoothness(-2 * data, graph.matrix() @ np.eye(3)[labels])
+    assert predictive == pytest.approx(0.7, abs=0.15)
     assert fit_smoothness(graph, labels)[0] == pytest.approx(0.7, abs=0.15)
     assert fit_smoothness(graph, rng.permutation(labels))[0] < 0.1
 
