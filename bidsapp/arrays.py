@@ -46,3 +46,10 @@ def sketch(features: np.ndarray, width: int, weights: np.ndarray | None = None) 
             part = chunk[:, start : start + width]
             folded[rows, : part.shape[1]] += part
     return folded
+
+
+def unit_rows(values: np.ndarray) -> np.ndarray:
+    """Scale the rows to length 1 in place, and return them. Rows of zeros stay so."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", values, values))
+    values /= np.where(lengths > 0, lengths, 1)[:, None]
+    return values

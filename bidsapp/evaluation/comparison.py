@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from bidsapp.arrays import unit_rows
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.dcbc import dcbc
 from bidsapp.evaluation.fit import goodness_of_fit, task_inhomogeneity
@@ -58,8 +59,7 @@ class Half:
 def yardsticks(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dict[str, np.ndarray]:
     """Return Ward's parcels in three versions, and random compact ones."""
     graph, data = geometry.graph, np.hstack(half.training, dtype=np.float32)
-    smoothed = geometry.smoother(WARD_FWHM)(data.copy())
-    smoothed /= np.maximum(np.sqrt(np.einsum("ij,ij->i", smoothed, smoothed)), 1e-12)[:, None]
+    smoothed = unit_rows(geometry.smoother(WARD_FWHM)(data.copy()))
     on_smoothed = ward_tree(smoothed, graph, n_clusters=n_parcels).cut(n_parcels)
     smoothed[:] = data
     ward = ward_tree(smoothed, graph, n_clusters=n_parcels).cut(n_parcels)

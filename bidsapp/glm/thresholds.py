@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bidsapp.arrays import row_chunks
+from bidsapp.arrays import row_chunks, unit_rows
 
 # With both tails of this many null maps, the error rate varies by about 0.7 points.
 N_NULL_MAPS = 500
@@ -53,18 +53,16 @@ def _cosine_to_z(cosine: np.ndarray, dof: float) -> np.ndarray:
     return t_to_z(cosine * np.sqrt(dof / np.maximum(1 - cosine.astype(float) ** 2, 1e-12)), dof)
 
 
-def _extremes(directions: np.ndarray, unit_rows: np.ndarray) -> np.ndarray:
-    """Return the highest and negated lowest cosine of each direction with any row."""
+def _extremes(directions: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Return the highest and negated lowest cosine of each direction with any of `series`.
+
+    The rows of both have length 1.
+    """
     extremes = np.full((2, len(directions)), -1.0, np.float32)
-    for rows in row_chunks(len(unit_rows), len(directions)):
-        cosines = unit_rows[rows] @ directions.T
+    for rows in row_chunks(len(series), len(directions)):
+        cosines = series[rows] @ directions.T
         np.maximum(extremes, [cosines.max(axis=0), -cosines.min(axis=0)], out=extremes)
     return extremes
-
-
-def _unit(rows: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(rows, axis=1, keepdims=True)
-    return (rows / np.where(norms > 0, norms, np.inf)).astype(np.float32, copy=False)
 
 
 def rotated_extremes(residuals: np.ndarray, whitened_design: np.ndarray) -> np.ndarray:
@@ -75,8 +73,9 @@ def rotated_extremes(residuals: np.ndarray, whitened_design: np.ndarray) -> np.n
     """
     basis = np.linalg.qr(whitened_design)[0]
     directions = np.random.default_rng(0).standard_normal((N_NULL_MAPS, len(basis)))
-    directions = _unit(directions - directions @ basis @ basis.T)
-    return _cosine_to_z(_extremes(directions, _unit(residuals)), len(basis) - basis.shape[1] - 1)
+    directions = unit_rows(directions - directions @ basis @ basis.T).astype(np.float32)
+    extremes = _extremes(directions, unit_rows(residuals.astype(np.float32)))
+    return _cosine_to_z(extremes, len(basis) - basis.shape[1] - 1)
 
 
 def flipped_extremes(effects: np.ndarray) -> np.ndarray:
@@ -91,7 +90,10 @@ def flipped_extremes(effects: np.ndarray) -> np.ndarray:
         signs = np.vstack(
             [np.ones(n), np.random.default_rng(0).choice([-1, 1], (_MOST_FLIPS - 1, n))]
         )
-    counts, unit = np.isfinite(effects).sum(axis=1), _unit(np.nan_to_num(effects))
+    counts, unit = (
+        np.isfinite(effects).sum(axis=1),
+        unit_rows(np.nan_to_num(effects.astype(np.float32))),
+    )
     by_count = [
         _cosine_to_z(
             _extremes((signs / np.sqrt(count)).astype(np.float32), unit[counts == count]), count - 1

@@ -178,8 +178,8 @@ def test_the_image(engine, mounts, tmp_path):
     assert "[20480, 64980]" in engine.run(IMAGE, [], launcher, "python", "-c", meshes)
     # A processor that the kernels were not built for must compile its own, not load those.
     kernel = (
-        "from bidsapp.models.likelihoods.bessel import log_bessel; print(round(log_bessel(0.0, "
-        "1.0), 6))"
+        "from bidsapp.models.likelihoods.bessel import log_sphere_mean; "
+        "print(round(log_sphere_mean(0.0, 0.0, 1.0), 6))"
     )
     printed = engine.run(
         IMAGE,

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from bidsapp.arrays import unit_rows
 from bidsapp.graph.labels import count_parcels, pieces
 from bidsapp.models.atlas.coupled_model import CoupledAdaptation, shrunk_precision
 from bidsapp.models.atlas.options import AdaptationOptions
-from bidsapp.models.atlas.posterior import MeanField, unit_rows
+from bidsapp.models.atlas.posterior import MeanField
 from bidsapp.models.atlas.prior import AtlasPrior, tidied
 from bidsapp.models.base import Model
 from bidsapp.models.calibration.spatial import SpatialNoise

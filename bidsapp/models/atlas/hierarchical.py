@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from bidsapp import runtime
+from bidsapp.arrays import unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator
 from bidsapp.models.atlas.options import HierarchyOptions
-from bidsapp.models.atlas.posterior import MeanField, neighbour_sums, unit_rows
+from bidsapp.models.atlas.posterior import MeanField, neighbour_sums
 from bidsapp.models.atlas.prior import AtlasPrior, with_every_parcel
 from bidsapp.models.base import STATE_VERSION
 from bidsapp.models.calibration.spatial import SpatialNoise

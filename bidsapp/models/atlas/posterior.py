@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import softmax
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import probe_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.jit import inner, kernel
 from bidsapp.models.atlas.prior import AtlasPrior
@@ -74,12 +74,6 @@ def neighbour_sums(graph: Graph, prior: AtlasPrior, shares: np.ndarray) -> np.nd
             offered = prior.probabilities[node, column] > 0
             sums[node, column] = by_parcel[prior.parcels[node, column]] if offered else 0
     return sums
-
-
-def unit_rows(data: np.ndarray) -> np.ndarray:
-    """Scale the rows of a float32 array to length 1, in place."""
-    data /= np.maximum(np.sqrt(np.einsum("ij,ij->i", data, data)), 1e-12)[:, None]
-    return data
 
 
 @dataclass(frozen=True)
@@ -183,8 +177,7 @@ class MeanField:
         )
 
     def with_learned_weight(self) -> "MeanField":
-        # Parcels' means follow smooth noise too, in both halves alike, so that would pass for
-        # signal.
+        # Parcels' means follow smooth noise too, in both halves alike, and would pass for signal.
         if not self.noise.shows_signal:
             return replace(self, weight=_LOWEST_WEIGHT)
         weight = self._scale(lambda half: half.log_likelihoods(self.prior.probabilities))

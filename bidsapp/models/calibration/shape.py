@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import probe_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, move_boundaries
 from bidsapp.graph.diffusion import diffused
@@ -73,8 +73,7 @@ def _gradualness(features: Features, graph: Graph, labels: np.ndarray) -> float:
     heads, tails = contract(graph, labels).edges()
     if len(heads) == 0:
         return 0.0
-    means = parcel_means(features.values, labels)
-    means /= np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-12)
+    means = unit_rows(parcel_means(features.values, labels))
     chosen, rng = probe_rows(len(heads)), np.random.default_rng(0)
     first = heads[chosen]
     anywhere = (first + rng.integers(1, len(means), len(first))) % len(means)

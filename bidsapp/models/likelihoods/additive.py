@@ -109,15 +109,24 @@ def _join_gain(model: SummedParcels, n_piece: int, home: int, target: int) -> fl
     return sign * (changed - model.scores[target]) - model.piece_score[0]
 
 
-@implements(transfer, SummedParcels)
-def _transfer(model: SummedParcels, piece: np.ndarray, home: int, target: int) -> None:
+@inner
+def transfer_scored(
+    model: SummedParcels, n_piece: int, home: int, target: int, left: float, joined: float
+) -> None:
+    """Do a `transfer` whose scores are known: `home`'s without the piece, `target`'s with it."""
     source, destination = model.totals[home], model.totals[target]
     for j in range(len(source)):
         source[j] -= model.piece[0, j]
         destination[j] += model.piece[0, j]
-    model.scores[target] = score(model.likelihood, destination)
+    model.scores[home], model.scores[target] = left, joined
+    if n_piece == model.sizes[home]:
+        source[:], model.scores[home] = 0, 0
+
+
+@implements(transfer, SummedParcels)
+def _transfer(model: SummedParcels, piece: np.ndarray, home: int, target: int) -> None:
+    likelihood, total, scratch, left = model.likelihood, model.piece[0], model.piece[1], 0.0
     if len(piece) < model.sizes[home]:
-        model.scores[home] = score(model.likelihood, source)
-    else:
-        source[:] = 0
-        model.scores[home] = 0
+        left = score_with(likelihood, model.totals[home], total, -1.0, scratch)
+    joined = score_with(likelihood, model.totals[target], total, 1.0, scratch)
+    transfer_scored(model, len(piece), home, target, left, joined)

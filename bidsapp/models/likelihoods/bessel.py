@@ -54,13 +54,6 @@ def log_sphere_mean(order: float, scale: float, x: float) -> float:
 
 
 @inner
-def log_bessel(order: float, x: float) -> float:
-    """Return log I(x) for x > 0."""
-    scale = log_scale(order)
-    return log_sphere_mean(order, scale, x) - scale + order * np.log(x)
-
-
-@inner
 def concentration(n_dimensions: float, mean_length: float) -> float:
     """Approximate the most likely concentration from ‖r‖/n (Ryali 2013, Eq. 15)."""
     length = min(mean_length, 1 - 1e-6)

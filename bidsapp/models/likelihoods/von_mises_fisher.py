@@ -19,9 +19,12 @@ from bidsapp.models.likelihoods.bessel import concentration, log_scale, log_sphe
 from bidsapp.models.likelihoods.components import Components, NodeScales, with_count
 from bidsapp.models.runs import Run, concatenate
 
-# The integral ends where its log integrand is this far under the peak: a millionth of it.
-_NEGLIGIBLE = 14.0
-_MOST_NEWTON_STEPS = 8
+# The integral ends where its log integrand is this far under the peak.
+_NEGLIGIBLE = 10.0
+_MOST_NEWTON_STEPS = 30
+# Steps of the trapezoid rule, in widths of the peak: for a Gaussian it then errs by 0.00001. Wide
+# peaks are skewed, so a step in log τ has a bound too.
+_STEP, _LONGEST_STEP = 1.25, 0.25
 
 
 class VonMisesFisher(NamedTuple):
@@ -33,23 +36,27 @@ class VonMisesFisher(NamedTuple):
 
 
 @inner
-def _information(n: float, n_volumes: int, tau: float) -> float:
-    """Approximate the likelihood's curvature in log τ, from above."""
-    return max(n - 1, 0.0) / (n_volumes / tau**2 + 2 / n_volumes)
-
-
-@inner
 def _peak(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -> tuple[float, float]:
-    """Guess where the integrand peaks in log τ, and its width there."""
+    """Find about where the integrand peaks in log τ, and its width there.
+
+    Newton's steps use x G'(x) ≈ √(T²/4 + x²) - T/2 for T volumes, which needs no Bessel function.
+    """
     centre, firmness = np.log(prior.ratio * n_volumes), prior.spread**-2
     if n < 1.5:
         return centre, prior.spread
-    tau = concentration(
-        n_volumes, np.sqrt(max((squares - n) / (n * (n - 1)), 0.1 / (n * n_volumes)))
-    )
-    information = _information(n, n_volumes, tau)
-    peak = (information * np.log(tau) + firmness * centre) / (information + firmness)
-    return peak, (firmness + max(information, _information(n, n_volumes, np.exp(peak)))) ** -0.5
+    half, length = n_volumes / 2, np.sqrt(max((squares - n) / (n * (n - 1)), 0.0))
+    tau = max(concentration(n_volumes, length), prior.ratio * n_volumes / np.sqrt(n))
+    peak, curvature = np.log(tau), firmness
+    for _ in range(_MOST_NEWTON_STEPS):
+        own, joint = tau * tau, tau * tau * squares
+        own_root, joint_root = np.sqrt(half * half + own), np.sqrt(half * half + joint)
+        slope = joint_root - half - n * (own_root - half) - firmness * (peak - centre)
+        curvature = firmness + max(n * own / own_root - joint / joint_root, 0.0)
+        if slope * slope < 0.1 * curvature:
+            break
+        peak += min(max(slope / curvature, -0.7), 0.7)
+        tau = np.exp(peak)
+    return peak, 1 / np.sqrt(curvature)
 
 
 @inner
@@ -68,32 +75,19 @@ def _integral(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -
         return 0.0
     length, scale = np.sqrt(squares), log_scale(n_volumes / 2 - 1)
     peak, width = _peak(prior, n, n_volumes, squares)
-    step = min(width, 0.25)
-    # The guess is far off for parcels that are mostly noise: Newton's steps then find the peak.
-    for _ in range(_MOST_NEWTON_STEPS):
-        left = _log_integrand(prior, n, n_volumes, length, scale, peak - step)
-        top = _log_integrand(prior, n, n_volumes, length, scale, peak)
-        right = _log_integrand(prior, n, n_volumes, length, scale, peak + step)
-        if abs(right - left) < 4:
-            break
-        curvature = max((2 * top - left - right) / step**2, prior.spread**-2)
-        peak += min(max((right - left) / (2 * step * curvature), -1.0), 1.0)
-        step = min(curvature**-0.5, 0.25)
-    else:
-        top, left, right = _log_integrand(prior, n, n_volumes, length, scale, peak), np.nan, np.nan
-    total = 1.0
-    for direction in (1, -1):
-        position, value = peak + direction * step, right if direction == 1 else left
+    step = min(_STEP * width, _LONGEST_STEP)
+    top, total = _log_integrand(prior, n, n_volumes, length, scale, peak), 1.0
+    for stride in (step, -step):
+        position = peak + stride
         while True:
-            if np.isnan(value):
-                value = _log_integrand(prior, n, n_volumes, length, scale, position)
+            value = _log_integrand(prior, n, n_volumes, length, scale, position)
             if value > top:
                 top, total = value, total * np.exp(top - value) + 1
             elif value > top - _NEGLIGIBLE:
                 total += np.exp(value - top)
             else:
                 break
-            position, value = position + direction * step, np.nan
+            position += stride
     return top + np.log(total * step / (prior.spread * np.sqrt(2 * np.pi)))
 
 

@@ -10,14 +10,9 @@ from bidsapp.graph.boundary_moves import SETTLED
 from bidsapp.graph.labels import renumber
 from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.components import Components, NodeScales
-from bidsapp.models.mixture.gibbs import (
-    N_OFFERED,
-    PartitionPrior,
-    fit_smoothness,
-    gibbs_sweep,
-    pruned_sweep,
-)
+from bidsapp.models.mixture.gibbs import N_OFFERED, gibbs_sweep, pruned_sweep
 from bidsapp.models.mixture.options import MixtureOptions
+from bidsapp.models.mixture.prior import PartitionPrior, fit_smoothness
 from bidsapp.models.mixture.split_merge import merge_greedily, split_merge
 from bidsapp.models.reshape import split_to
 from bidsapp.models.state import Chain, State, empty_history, sampled_sweeps

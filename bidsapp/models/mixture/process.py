@@ -130,8 +130,7 @@ class ProcessComponents(Components):
     def by_products(self, nodes: NodeScales | None, graph: Graph) -> dict[str, Any]:
         assert nodes
         runs, spatial = self.runs, SpatialNoise.of(self.runs, graph)
-        # The squared-exponential kernel rules fast changes out, and leaves intervals no room for
-        # them.
+        # The squared-exponential kernel would leave intervals no room for fast changes.
         length_scale = (
             None
             if runs[0].times is None

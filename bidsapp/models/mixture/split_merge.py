@@ -1,4 +1,7 @@
-"""Split-merge moves: restricted Gibbs (Jain and Neal 2004) and sequential (Dahl 2005)."""
+"""Split-merge moves: restricted Gibbs (Jain and Neal 2004) and sequential (Dahl 2005).
+
+Nodes are allocated by the likelihood's `plug_in` approximation. The acceptance test is exact.
+"""
 
 import math
 
@@ -7,8 +10,8 @@ import numpy as np
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.parcel_model import gather, move_piece
 from bidsapp.jit import as_index, inner, kernel
-from bidsapp.models.likelihoods.additive import SummedParcels, score, score_with
-from bidsapp.models.mixture.gibbs import PartitionPrior
+from bidsapp.models.likelihoods.additive import SummedParcels, plug_in, score, score_with
+from bidsapp.models.mixture.prior import PartitionPrior
 
 # Restricted Gibbs scans before the proposal; more raise the acceptance rate little.
 _LAUNCH_SCANS = 2
@@ -48,7 +51,7 @@ def _count_border(graph: Graph, labels: np.ndarray, piece: np.ndarray, parcel: i
 def _shift(
     model: SummedParcels, trial: np.ndarray, sizes: np.ndarray, node: int, side: int, sign: int
 ) -> None:
-    """Add a node to (`sign` 1) or take it from (-1) one `side` of `trial`, 2 × statistics."""
+    """Add a node to (`sign` 1) or take it from (-1) one `side` of `trial`, a row of statistics."""
     total, row = trial[side], model.statistics[node]
     for j in range(len(total)):
         total[j] += sign * np.float64(row[j])
@@ -63,33 +66,30 @@ def _scan(
     sides: np.ndarray,
     uniforms: np.ndarray,
     trial: np.ndarray,
-    scores: np.ndarray,
     sizes: np.ndarray,
 ) -> float:
     """Allocate all but the first two `nodes` in turn; return the log probability of the choices.
 
     `sides` and `uniforms` are aligned with `nodes`. Side -1 is not allocated yet. A uniform of -1
-    forces the second side, and one of 2 the first. `trial` (2 × statistics) and `sizes` describe
-    the two sides. `scores` holds their scores, then scratch space for those with the node at hand.
+    forces the second side, and one of 2 the first. `sizes` and the first two rows of `trial`
+    (4 × statistics) describe the two sides; the other two are scratch for their weights.
     """
-    log_chance = 0.0
+    log_chance, changed = 0.0, as_index(-1)
     for position in range(2, len(nodes)):
         node = as_index(nodes[position])
         old, row = sides[position], model.statistics[node]
+        if old >= 0:
+            _shift(model, trial, sizes, node, old, as_index(-1))
         for side in range(2):
-            if side == old:
-                _shift(model, trial, sizes, node, old, as_index(-1))
-                scores[2 + side], scores[side] = scores[side], score(model.likelihood, trial[side])
-            else:
-                scores[2 + side] = score_with(
-                    model.likelihood, trial[side], row, 1.0, model.piece[1]
-                )
-        odds = scores[3] - scores[1] - scores[2] + scores[0]
-        odds += np.log((sizes[1] + prior.offset) / (sizes[0] + prior.offset))
-        new = sides[position] = as_index(uniforms[position] < 1 / (1 + np.exp(-odds)))
+            if changed < 0 or side in (old, changed):
+                plug_in(model.likelihood, trial[side], trial[2 + side])
+        odds = np.log((sizes[1] + prior.offset) / (sizes[0] + prior.offset))
+        first, second = trial[2], trial[3]
+        for j in range(len(row)):
+            odds += (second[j] - first[j]) * row[j]
+        changed = new = sides[position] = as_index(uniforms[position] < 1 / (1 + np.exp(-odds)))
         log_chance -= np.logaddexp(0.0, -odds if new else odds)
         _shift(model, trial, sizes, node, new, as_index(1))
-        scores[new] = scores[2 + new]
     return log_chance
 
 
@@ -110,24 +110,24 @@ def _attempt(
     restricted Gibbs scans. `log_uniform` decides the acceptance.
     """
     first, second = as_index(labels[nodes[0]]), as_index(labels[nodes[1]])
-    trial, scores = np.zeros((2, model.totals.shape[1])), np.zeros(4)
+    trial = np.zeros((4, model.totals.shape[1]))
     sizes, sides = np.zeros(2, np.int64), np.full(len(nodes), -1, np.int64)
     for position in range(len(nodes) if len(uniforms) > 1 else 2):
         sides[position] = position if position < 2 else uniforms[0, position] < 0.5
         _shift(model, trial, sizes, as_index(nodes[position]), sides[position], as_index(1))
-    scores[0], scores[1] = score(model.likelihood, trial[0]), score(model.likelihood, trial[1])
     for scan in range(1, len(uniforms) - 1):
-        _scan(model, prior, nodes, sides, uniforms[scan], trial, scores, sizes)
+        _scan(model, prior, nodes, sides, uniforms[scan], trial, sizes)
     if first != second:
         for position in range(len(nodes)):
             uniforms[-1, position] = -1 if labels[nodes[position]] == second else 2
-    log_proposal = _scan(model, prior, nodes, sides, uniforms[-1], trial, scores, sizes)
+    log_proposal = _scan(model, prior, nodes, sides, uniforms[-1], trial, sizes)
 
     if first != second:
         log_ratio = _merge_gain(model, prior, first, second, n_parcels) + log_proposal
         target = first
     else:
-        log_ratio = scores[0] + scores[1] - model.scores[first] - log_proposal
+        log_ratio = score(model.likelihood, trial[0]) + score(model.likelihood, trial[1])
+        log_ratio -= model.scores[first] + log_proposal
         log_ratio += _log_split_prior(prior, sizes[0], sizes[1], n_parcels)
         target = 0
         while model.sizes[target] > 0:

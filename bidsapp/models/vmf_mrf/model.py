@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from bidsapp.arrays import unit_rows
 from bidsapp.graph.labels import count_parcels, renumber
 from bidsapp.models.base import Model
 from bidsapp.models.calibration.spatial import SpatialNoise
@@ -49,8 +50,7 @@ class VmfMrf(Model[VmfMrfOptions, RestartRunner, Restart]):
         return slice(number * self.problem.n_chains, (number + 1) * self.problem.n_chains)
 
     def calibrate(self) -> RestartRunner:
-        problem, directions = self.problem, concatenate(self.problem.runs)
-        directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-9)
+        problem, directions = self.problem, unit_rows(concatenate(self.problem.runs))
         n_labels = problem.n_parcels or min(self.options.initial_parcels, problem.n_nodes)
         published, reach = self.options.preset == "paper", None
         if n_labels > MOST_LABELS_EVERYWHERE and not published:
@@ -94,8 +94,8 @@ class VmfMrf(Model[VmfMrfOptions, RestartRunner, Restart]):
         ):
             warnings.warn(
                 f"vmf-mrf kept all {calibration.n_labels} of the labels that it started from, so "
-                "the data may "
-                "hold more. Raise the option initial_parcels or beta_l, or set n_parcels.",
+                "the data may hold more. Raise the option initial_parcels or beta_l, or set "
+                "n_parcels.",
                 stacklevel=5,
             )
         beta_s, beta_l = restarts[typical].betas.tolist()

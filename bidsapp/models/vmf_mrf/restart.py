@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bidsapp.arrays import N_PROBES, probe_rows
+from bidsapp.arrays import N_PROBES, probe_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator, random_parcels, renumber
 from bidsapp.models.reshape import merge_to, split_to
@@ -56,8 +56,7 @@ class RestartRunner:
         means = self.directions[rng.choice(len(self.directions), self.n_labels, replace=False)]
         for _ in range(_N_UNSMOOTHED_STEPS):
             labels = renumber(np.argmax(self.directions @ means.T, axis=1))
-            means = indicator(labels) @ self.directions
-            means /= np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-9)
+            means = unit_rows(indicator(labels) @ self.directions)
         return labels
 
     def _refitted(self, parcels: Parcels, labels: np.ndarray, betas: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from bidsapp.models.likelihoods.additive import SummedParcels
-from bidsapp.models.likelihoods.bessel import log_bessel
+from bidsapp.models.likelihoods.bessel import log_scale, log_sphere_mean
 from bidsapp.models.likelihoods.von_mises_fisher import VonMisesFisher
 from tests.models.references import vmf_by_quadrature
 
@@ -24,9 +24,11 @@ def test_the_concentration_integral_at_fmri_sizes(n, share, rng):
 
 
 @pytest.mark.parametrize("n_volumes", [2, 3, 10, 60, 119, 122, 300, 1200, 5000])
-def test_log_bessel_is_mpmaths(n_volumes):
+def test_the_bessel_function_is_mpmaths(n_volumes):
     order = n_volumes / 2 - 1
     for x in [*np.geomspace(1e-3, 2e4, 25), 59.9, 60.1, 0.66 * n_volumes / 2, 1e9]:
         with mpmath.workdps(40):
             expected = float(mpmath.log(mpmath.besseli(order, x, maxterms=10**6)))
-        assert log_bessel(order, float(x)) == pytest.approx(expected, rel=1e-8, abs=0)
+        scale = log_scale(order)
+        ours = log_sphere_mean(order, scale, float(x)) - scale + order * np.log(x)
+        assert ours == pytest.approx(expected, rel=1e-8, abs=0)

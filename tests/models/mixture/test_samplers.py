@@ -11,7 +11,8 @@ from bidsapp.models.likelihoods.spherical import Spherical
 from bidsapp.models.likelihoods.von_mises_fisher import VonMisesFisher
 from bidsapp.models.likelihoods.weighted_process import WeightedProcess
 from bidsapp.models.mixture.chain import metropolis
-from bidsapp.models.mixture.gibbs import PartitionPrior, gibbs_sweep, pruned_sweep
+from bidsapp.models.mixture.gibbs import gibbs_sweep, pruned_sweep
+from bidsapp.models.mixture.prior import PartitionPrior
 from bidsapp.models.mixture.split_merge import merge_greedily, split_merge
 from tests.models.references import PARTITIONS, student_t, vmf_by_quadrature, wishart_by_chain_rule
 from tests.support import KITE, distance_from
@@ -68,6 +69,7 @@ def problem(kind, n_nodes, rng):
 MOVES = {
     "gibbs": lambda *state: gibbs_sweep(*state),
     "gibbs, nothing scored exactly": lambda *state: gibbs_sweep(*state, n_exact=0),
+    "gibbs in blocks": lambda *state: gibbs_sweep(*state, n_exact=0, block_size=3),
     "pruned": lambda *state: pruned_sweep(*state, n_offered=2),
     "sequential": lambda model, prior, labels, rng: split_merge(model, prior, labels, 2, True, rng),
     "restricted": lambda model, prior, labels, rng: split_merge(

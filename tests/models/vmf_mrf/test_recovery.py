@@ -4,7 +4,7 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import lattice
-from bidsapp.models.mixture.gibbs import fit_smoothness
+from bidsapp.models.mixture.prior import fit_smoothness
 from bidsapp.models.vmf_mrf.strengths import predictive_smoothness, pseudo_likelihood_betas
 from bidsapp.simulate.mixtures import RYALI_CASES, blobs, correlated_series
 from tests.support import simulated, smooth_study
