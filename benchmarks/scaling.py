@@ -34,8 +34,8 @@ def _consensus(n_nodes: int, n_participants: int) -> Task:
     return partial(build_consensus, varied_ensembles(graph, truth, n_participants), graph)
 
 
-def _cost(task: Task, repeats: int) -> tuple[float, int]:
-    seconds = timed(task, repeats=repeats)[0]
+def _cost(task: Task) -> tuple[float, int]:
+    seconds = timed(task, repeats=2)[0]
     tracemalloc.start()
     task()
     peak = tracemalloc.get_traced_memory()[1]
@@ -54,7 +54,7 @@ def growth() -> list[Row]:
     }
     rows = []
     for name, (make, small, large) in pairs.items():
-        before, after = _cost(make(*small), 2), _cost(make(*large), 1)
+        before, after = _cost(make(*small)), _cost(make(*large))
         rows.append(
             {"": name, "× time": after[0] / before[0], "× array memory": after[1] / before[1]}
         )

@@ -1,8 +1,4 @@
-"""Evidence accumulation (Fred and Jain 2005) without the nodes × nodes matrix.
-
-The mean co-assignment of two clusters is the inner product of their histograms over every
-(sample, label) pair, divided by their sizes and the number of samples.
-"""
+"""How often samples keep nodes together: their votes, refined parcels, and stability."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph, from_edges
-from bidsapp.graph.agglomerate import Tree, agglomerate, fuse, pair_costs
-from bidsapp.graph.boundary_moves import SETTLED
-from bidsapp.graph.labels import breadth_first, can_leave, contract, count_parcels, pieces
-from bidsapp.jit import as_index, implements, inner, kernel
+from bidsapp.graph.labels import (
+    by_parcel,
+    can_leave,
+    count_parcels,
+)
+from bidsapp.jit import inner, kernel
 
-# Any large odd number: it folds a node's labels into 64 bits, which differ if any label does.
-_HASH_FACTOR = 6364136223846793005
+# Refining stops once fewer than one node in this many moves; later passes change no score.
+_SETTLED = 200
 
 
 class Votes(NamedTuple):
@@ -35,110 +33,6 @@ class Votes(NamedTuple):
             block = samples[:, first : first + 4096].T
             keys[first : first + 4096] = np.where(block < 0, 0, block + starts[:-1])
         return cls(keys, int(starts[-1]))
-
-
-class _Histograms(NamedTuple):
-    """Average linkage. A cluster's sparse histogram fills the rows of its first few nodes.
-
-    `keys` and `counts` are nodes × samples, and `used[row]` of a row's columns are filled.
-    `next_row` and `last_row` chain a cluster's rows. `table` (a count per key, zero between calls)
-    and `touched` (the keys that are set in it) are scratch.
-    """
-
-    keys: np.ndarray
-    counts: np.ndarray
-    used: np.ndarray
-    next_row: np.ndarray
-    last_row: np.ndarray
-    sizes: np.ndarray
-    table: np.ndarray
-    touched: np.ndarray
-
-
-@inner
-def _tally(linkage: _Histograms, cluster: int, n_touched: int) -> int:
-    """Add a cluster's histogram to `table`, and return the new number of `touched` keys."""
-    row = cluster
-    while row >= 0 and linkage.used[row] > 0:
-        for column in range(linkage.used[row]):
-            key = linkage.keys[row, column]
-            if key > 0:
-                if linkage.table[key] == 0:
-                    linkage.touched[n_touched] = key
-                    n_touched += 1
-                linkage.table[key] += linkage.counts[row, column]
-        row = linkage.next_row[row]
-    return n_touched
-
-
-@implements(pair_costs, _Histograms)
-def _distances(linkage: _Histograms, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
-    n_touched = _tally(linkage, cluster, as_index(0))
-    for position in range(len(others)):
-        row, shared = others[position], 0.0
-        while row >= 0 and linkage.used[row] > 0:
-            keys, counts = linkage.keys[row], linkage.counts[row]
-            for column in range(linkage.used[row]):
-                shared += np.float64(linkage.table[np.uint32(keys[column])]) * counts[column]
-            row = linkage.next_row[row]
-        n_pairs = linkage.sizes[cluster] * linkage.sizes[others[position]]
-        distance = 1 - shared / (n_pairs * linkage.keys.shape[1])
-        # Among ties, small clusters go first: one cluster growing node by node is quadratic.
-        out[position] = distance + 1e-12 * np.sqrt(n_pairs)
-    for key in linkage.touched[:n_touched]:
-        linkage.table[key] = 0
-
-
-@implements(fuse, _Histograms)
-def _fuse(linkage: _Histograms, cluster: int, other: int) -> None:
-    n_touched = _tally(linkage, other, _tally(linkage, cluster, as_index(0)))
-    linkage.next_row[linkage.last_row[cluster]] = other
-    linkage.last_row[cluster] = linkage.last_row[other]
-    row, written = cluster, 0
-    while row >= 0:
-        linkage.used[row] = min(n_touched - written, linkage.keys.shape[1])
-        if linkage.used[row] == 0:
-            break
-        for column in range(linkage.used[row]):
-            key = linkage.touched[written + column]
-            linkage.keys[row, column], linkage.counts[row, column] = key, linkage.table[key]
-            linkage.table[key] = 0
-        written += linkage.used[row]
-        row = linkage.next_row[row]
-
-
-def _unanimous_groups(samples: np.ndarray, graph: Graph) -> np.ndarray:
-    """Label the connected groups of nodes that every sample has, and keeps together."""
-    signature = np.zeros(graph.n_nodes, np.int64)
-    for sample in samples:
-        signature = signature * _HASH_FACTOR + np.where(
-            sample < 0, -1 - np.arange(len(sample)), sample
-        )
-    return pieces(graph, signature)
-
-
-def coassignment_tree(samples: np.ndarray, graph: Graph, min_size: int = 1) -> Tree:
-    """Merge neighbours by average linkage; a cost is one minus the mean co-assignment."""
-    # Most merges cost nothing, and need no search.
-    groups = _unanimous_groups(samples, graph)
-    _, firsts, sizes = np.unique(groups, return_index=True, return_counts=True)
-    keys, n_keys = Votes.of(samples[:, firsts])
-    n_groups, n_samples = keys.shape
-    linkage = _Histograms(
-        keys=keys,
-        counts=np.repeat(sizes.astype(np.int32)[:, None], n_samples, axis=1),
-        used=np.full(n_groups, n_samples),
-        next_row=np.full(n_groups, -1),
-        last_row=np.arange(n_groups),
-        sizes=sizes.astype(float),
-        table=np.zeros(n_keys, np.int32),
-        touched=np.empty(n_keys, np.int32),
-    )
-    tree = agglomerate(linkage, contract(graph, groups), min_size=min_size)
-    # Nodes join their group breadth first, so that every cut has connected parcels.
-    others = np.delete(breadth_first(graph, groups, firsts), np.arange(n_groups))
-    pairs = np.vstack([np.column_stack([firsts[groups[others]], others]), firsts[tree.pairs]])
-    return Tree(graph.n_nodes, pairs, np.r_[np.zeros(len(others)), tree.costs], tree.n_large)
 
 
 def with_shortcuts(graph: Graph, samples: np.ndarray, n_samples: int = 8) -> Graph:
@@ -205,11 +99,6 @@ def _look_up(table: np.ndarray, keys: np.ndarray) -> int:
     return total
 
 
-def _affinities_of(votes: Votes, graph: Graph, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    bounds = np.r_[0, np.cumsum(np.bincount(labels))]
-    return _affinities(votes, graph, labels, np.argsort(labels, kind="stable"), bounds)
-
-
 @inner
 def _apply_moves(
     graph: Graph,
@@ -248,11 +137,11 @@ def refine(
     votes, labels = Votes.of(samples), labels.astype(np.int32)
     scratch = np.zeros(len(labels), np.int8), np.empty(len(labels), np.int32)
     for _ in range(n_passes):
-        rival, gain = _affinities_of(votes, graph, labels)
+        rival, gain = _affinities(votes, graph, labels, *by_parcel(labels))
         movers = np.flatnonzero(gain > 1e-9)
         movers = movers[np.argsort(-gain[movers], kind="stable")]
         spare = np.bincount(labels, minlength=count_parcels(labels)) - min_size
-        if _apply_moves(graph, labels, movers, rival, spare, *scratch) <= len(labels) // SETTLED:
+        if _apply_moves(graph, labels, movers, rival, spare, *scratch) <= len(labels) // _SETTLED:
             break
     return labels
 
@@ -278,7 +167,7 @@ def _count_mates(
 
 def _overlaps(samples: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield, by node: whether a sample has it, its parcel's size there, and how much is shared."""
-    order, bounds = np.argsort(labels, kind="stable"), np.r_[0, np.cumsum(np.bincount(labels))]
+    order, bounds = by_parcel(labels)
     for sample in (np.ascontiguousarray(one, np.int32) for one in samples):
         sizes, shared = np.bincount(sample + 1), np.empty(len(labels), np.int32)
         _count_mates(sample, order, bounds, np.zeros_like(sizes), shared)

@@ -139,3 +139,9 @@ def breadth_first(graph: Graph, labels: np.ndarray, roots: np.ndarray) -> np.nda
     ends = np.r_[heads[inside], np.full(len(roots), source)], np.r_[tails[inside], roots]
     joins = sparse.csr_matrix((np.ones(len(ends[0])), ends), (source + 1,) * 2)
     return breadth_first_order(joins, source, return_predecessors=False)[1:]
+
+
+def by_parcel(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `order` and `bounds`: the nodes of parcel k are `order[bounds[k]:bounds[k+1]]`."""
+    membership = indicator(labels)
+    return membership.indices, membership.indptr

@@ -7,7 +7,8 @@ from sklearn.cluster import AgglomerativeClustering
 
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.agglomerate import ward_tree
-from bidsapp.graph.coassignment import coassignment_tree, refine, stability
+from bidsapp.graph.average_linkage import coassignment_tree
+from bidsapp.graph.coassignment import refine, stability
 from bidsapp.graph.labels import random_parcels
 from tests.support import is_connected, partition
 
@@ -56,3 +57,16 @@ def test_refinement_restores_boundaries_that_the_samples_agree_on(rng):
     assert partition(refine(np.tile(truth, (3, 1)), graph, start)) == partition(truth)
     samples = np.array([random_parcels(graph, 6, rng) for _ in range(5)])
     assert is_connected(graph, refine(samples, graph, random_parcels(graph, 6, rng)))
+
+
+@given(st.integers(0, 999), st.integers(2, 8))
+def test_a_tree_from_cells_merges_them_by_mean_coassignment_into_connected_parcels(seed, size):
+    rng, graph = np.random.default_rng(seed), lattice((8, 8))
+    samples = np.array([random_parcels(graph, 4, rng) for _ in range(7)])
+    tree, dense = coassignment_tree(samples, graph, cell_size=size), coassignment(samples)
+    for step in np.flatnonzero(tree.costs):
+        labels = tree.cut(64 - step)
+        first, second = (labels == labels[leaf] for leaf in tree.pairs[step])
+        assert abs(tree.costs[step] - (1 - dense[first][:, second].mean())) < 1e-9
+    assert all(is_connected(graph, tree.cut(count)) for count in range(1, 64, 7))
+    assert np.count_nonzero(tree.costs) < np.count_nonzero(coassignment_tree(samples, graph).costs)

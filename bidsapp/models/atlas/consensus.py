@@ -9,14 +9,10 @@ from bidsapp.arrays import sketch
 from bidsapp.errors import UsageError
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.agglomerate import Tree
-from bidsapp.graph.coassignment import (
-    coassignment_tree,
-    containment,
-    refine,
-    stability,
-    with_shortcuts,
-)
+from bidsapp.graph.average_linkage import coassignment_tree
+from bidsapp.graph.coassignment import containment, refine, stability, with_shortcuts
 from bidsapp.graph.labels import count_parcels, pieces, renumber, spread_labels
+from bidsapp.jit import kernel
 from bidsapp.models.calibration.calibrate import default_min_size
 from bidsapp.models.calibration.features import Features
 from bidsapp.models.calibration.starts import coarsened
@@ -27,6 +23,8 @@ MOST_SAMPLES = 400
 _FEW_PARCELS = 20
 # Columns that the participants' time courses are folded into.
 _PROFILE_WIDTH = 512
+# Parcels are built as well from this many cells as from single nodes, and far sooner.
+_CELLS_PER_PARCEL = 24
 
 
 @dataclass(frozen=True)
@@ -49,16 +47,18 @@ def _take(ensemble: np.ndarray, n_samples: int) -> np.ndarray:
     return ensemble[(np.arange(1, n_samples + 1) * len(ensemble) - 1) // n_samples]
 
 
+@kernel
 def _large_counts(tree: Tree, min_size: int) -> np.ndarray:
     """Count the clusters of at least `min_size` nodes before any merge, and after each."""
-    size = [1] * tree.n_leaves
-    counts = [tree.n_leaves if min_size <= 1 else 0]
+    size = np.ones(tree.n_leaves, np.int64)
+    counts = np.full(len(tree.pairs) + 1, tree.n_leaves if min_size <= 1 else 0)
     # Every cluster is named by one leaf, and a merge keeps the first of the two names.
-    for kept, gone in tree.pairs.tolist():
-        before = (size[kept] >= min_size) + (size[gone] >= min_size)
+    for merge in range(len(tree.pairs)):
+        kept, gone = tree.pairs[merge]
+        before = int(size[kept] >= min_size) + int(size[gone] >= min_size)
         size[kept] += size[gone]
-        counts.append(counts[-1] - before + (size[kept] >= min_size))
-    return np.array(counts)
+        counts[merge + 1] = counts[merge] - before + int(size[kept] >= min_size)
+    return counts
 
 
 def _lifetimes(tree: Tree, counts: np.ndarray, typical: int) -> dict[int, float]:
@@ -99,7 +99,8 @@ def build_consensus(
     size = min_size or default_min_size(graph.n_nodes, n_parcels or typical)
     graph = graph if connected else with_shortcuts(graph, filled)
 
-    tree, piece = coassignment_tree(filled, graph), pieces(graph)
+    cell_size = max(graph.n_nodes // max(n_parcels or 0, typical) // _CELLS_PER_PARCEL, 1)
+    tree, piece = coassignment_tree(filled, graph, cell_size=cell_size), pieces(graph)
     islands = np.bincount(piece) < size
     counts = _large_counts(tree, size) + np.count_nonzero(islands)
     while n_parcels and counts.max() < n_parcels:

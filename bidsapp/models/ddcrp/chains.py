@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import softmax
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.average_linkage import coassignment_tree
 from bidsapp.graph.boundary_moves import ShapePrior
-from bidsapp.graph.coassignment import coassignment_tree, refine
+from bidsapp.graph.coassignment import refine
 from bidsapp.graph.labels import count_parcels, renumber
 from bidsapp.models.calibration.calibrate import default_min_size
 from bidsapp.models.ddcrp.links import (

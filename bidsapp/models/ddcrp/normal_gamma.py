@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.coassignment import coassignment_tree
+from bidsapp.graph.average_linkage import coassignment_tree
 from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.models.calibration.calibrate import Calibration
 from bidsapp.models.calibration.settings import CalibrationSettings
