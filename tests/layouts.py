@@ -1,12 +1,14 @@
 """Small datasets in any of fMRIPrep's layouts."""
 
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
 from nibabel import cifti2, gifti
 
 from bidsapp.simulate.parcels import parcel_series
+from bidsapp.simulate.study import SPACE
 
 MOTION = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 SHAPE = (4, 5, 3)
@@ -137,3 +139,9 @@ def surface_dataset(root, kind, subjects=("01", "02", "03")):
     )
     (root / "task-a_events.tsv").write_text("onset\tduration\n10\t12\n50\t12\n90\t12\n130\t12\n")
     return root
+
+
+def copy_to_space(root, space, subject="*"):
+    """Give a simulated study's runs in a second space too."""
+    for path in list(root.glob(f"sub-{subject}/func/*_space-{SPACE}_*")):
+        shutil.copy(path, path.with_name(path.name.replace(SPACE, space)))

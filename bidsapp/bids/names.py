@@ -12,6 +12,8 @@ from bidsapp.errors import DataError, UsageError
 LONGEST_LABEL = 48
 # Entities that tell the runs of a participant apart.
 ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
+# Entities that tell versions of one acquisition apart.
+VERSIONS = ("rec", "proc")
 _ORDER = (
     "sub", "tpl", "cohort", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk", "hemi",
     "space", "atlas", "seg", "res", "den", "contrast", "stat", "desc",

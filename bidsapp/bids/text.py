@@ -36,7 +36,8 @@ def read_text(path: Path) -> str:
     require_file(path)
     if path.stat().st_size > MOST_BYTES:
         raise DataError(
-            f"{path} is over {MOST_BYTES >> 20} MB, too large to be what its name says."
+            f"{path} is over {MOST_BYTES >> 20} MB, too large to be what its name says. Check "
+            "that it is the right file."
         )
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")

@@ -82,7 +82,8 @@ def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
     design = args.contrast or args.condition_column or args.modulator or args.hrf_model != "spm"
     if args.no_glm and (design or args.model or args.seed_region or args.posterior_arm):
         raise UsageError(
-            "--no-glm rules out --contrast, --seed-region and the other flags that set up a GLM."
+            "--no-glm rules out --contrast, --seed-region and the other flags that set up a GLM: "
+            "drop either it or them."
         )
     if args.model and design:
         raise UsageError(
@@ -93,15 +94,21 @@ def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
         raise UsageError("--fixed-atlas applies an atlas unchanged: name its file with --atlas.")
     if args.glm_fwhm == 0:
         raise UsageError("--glm-fwhm must be above 0; the voxel arm is the unsmoothed one.")
-    if args.atlas and (group or args.method or args.n_parcels or args.min_parcel_size):
+    if args.atlas and group:
         raise UsageError(
-            "--atlas is for the participant level, and keeps the atlas's parcels: drop --method, "
-            "--n-parcels and --min-parcel-size."
+            "--atlas is for the participant level. Drop it here: the group level finds the "
+            "participants' adapted atlases by itself."
+        )
+    if args.atlas and (args.method or args.n_parcels or args.min_parcel_size):
+        raise UsageError(
+            "--atlas keeps the atlas's parcels: drop --method, --n-parcels and --min-parcel-size."
         )
     if args.posterior_arm and (args.atlas or model.name != "caesar"):
-        raise UsageError("--posterior-arm needs --method caesar.")
+        raise UsageError("--posterior-arm needs --method caesar, and no --atlas.")
     if model.options.get("precomputed"):
-        raise UsageError("precomputed matrices are for the Python API: see docs/api.md.")
+        raise UsageError(
+            "precomputed matrices are for the Python API (docs/api.md): drop that option."
+        )
     if group and args.group_method == "hierarchical":
         checked_options("--group-method hierarchical", HierarchyOptions, model.options)
     elif not group or args.group_method == "joint":

@@ -1,5 +1,6 @@
 """CIFTI-2 dense files: cortical vertices and subcortical voxels in one array."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +25,12 @@ EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
 def load_cifti(path: Path) -> Any:
     """Load a file even if its voxel sizes are 0, as in many atlases: CIFTI never uses them."""
     with path.open("rb") as file:
+        if re.search(rb"<CIFTI\s[^>]*Version=.1", file.read(1024)):
+            raise DataError(
+                f"{path} is CIFTI-1. Convert it with "
+                "`wb_command -file-convert -cifti-version-convert IN 2 OUT`."
+            )
+        file.seek(0)
         header = nib.Nifti2Header.from_fileobj(file, check=False)
     described = [one for one in header.extensions if isinstance(one, cifti2.Cifti2Extension)]
     if header["sizeof_hdr"] != header.sizeof_hdr or not described:
@@ -39,7 +46,8 @@ def _structure(path: Path, name: str, model: Any) -> Structure:
     if name not in _HEMISPHERES:
         raise DataError(
             f"{path} has a surface for {name}; only the two cortices are supported. Remove it "
-            "with `wb_command -cifti-restrict-dense-map`."
+            "with `wb_command -cifti-create-dense-from-template TEMPLATE OUT -series TR 0 -cifti "
+            "IN`, where TEMPLATE is a CIFTI file without it. For a mask or atlas, omit -series."
         )
     return Vertices(_HEMISPHERES[name], model.nvertices[name], model.vertex)
 
@@ -56,8 +64,13 @@ class CiftiGrid(Grid):
     def open(cls, path: Path) -> "CiftiGrid":
         with reading(path):
             image = load_cifti(path)
-            if len(image.shape) != 2:
-                raise DataError(f"{path} is not a dense CIFTI-2 file: convert it with wb_command.")
+            if len(image.shape) != 2 or not isinstance(
+                image.header.get_axis(1), cifti2.BrainModelAxis
+            ):
+                raise DataError(
+                    f"{path} is not a dense CIFTI file: give one with a value for each "
+                    "grayordinate, not for each parcel."
+                )
             check_size(path, *image.shape[::-1])
             require_whole(path, image.dataobj)
             series, models = image.header.get_axis(0), image.header.get_axis(1)

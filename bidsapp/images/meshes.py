@@ -103,7 +103,7 @@ def _installed(part: Vertices, template: str, derivatives: Path | None) -> Itera
             yield from (folder / f"freesurfer/{subject}/surf/{side}.{name}" for name in SURFACES)
     home = Path(os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow"))  # noqa: PTH111
     files = sorted(
-        (home / f"tpl-{template}").glob(f"*den-{_DENSITIES.get(part.n_vertices)}*.surf.gii")
+        (home / f"tpl-{template}").glob(f"*den-{_DENSITIES.get(part.n_vertices, '')}*.surf.gii")
     )
     for name in SURFACES:
         # Spheres named for another space have that space's geometry.
@@ -152,8 +152,8 @@ def find_mesh(
             )
     raise MissingInputError(
         f"No {space} mesh with {part.n_vertices} vertices was found for hemisphere {part.hemi} of "
-        f"{data}. Give its .surf.gii file with --mesh, or set TEMPLATEFLOW_HOME to a folder that "
-        "has it."
+        f"{data}. Give its .surf.gii file with --mesh, with the other hemisphere's beside it, or "
+        "set TEMPLATEFLOW_HOME to a folder that has it."
     )
 
 

@@ -25,6 +25,16 @@ def _open(path: Path) -> BufferedIOBase:
     return gzip.open(path) if path.name.endswith(".gz") else path.open("rb")
 
 
+def _require_true_name(path: Path) -> None:
+    """Browsers unpack downloads, or leave them packed, without changing the name to match."""
+    with path.open("rb") as file:
+        start = file.read(348)
+    if path.name.endswith(".nii") and start.startswith(b"\x1f\x8b"):
+        raise DataError(f"{path} is compressed: rename it to {path.name}.gz.")
+    if path.name.endswith(".gz") and (start[344:347] == b"n+1" or start[4:7] == b"n+2"):
+        raise DataError(f"{path} is not compressed: rename it to {path.stem}.")
+
+
 def require_whole(path: Path, proxy: Any) -> None:
     """Check that a file holds all that its header promises, before anything is allocated."""
     expected = proxy.offset + proxy.dtype.itemsize * int(np.prod(proxy.shape, dtype=object))
@@ -56,6 +66,7 @@ class NiftiGrid(Grid):
     @classmethod
     def open(cls, path: Path) -> "NiftiGrid":
         with reading(path):
+            _require_true_name(path)
             image = nib.load(path)
             grid = cls.of_image(image, path)
             require_whole(path, image.dataobj)

@@ -49,11 +49,13 @@ REFERENCES = {
         "Røge et al., 2015",
         "Røge RE, Madsen KH, Schmidt MN, Mørup M (2015). Unsupervised segmentation of task "
         "activated regions in fMRI. IEEE Workshop on Machine Learning for Signal Processing.",
+        "10.1109/MLSP.2015.7324384",
     ),
     "Roege2017": Reference(
         "Røge et al., 2017",
         "Røge RE, Madsen KH, Schmidt MN, Mørup M (2017). Infinite von Mises-Fisher mixture "
         "modeling of whole brain fMRI data. Neural Computation.",
+        "10.1162/neco_a_01000",
     ),
     "Ryali2013": Reference(
         "Ryali et al., 2013",

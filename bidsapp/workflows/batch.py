@@ -8,7 +8,7 @@ from functools import partial
 from bidsapp import runtime
 from bidsapp.bids.inputs.atlas import suits
 from bidsapp.bids.inputs.discovery import find_tasks, select_subjects, some, subjects_in
-from bidsapp.bids.inputs.events import find_raw_dataset
+from bidsapp.bids.inputs.events import find_raw_dataset, only_for_the_glm
 from bidsapp.bids.inputs.filters import Filters
 from bidsapp.bids.inputs.stats_model import StatsModel
 from bidsapp.bids.outputs.dataset import check_output_folder, describe_dataset
@@ -65,7 +65,7 @@ def explained(error: Exception) -> BayesparcError:
         )
     return BayesparcError(
         f"{type(error).__name__}: {error}. This is a fault in bayesparc: please report it, with "
-        "the file in logs/."
+        "what the command prints with --verbose."
     )
 
 
@@ -80,7 +80,8 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
         )
     else:
         subjects = select_subjects(config.input_dir, wanted)
-    raw = None if config.glm.skip else find_raw_dataset(config.input_dir, config.raw_dir)
+    with only_for_the_glm():
+        raw = None if config.glm.skip else find_raw_dataset(config.input_dir, config.raw_dir)
     check_output_folder(config.output_dir, (config.input_dir, raw))
     return replace(config, raw_dir=raw, n_procs=config.n_procs or available_cores()), subjects
 

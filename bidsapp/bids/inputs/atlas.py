@@ -151,6 +151,34 @@ def _probabilities_beside(path: Path, n_parcels: int) -> tuple[Path, ...]:
     return ()
 
 
+def _refuse_several_atlases(path: Path, maps: sparse.csr_matrix) -> None:
+    """Some atlases come as a stack of label maps, one for each scale."""
+    totals = np.asarray(maps.sum(axis=1))[maps.getnnz(axis=1) > 0]
+    # Each label map fills the brain with whole numbers. Probabilities that do so have one sum.
+    fills = maps.nnz > 0.9 * len(totals) * maps.shape[1] and not np.any(maps.data % 1)
+    if (fills and totals.std() > 0.1 * totals.mean()) or re.search(r"\.d?label\.", path.name):
+        raise DataError(
+            f"{path} holds {maps.shape[1]} maps of labels. Save the one that you want as a file "
+            "of its own, with nilearn's index_img or with wb_command."
+        )
+
+
+def _counted_from_one(
+    labels: np.ndarray, legends: Sequence[Legend], path: Path, notes: list[str]
+) -> list[Legend]:
+    """Deal with tables that give 0, which is outside every parcel, a parcel's name."""
+    if 0 not in legends[0] or is_background(legends[0][0].name):
+        return list(legends)
+    last = max(map(max, filter(None, legends)))
+    if labels.max() == last + 1:
+        notes.append(f"The names of {path.name} count from 0, and were given to its labels from 1.")
+        return [{index + 1: label for index, label in legend.items()} for legend in legends]
+    notes.append(
+        f"Label 0 of {path.name}, {legends[0][0].name!r}, was taken to be outside the atlas."
+    )
+    return list(legends)
+
+
 def _whole_labels(source: Grid) -> np.ndarray:
     values = read_map(source)
     labels = np.round(values)
@@ -197,6 +225,11 @@ def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> A
     legends, tables = zip(*map(find_legend, paths), strict=True)
     if source.n_volumes > 1:
         probabilities = read_probabilities(paths, grid, sites)
+        _refuse_several_atlases(path, probabilities)
+        notes.append(
+            f"Each of the {source.n_volumes} maps of {path.name} was read as one parcel's "
+            "probability."
+        )
         values = np.zeros(grid.n_sites, np.int64)
         values[sites] = (np.asarray(probabilities.argmax(axis=1)).ravel() + 1) * (
             probabilities.getnnz(axis=1) > 0
@@ -206,12 +239,15 @@ def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> A
             legend = {index + 1: label for index, label in legend.items()}
     else:
         labels = _whole_labels(source)
-        legend = _joined(labels, source, list(legends), any(tables), notes)
+        legend = _joined(
+            labels, source, _counted_from_one(labels, legends, path, notes), any(tables), notes
+        )
         indices, values = np.unique(labels[labels > 0]), resampled(labels, source, grid)
     require_overlap(values[sites], source, grid)
     if len(indices) > MOST_PARCELS:
         raise DataError(
-            f"{path} has {len(indices):,} labels; the limit is {MOST_PARCELS:,}. Is it an atlas?"
+            f"{path} has {len(indices):,} labels; the limit is {MOST_PARCELS:,}. Give an image of "
+            "parcels' labels, not one of intensities."
         )
 
     entries = [legend.get(index, Label(f"parcel{index:03d}")) for index in indices.tolist()]

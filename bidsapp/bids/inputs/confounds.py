@@ -85,7 +85,7 @@ def _compcor(table: Table) -> list[str]:
     elif len(names) > 6 and "c_comp_cor_00" not in table.columns:
         raise MissingInputError(
             f"{sidecar} is needed to tell which CompCor columns come from which mask. Restore "
-            "it, or name the columns with --confounds."
+            "it, or use --denoise-strategy motion and name the columns with --confounds."
         )
     return names
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.bids.inputs.filters import Filters
-from bidsapp.bids.names import BidsFile, applicable, nearest, without_echo
+from bidsapp.bids.names import VERSIONS, BidsFile, applicable, nearest, without_echo
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError, NothingSelectedError
 from bidsapp.images.meshes import SURFACES
@@ -217,8 +217,8 @@ def _anatomical(
 def _one_reconstruction(runs: dict[tuple, list[BidsFile]], notes: list[str]) -> list[tuple]:
     """Keep one version of each acquisition: two would count as independent runs."""
     kept: dict[tuple, tuple] = {}
-    for run in sorted(runs, key=lambda run: dict(run).get("rec", "")):
-        first = kept.setdefault(tuple(pair for pair in run if pair[0] != "rec"), run)
+    for run in sorted(runs, key=lambda run: [pair for pair in run if pair[0] in VERSIONS]):
+        first = kept.setdefault(tuple(pair for pair in run if pair[0] not in VERSIONS), run)
         if first != run:
             notes.append(
                 f"{runs[run][0].path.name} was left out: it is another reconstruction of "

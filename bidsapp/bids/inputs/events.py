@@ -28,7 +28,7 @@ from bidsapp.glm.design import Events
 UNNAMED_CONDITION = "task"
 MOST_CONDITIONS = 2000
 _STANDARD_COLUMNS = ("onset", "duration", "trial_type", "trialtype", "modulation")
-_PAST_IT = " To parcellate without a GLM, add --no-glm."
+_PAST_IT = " To parcellate without a GLM, give --no-glm in place of any flags that set one up."
 
 
 def _holds_data(folder: Path) -> bool:
@@ -61,8 +61,6 @@ def only_for_the_glm() -> Iterator[None]:
     try:
         yield
     except BayesparcError as error:
-        if "--no-glm" in str(error):
-            raise
         raise type(error)(f"{error}{_PAST_IT}") from error
 
 
@@ -178,9 +176,7 @@ def read_events(path: Path, run_seconds: float, settings: GlmConfig) -> EventsFi
             "duration, and were left out."
         )
     if len(set(conditions)) > MOST_CONDITIONS:
-        raise DataError(
-            f"{path} has over {MOST_CONDITIONS} trial types: group them, or use --no-glm."
-        )
+        raise DataError(f"{path} has over {MOST_CONDITIONS} trial types: group them.")
     amplitudes = np.ones(len(table))
     if "modulation" in table and not any(one.endswith("modulation") for one in settings.modulators):
         amplitudes = np.nan_to_num(table.numbers("modulation"), nan=1.0)

@@ -13,6 +13,7 @@ from bidsapp.errors import DataError
 _LONG_NAMES = {
     "subject": "sub", "session": "ses", "acquisition": "acq", "ceagent": "ce",
     "reconstruction": "rec", "direction": "dir", "resolution": "res", "density": "den",
+    "processing": "proc",
 }  # fmt: skip
 _SHORT_NAMES = ("task", "run", "echo", "part", "space", "cohort", "hemi", "desc", "chunk")
 _KNOWN = (*_LONG_NAMES.values(), *_SHORT_NAMES, "suffix", "extension", "datatype")

@@ -113,23 +113,39 @@ def _from_columns(table: Table) -> Legend:
     }
 
 
+def _is_aal_row(cells: list[str]) -> bool:
+    """AAL lists an abbreviation, the name, and then the number."""
+    return [parse_number(cell) is None for cell in cells] == [True, True, False]
+
+
+def _without_codes(rows: list[list[str]]) -> list[list[str]]:
+    """Drop a last column of numbers that the names do not need to differ, as in MRIcron's files."""
+    if any(len(row) != 3 or parse_number(row[2]) is None for row in rows):
+        return rows
+    return [row[:2] for row in rows] if len({row[1] for row in rows}) == len(rows) else rows
+
+
 def _from_lines(path: Path, lines: list[str]) -> Legend:
-    """Read the headerless tables of FreeSurfer, FSLeyes, Workbench and ITK-SNAP, or names."""
+    """Read the headerless tables of FreeSurfer, FSLeyes, Workbench, ITK-SNAP and AAL."""
     rows = [
         shlex.split(line) if line.count('"') == 2 else re.split(r"[\s,;]+", line) for line in lines
     ]
     numbers = [[parse_number(cell) for cell in row] for row in rows]
+    cells = [[cell.strip('" ') for cell in re.split("[\t,;]+", line)] for line in lines]
     if len(rows) % 2 == 0 and all(None not in row and len(row) == 5 for row in numbers[1::2]):
         rows = [[*values, name] for name, values in zip(lines[::2], rows[1::2], strict=True)]
+    elif all(map(_is_aal_row, cells)):
+        rows = [[index, name] for _, name, index in cells]
     elif all(row[0] is None for row in numbers):
-        if all(row[-1] is not None and len(row) > 1 for row in numbers):
+        ends_in_numbers = all(row[-1] is not None and len(row) > 1 for row in numbers)
+        if ends_in_numbers or any("\t" in line for line in lines):
             raise DataError(
                 f"{path}: which number is each label's is unclear. Put it first on each line."
             )
         first = 0 if is_background(lines[0]) else 1
         return {k: Label(tidy(name)) for k, name in enumerate(lines, first)}
     legend = {}
-    for row in rows:
+    for row in _without_codes(rows):
         values = [parse_number(cell) for cell in row]
         words = [n for n, value in enumerate(values) if value is None]
         if values[0] is None or values[0] % 1 or not words:
@@ -144,14 +160,14 @@ def _from_lines(path: Path, lines: list[str]) -> Legend:
             for value in (*values[1 : words[0]], *values[words[-1] + 1 :])
             if value is not None
         ]
-        end = len(row) if words[0] > 1 or (len(colour) == 1 and colour[0] < 100) else words[-1] + 1
+        end = len(row) if words[0] > 1 or len(colour) == 1 else words[-1] + 1
         scale = 1 if path.suffix.lower() == ".lut" and max(colour[:3], default=0) <= 1 else 255
         rgb = tuple(value / scale for value in colour[:3]) if len(colour) >= 3 else None
         legend[int(values[0])] = Label(tidy(" ".join(row[words[0] : end])), rgb)
     return legend
 
 
-def _from_fsl(path: Path) -> Legend:
+def _from_xml(path: Path) -> Legend:
     """FSL counts the labels of a probabilistic atlas from 0, and its summary images from 1."""
     try:
         text = read_text(path)
@@ -161,20 +177,23 @@ def _from_fsl(path: Path) -> Legend:
         ):
             text = path.read_bytes().decode(declared[1])
         root = ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", text))
-        first = int("prob" in (root.findtext(".//type") or "").lower())
-        return {
-            int(one.attrib["index"]) + first: Label(tidy(one.text or ""))
+        is_fsl = root.find(".//label/index") is None
+        first = int(is_fsl and "prob" in (root.findtext(".//type") or "").lower())
+        # SPM's descriptions have elements where FSL's have an attribute and text.
+        entries = (
+            (one.findtext("index") or one.attrib["index"], one.findtext("name") or one.text or "")
             for one in root.iter("label")
-        }
+        )
+        return {int(index) + first: Label(tidy(name)) for index, name in entries}
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise DataError(
-            f"{path} is not an FSL atlas description ({error}): move it away."
+            f"{path} is not an FSL or SPM atlas description ({error}): move it away."
         ) from error
 
 
 def read_label_table(path: Path) -> Legend:
     if path.suffix.lower() == ".xml":
-        return _from_fsl(path)
+        return _from_xml(path)
     lines = [line.strip() for line in read_text(path).split("\n")]
     lines = [line for line in lines if line.strip("\t,;") and not line.startswith("#")]
     headings = (
@@ -195,7 +214,11 @@ def read_label_table(path: Path) -> Legend:
 
 
 def is_background(name: str) -> bool:
-    return bool(re.fullmatch(r"(?i)\?\?\?|unknown|background.*|clear label|.*medial.?wall", name))
+    return bool(
+        re.fullmatch(
+            r"(?i)\?\?\?|unknown|unlabell?ed|none|background.*|clear label|.*medial.?wall", name
+        )
+    )
 
 
 def _stem(path: Path) -> str:

@@ -175,7 +175,8 @@ class StatsModel:
                 variable, values = variables[name], np.asarray(variables[name].values).ravel()
                 if values.dtype.kind not in "fiub":
                     raise DataError(
-                        f"{self.path}: {name!r} in Model.X holds text. Add a Factor transformation."
+                        f"{self.path}: {name!r} in Model.X holds text. Add a Factor "
+                        f"transformation, and list '{name}.*' in its place."
                     )
                 if any(fnmatchcase(name, str(one)) for one in convolved):
                     if not hasattr(variable, "onset"):

@@ -117,10 +117,16 @@ def _has_flock(folder: Path) -> bool:
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    record = read_json(path)
+    try:
+        record = read_json(path)
+    except DataError:
+        record = {}
     version = record.get("FormatVersion")
     if isinstance(version, int) and version > FORMAT_VERSION:
-        raise DataError(f"{path} was written by a newer bayesparc (format {version}): upgrade.")
+        raise DataError(
+            f"{path} was written by a newer release (format {version}): upgrade bayesparc, or use "
+            "another output folder."
+        )
     kinds = {"Entities": dict, "Settings": dict, "Inputs": dict, "Files": dict, "Summary": dict}
     if version != FORMAT_VERSION or not all(isinstance(record.get(k), t) for k, t in kinds.items()):
         raise DataError(

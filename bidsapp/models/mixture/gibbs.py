@@ -150,7 +150,11 @@ def _redraw_block(
         proposal[n_used] = apart = np.log(opening) + model.piece_score[0]
         young = scratch.young[:n_young]
         top = _propose(model, prior, labels, scores[position], young, n_exact, proposal, scratch)
-        choice = np.argmax(proposal) if greedy else draw_roughly(proposal, top, uniforms[node, 0])
+        choice = (
+            as_index(np.argmax(proposal))
+            if greedy
+            else draw_roughly(proposal, top, uniforms[node, 0])
+        )
         current = n_used if alone else home
         if choice == current:
             continue

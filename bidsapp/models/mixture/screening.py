@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.jit import inner, kernel
+from bidsapp.jit import as_index, inner, kernel
 from bidsapp.models.likelihoods.additive import SummedParcels, plug_in
 
 # The log weight of what cannot be chosen. It is finite, as BLAS may multiply it by 0.
@@ -134,7 +134,7 @@ def draw_roughly(weights: np.ndarray, top: np.float32, uniform: float) -> int:
         if remaining < 0:
             return k
     # Rounding can leave a remainder.
-    return np.argmax(weights)
+    return as_index(np.argmax(weights))
 
 
 @inner

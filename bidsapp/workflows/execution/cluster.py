@@ -34,7 +34,11 @@ def connected(scheduler: str | None) -> Iterator[Any]:
     if is_file:
         require_file(Path(scheduler))
         if not field(read_json(Path(scheduler)), "address"):
-            raise UsageError(f"{scheduler} is not a Dask scheduler file: it names no address.")
+            raise UsageError(
+                f"{scheduler} names no address. Give the file that `dask scheduler "
+                "--scheduler-file` "
+                "wrote, or drop --dask-scheduler."
+            )
     try:
         where = {"scheduler_file" if is_file else "address": scheduler}
         client = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -21,7 +21,7 @@ from bidsapp.bids.outputs.dataset import source_uri
 from bidsapp.bids.outputs.products import result_at
 from bidsapp.bids.outputs.storage import Result, missing_files, plain, state_folder
 from bidsapp.config import Config, ModelConfig
-from bidsapp.errors import OutputError, require_file
+from bidsapp.errors import OutputError, UsageError, require_file
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.gifti import with_other_hemisphere
@@ -75,7 +75,11 @@ def given_files(config: Config) -> list[Path]:
 
 def _in_flags(message: str) -> str:
     """Name the arguments of `parcellate` as the command line spells them."""
-    return re.sub(r"\bn_(parcels|sweeps|chains)\b", r"--n-\1", message)
+    return re.sub(
+        r"\b(n_parcels|n_sweeps|n_chains|min_parcel_size)\b",
+        lambda name: f"--{name[0].replace('_', '-')}",
+        message,
+    )
 
 
 def _digest(path: Path) -> str:
@@ -193,7 +197,10 @@ class Job(ABC):
             warnings.catch_warnings(record=True) as caught,
         ):
             warnings.simplefilter("always", UserWarning)
-            yield
+            try:
+                yield
+            except UsageError as error:
+                raise UsageError(_in_flags(str(error))) from error
         prefix = f"In {part}: " if part.startswith("half") else ""
         kinds = UserWarning, ConvergenceWarning
         self.notes.extend(

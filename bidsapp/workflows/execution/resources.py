@@ -56,6 +56,6 @@ def require_memory(name: str, needed_mb: int, allowed_mb: int | None, here: bool
         if limit is not None and needed_mb > limit:
             raise UsageError(
                 f"{name} needs about {needed_mb:,} MB of memory, but {source} allows {limit:,} MB. "
-                "Ask for more, or use less data: a grey-matter --mask, a coarser --space, or "
-                "fewer runs."
+                "Ask for more, or parcellate less data: --mask gm, a coarser --space, or fewer "
+                "runs."
             )

@@ -50,12 +50,16 @@ def checked_cohort(
             f"{some((f'sub-{subject}' for subject in absent), 200)}"
         )
         if config.selection.participants:
-            raise MissingInputError(f"{message}: run the participant level for them first.")
+            raise MissingInputError(
+                f"{message}: run the participant level for them first, or narrow the selection "
+                "with --task-id, --space or --method."
+            )
         notes.append(f"{message}; the atlas was made without them.")
     grid = first.open(first.summary["dseg"])
     for result in results[1:]:
         remedy = (
-            "Run the participant level in one --space, or leave one out with --participant-label."
+            "Run both levels with a --space in which they have one grid, or leave one out with "
+            "--participant-label."
         )
         grid.require_same(result.open(result.summary["dseg"]), remedy)
     differing = {

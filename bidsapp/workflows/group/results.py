@@ -10,7 +10,7 @@ import pandas as pd
 
 from bidsapp.bids.inputs.discovery import find_tasks, some
 from bidsapp.bids.inputs.filters import Filters
-from bidsapp.bids.names import BidsFile
+from bidsapp.bids.names import ACQUISITION, VERSIONS, BidsFile
 from bidsapp.bids.outputs.storage import RECORD_SUFFIX, missing_files, read_record
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.text import read_table
@@ -106,11 +106,11 @@ class ParticipantResult:
             grey_matter=False,
         )
         names = {run["Bold"].rpartition("/")[2] for run in self.summary["runs"]}
-        first = BidsFile.parse(Path(min(names)))
-        desc = first.get("desc") if first else None
-        # The names say which reconstructions were used.
-        versions = {file.get("rec") for file in map(BidsFile.parse, map(Path, names)) if file}
-        filters = Filters((("rec", tuple(versions)),))
+        files = list(filter(None, map(BidsFile.parse, map(Path, sorted(names)))))
+        # Other runs, echoes and reconstructions may have been left out for a fault of theirs.
+        entities = (*ACQUISITION, *VERSIONS, "echo")
+        filters = Filters(tuple((key, tuple(one.get(key) for one in files)) for key in entities))
+        desc = files[0].get("desc")
         for task in find_tasks(config.input_dir, self.subject, filters, str(self.space), desc):
             runs = tuple(run for run in task.runs if run.bold[0].path.name in names)
             if len(runs) == len(names):

@@ -31,8 +31,8 @@ class SharedLabelsJob(ConsensusJob):
         if len({tuple(result.series()[0].columns) for result in results}) > 1:
             raise DataError(
                 f"The seg-{first.seg} results in {config.output_dir} do not have the same "
-                "parcels. Give each atlas its own --atlas-name, and run the participant level "
-                "with --overwrite."
+                "parcels. Run the participant level again with one --atlas for everyone, and "
+                "--overwrite."
             )
         entities = group_entities(
             first.space, first.record["Entities"]["task"], "majority", first.seg

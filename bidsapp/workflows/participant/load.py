@@ -17,7 +17,7 @@ from bidsapp.runtime import map_threads
 from bidsapp.workflows.participant.plan import Plan, RunPlan, nothing_left, too_short
 
 # Even with one design, the median node of two runs correlates under 0.3.
-_SAME_ACQUISITION = 0.7
+_SAME_ACQUISITION = 0.5
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,8 @@ def load(
     if np.count_nonzero(keep) < 2:
         raise DataError(
             f"The runs in {plan.runs[0].path.parent} have no data in common: check their "
-            "alignment, or separate them with --bids-filter-file."
+            "alignment, or run them one by one with --bids-filter-file, into separate output "
+            "folders."
         )
     if not keep.all():
         for position, run in enumerate(runs):

@@ -145,7 +145,7 @@ def too_short(run: RunPlan, n_left: int) -> str:
 def nothing_left(folder: Path, notes: list[str]) -> DataError:
     return DataError(
         f"No usable run is left in {folder}. {' '.join(notes[-3:])} Raise --fd-thresh, lower "
-        "--dummy-scans, or use a lighter --denoise-strategy."
+        "--dummy-scans, use a lighter --denoise-strategy, or leave this task out with --task-id."
     )
 
 
@@ -178,7 +178,10 @@ def _plan_run(
     bold = files.bold[0]
     grid = open_grid([file.path for file in files.bold])
     if grid.n_volumes == 1:
-        raise DataError(f"{bold.path} holds one volume: give the preprocessed time series.")
+        raise DataError(
+            f"{bold.path} holds one volume: give the preprocessed time series, or leave it out "
+            "with --bids-filter-file."
+        )
     t_r, stated = read_timing(
         bold.path, files.sidecars, grid.time_step if grid.kind == "cifti" else None
     )
@@ -247,8 +250,8 @@ def plan_task(task: TaskFiles, config: Config, model: StatsModel | None = None) 
     for run in runs[1:]:
         runs[0].grid.require_same(
             run.grid,
-            "Runs are pooled node by node: choose a --space that they share, or separate them "
-            "with --session-label or --bids-filter-file.",
+            "Runs are pooled node by node: choose a --space that they share, or take them apart "
+            "with --session-label, or with --bids-filter-file and separate output folders.",
         )
     grid = with_meshes(runs[0].grid, task.space, config, task.meshes)
     inside = 2 * sum(_unpacked(run.packed_mask, grid).astype(np.int16) for run in runs) > len(runs)

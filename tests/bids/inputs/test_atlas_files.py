@@ -23,6 +23,9 @@ TABLES = {
     "toy.lut": "1 0.1 0.2 0.3 V1\n2 0.1 0.2 0.3 area 2\n",
     "toy_labels.txt": "V1\narea 2\n",
     "toy_info.txt": "V1\n1 10 20 30 255\narea 2\n2 1 2 3 255\n",
+    "toy_2mm.txt": "FAG\tV1\t1\nFAD\tarea 2\t2\n",
+    "toy_2mm.xml": "<atlas><label><index>1</index><name>V1</name></label>"
+    "<label><index>2</index><name>area 2</name></label></atlas>",
     "toy.xml": '<atlas><label index="1">V1</label><label index="2">area 2</label></atlas>',
 }
 
@@ -86,7 +89,7 @@ def test_spaces_are_compared_in_full(name, space, outcome):
     assert outcome in said if outcome else said is None
 
 
-@pytest.mark.parametrize("top", [1, 1.08, 100, 104.5, 255])
+@pytest.mark.parametrize("top", [1, 1.08, 100, 104.5, 255, 1040, 10_000, 32_767])
 def test_probabilities_on_any_scale(top):
     values = np.array([-0.01, 0.02, 0.3, 0.7, 0.9, 1]) * top
     for stored in (values, np.round(values)) if top > 2 else (values,):
@@ -130,3 +133,51 @@ def test_fsl_descriptions_are_read_in_the_encoding_that_they_declare(tmp_path):
     text = '<?xml version="1.0" encoding="ISO-8859-1"?><atlas><label index="1">café</label></atlas>'
     (tmp_path / "toy.xml").write_bytes(text.encode("latin-1"))
     assert read_label_table(tmp_path / "toy.xml")[1].name == "café"
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("1 Precentral_L 1\n2 Precentral_R 2\n", ["Precentral_L", "Precentral_R"]),
+        ("1 Precentral_L 2001\n2 Precentral_R 2002\n", ["Precentral_L", "Precentral_R"]),
+        ("1 area 1\n2 area 200\n", ["area 1", "area 200"]),
+    ],
+)
+def test_a_last_number_is_part_of_a_name_only_if_the_name_needs_it(text, names, tmp_path):
+    (tmp_path / "toy.txt").write_text(text)
+    assert [label.name for label in read_label_table(tmp_path / "toy.txt").values()] == names
+
+
+@pytest.mark.parametrize(
+    ("labels", "names", "said"),
+    [([0, 1, 2], ["a", "b"], "count from 0"), ([0, 1, 1], ["b"], "'a', was taken to be outside")],
+)
+def test_a_table_that_names_label_0(labels, names, said, tmp_path):
+    write_volume(tmp_path / "toy.nii", np.array([[labels]], np.int16))
+    (tmp_path / "toy.tsv").write_text("index\tname\n0\ta\n1\tb\n")
+    atlas, (note,) = atlas_at(tmp_path / "toy.nii")
+    assert atlas.names == names
+    assert said in note
+
+
+def test_a_stack_of_label_maps_is_not_taken_for_probabilities(tmp_path):
+    nodes, path = np.arange(600).reshape(1, 1, -1), tmp_path / "scales.nii"
+    write_volume(path, np.stack([nodes // 60, nodes // 10], axis=3).astype(np.int16) + 1)
+    with pytest.raises(DataError, match="2 maps of labels"):
+        atlas_at(path)
+    nib.load(path).slicer[..., 1].to_filename(tmp_path / "fine.nii")
+    assert len(atlas_at(tmp_path / "fine.nii")[0].names) == 60
+    percent = np.clip(nodes[..., None] // 2 - 100, 0, 100)
+    write_volume(path, np.concatenate([100 - percent, percent], axis=3).astype(np.int16))
+    atlas, notes = atlas_at(path)
+    assert np.bincount(atlas.rows).tolist() == [302, 298]
+    assert "probability" in notes[0]
+
+
+def test_masks_of_labels_and_of_saturated_probabilities(rng):
+    scattered = rng.integers(0, 200, 500).astype(float)
+    for name in ("lh.parcels.annot", "parcels.label.gii", "parcels.dlabel.nii"):
+        assert binarised(scattered, name)[0].sum() == np.count_nonzero(scattered)
+    assert binarised(np.repeat([0.0, 3, 48], 5), "atlas-maxprob-thr25.nii")[0].sum() == 10
+    ramp = np.clip(np.arange(-50.0, 2000, 10), 0, 100)
+    assert binarised(ramp, "grey.nii")[0].tolist() == (ramp > 50).tolist()

@@ -125,11 +125,12 @@ def test_the_raw_dataset_can_be_linked(tmp_path):
     assert find_raw_dataset(tmp_path / "prep", None) == tmp_path / "prep/sourcedata/raw"
 
 
-def test_reconstructions_of_one_acquisition_are_one_run(tmp_path):
-    touch(tmp_path, *(f"rec-{name}_run-{run}_{BOLD}" for name in ("a", "b") for run in (1, 2)))
+@pytest.mark.parametrize("key", ["rec", "proc"])
+def test_reconstructions_of_one_acquisition_are_one_run(key, tmp_path):
+    touch(tmp_path, *(f"{key}-{name}_run-{run}_{BOLD}" for name in ("a", "b") for run in (1, 2)))
     task = found(tmp_path)
     assert [short(run.bold[0].path) for run in task.runs] == [
-        f"rec-a_run-{run}_{BOLD}" for run in (1, 2)
+        f"{key}-a_run-{run}_{BOLD}" for run in (1, 2)
     ]
     assert "another reconstruction" in task.notes[0]
 

@@ -1,0 +1,75 @@
+"""Each test here provokes an error, then does what its message says, and the command must work."""
+
+import json
+import shutil
+
+import pytest
+
+from bidsapp.cli import main
+from tests.support import QUICK
+
+
+class Trial:
+    """A small study, and the `flags` that every command on it gets."""
+
+    def __init__(self, study, folder, capsys):
+        self.root, self.raw, self.folder = study.derivatives, study.raw, folder
+        self.out, self.flags, self._capsys = folder / "out", list(QUICK), capsys
+        self.events = self.raw / "task-objects_events.tsv"
+
+    def file(self, ending, subject="01", run=1):
+        (path,) = self.root.glob(f"sub-{subject}/func/*run-{run}*{ending}")
+        return path
+
+    def write(self, name, content):
+        path = self.folder / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    def only(self, **entities):
+        return "--bids-filter-file", self.write("only.json", json.dumps({"bold": entities}))
+
+    def _run(self, words):
+        if words[:1] != ("group",):
+            words = ("participant", *self.flags, *words)
+        code = main([str(word) for word in (self.root, self.out, *words)])
+        return code, "".join(self._capsys.readouterr())
+
+    def refuses(self, remedy, *words):
+        """Check that the command fails with this advice. `words` are flags, or start with group."""
+        code, printed = self._run(words)
+        assert code > 1, printed
+        assert remedy in printed
+        return printed
+
+    def runs(self, *words):
+        code, printed = self._run(words)
+        assert code == 0, printed
+        assert " 0 made" not in printed
+        return printed
+
+    def accepts(self, *words):
+        """Run, then remove the outputs, so that another remedy can be tried."""
+        printed = self.runs(*words)
+        shutil.rmtree(self.out)
+        return printed
+
+
+@pytest.fixture
+def group(study, tmp_path, capsys, monkeypatch):
+    # Drawing takes most of a small run's time, and no remedy concerns it.
+    for level in ("participant", "group"):
+        monkeypatch.setattr(f"bidsapp.workflows.{level}.job.illustrate", lambda *_: {})
+    return Trial(study, tmp_path, capsys)
+
+
+@pytest.fixture
+def trial(group):
+    shutil.rmtree(group.root / "sub-02")
+    return group
+
+
+@pytest.fixture
+def glm(trial):
+    trial.flags.remove("--no-glm")
+    return trial
