@@ -216,4 +216,13 @@ def test_a_real_brain_gets_compact_parcels_that_beat_wards(tmp_path, run):
     run(DATA / "brain4mm", tmp_path, "participant", "--n-parcels", "300")
     scores = table_of(one(tmp_path, "*evaluation*.tsv")).set_index("parcellation")
     assert scores.dcbc["caesar300"] > 1.15 * scores.dcbc[["ward", "ward4mm"]].max()
+    assert scores.adjusted_rand["caesar300"] > 0.97 * scores.adjusted_rand["random"]
     assert scores.largest_size["caesar300"] < 6 * scores.median_size["caesar300"]
+
+
+@needs_data
+def test_schaefer_fits_a_real_participant_better_once_adapted(tmp_path, run):
+    flags = "--denoise-strategy", "none", "--atlas", one(DATA / "schaefer", "lh.*")
+    run(DATA / "rest", tmp_path, "participant", *flags)
+    scores = table_of(one(tmp_path, "*evaluation*.tsv")).set_index("parcellation")
+    assert scores.dcbc_lead_low["atlas"] > 0.05

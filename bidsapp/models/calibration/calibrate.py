@@ -1,6 +1,5 @@
 """The first look at the data: their noise, how many parcels they support, and of what shape."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import ShapePrior
-from bidsapp.graph.labels import count_parcels, pieces
+from bidsapp.graph.labels import count_parcels
 from bidsapp.models.calibration.features import Features, project
 from bidsapp.models.calibration.noise import NoiseModel
 from bidsapp.models.calibration.settings import CalibrationSettings
@@ -21,6 +20,7 @@ from bidsapp.models.calibration.starts import (
     cut_to_size,
     with_moved_boundaries,
 )
+from bidsapp.models.calibration.support import warn_if_unsupported
 from bidsapp.models.calibration.timecourses import TimecoursePrior
 from bidsapp.models.problem import Problem
 from bidsapp.models.runs import Run
@@ -191,29 +191,12 @@ def calibrate(problem: Problem, settings: CalibrationSettings) -> Calibration:
     )
 
 
-def warn_if_unsupported(calibration: Calibration, graph: Graph) -> None:
-    """Say so if an inferred number of parcels may be the work of noise alone."""
-    if calibration.n_parcels == count_parcels(pieces(graph)):
-        warnings.warn(
-            "The data show no parcels beyond what smooth noise would, so each piece of the "
-            "mask is one parcel. Set n_parcels to divide it all the same.",
-            stacklevel=7,
-        )
-    elif calibration.spatial.may_be_folds:
-        warnings.warn(
-            "The data show little structure beyond what smooth noise has on a folded mesh, so "
-            f"the {calibration.n_parcels} parcels may hold nothing. Trust them only if their "
-            "held-out DCBC, which the command reports, is well above 0.",
-            stacklevel=7,
-        )
-
-
 def supported_count(problem: Problem) -> int:
     """Return the number of parcels asked for, or else the number that the data support."""
     if problem.n_parcels:
         return problem.n_parcels
     calibration = calibrate(problem, CalibrationSettings())
-    warn_if_unsupported(calibration, problem.graph)
+    warn_if_unsupported(problem, calibration.spatial, calibration.n_parcels)
     return calibration.n_parcels
 
 

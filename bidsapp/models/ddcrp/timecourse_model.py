@@ -8,9 +8,10 @@ import numpy as np
 
 from bidsapp.errors import UsageError
 from bidsapp.models.base import Calibrated, Model
-from bidsapp.models.calibration.calibrate import Calibration, calibrate, warn_if_unsupported
+from bidsapp.models.calibration.calibrate import Calibration, calibrate
 from bidsapp.models.calibration.settings import CalibrationSettings
 from bidsapp.models.calibration.shape import margin
+from bidsapp.models.calibration.support import warn_if_unsupported
 from bidsapp.models.ddcrp.chains import (
     SWEEPS_PER_ROUND,
     ChainSegment,
@@ -56,7 +57,7 @@ class TimecourseModel(Model[Timecourses, Calibrated, LinkChain]):
             )
         calibration = calibrate(problem, settings)
         if problem.n_parcels is None:
-            warn_if_unsupported(calibration, self.graph)
+            warn_if_unsupported(problem, calibration.spatial, calibration.n_parcels)
         return calibration
 
     def min_size(self, calibration: Calibration) -> MinimumSize:

@@ -4,11 +4,16 @@ from scipy import sparse
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import parcellate
+from bidsapp.evaluation.dcbc import dcbc
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.labels import random_parcels
+from bidsapp.images.files import open_grid
+from bidsapp.images.geometry import geometry_of
+from bidsapp.images.meshes import find_mesh
 from bidsapp.models.atlas.consensus import build_consensus, coarsen
+from bidsapp.models.runs import Run
 from bidsapp.simulate.parcels import displaced, parcel_series
-from tests.support import is_connected, partition, simulated
+from tests.support import DATA, is_connected, needs_data, one, partition, simulated, values_of
 
 
 def test_consensus_is_at_least_as_good_as_ward_on_concatenated_data():
@@ -73,3 +78,20 @@ def test_fine_parcels_are_coarsened_by_their_time_courses():
         ami(truth, coarsen(fine, graph, [(fit.labels, fit.timecourses) for fit in fits], 4).labels)
         > 0.9
     )
+
+
+@needs_data
+def test_the_consensus_of_real_fits_holds_in_new_data_as_well_as_they_do():
+    grid = open_grid([path := one(DATA / "rest", "*.gii")])
+    grid = grid.with_meshes(lambda part: find_mesh(part, "fsaverage5", path))
+    sites = np.flatnonzero(values_of(path).std(axis=1))
+    graph, (*parts, held_out) = grid.graph(sites), np.array_split(grid.read(sites), 4, axis=1)
+    fits = [parcellate(part, graph.matrix(), n_parcels=100, n_chains=2) for part in parts]
+    atlas = build_consensus([fit.samples for fit in fits], graph, 100)
+    geometry = geometry_of(grid, sites, graph)
+    correlations = geometry.pairs.correlations([Run.standardised(held_out).rows()])
+    ours, *own = (
+        dcbc(result.labels, geometry.pairs, correlations, geometry.blocks)[0]
+        for result in (atlas, *fits)
+    )
+    assert ours > np.mean(own) > 0.05

@@ -14,6 +14,7 @@ from bidsapp.graph.labels import random_parcels
 from bidsapp.models.calibration import noise
 from bidsapp.models.calibration.features import project
 from bidsapp.models.calibration.spatial import SpatialNoise
+from bidsapp.models.calibration.support import holds_in_new_data
 from bidsapp.models.calibration.timecourses import TimecoursePrior
 from bidsapp.models.ddcrp.caesar import Caesar
 from bidsapp.models.ddcrp.chains import LinkChain
@@ -169,3 +170,13 @@ def test_noise_smoothed_across_a_meshs_folds_gives_a_warning(method, sigma_mm, r
         parcellate(noise, graph.matrix(), method, t_r=2.0, n_chains=1)
     data = parcel_series(random_parcels(graph, 50, rng), 80, rng, 0.25, noise=noise)
     assert not SpatialNoise.of([Run.standardised(data)], graph).may_be_folds
+
+
+@pytest.mark.parametrize(("smoothness", "white"), [(0.5, 0), (1.2, 0.5)])
+def test_noise_whose_correlation_is_not_gaussian_gives_a_warning(smoothness, white, rng):
+    shape, graph = (16, 16, 12), lattice((16, 16, 12))
+    noise = noise_field(shape, 120, rng, 0.4, smoothness) + white * noise_field(shape, 120, rng)
+    with pytest.warns(UserWarning, match="beyond what smooth noise"):
+        parcellate(noise, graph.matrix(), t_r=2.0, n_chains=1)
+    data = parcel_series(random_parcels(graph, 10, rng), 120, rng, 0.15, noise=noise)
+    assert holds_in_new_data([Run.standardised(data)], graph, 10)
