@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.arrays import row_chunks
 from bidsapp.graph.adjacency import Graph, from_edges
 from bidsapp.graph.labels import (
     by_parcel,
@@ -15,6 +16,8 @@ from bidsapp.jit import inner, kernel
 
 # Refining stops once fewer than one node in this many moves; later passes change no score.
 _SETTLED = 200
+# Transposing is quick only within the fastest caches.
+_TRANSPOSED_VALUES = 1 << 16
 
 
 class Votes(NamedTuple):
@@ -28,10 +31,10 @@ class Votes(NamedTuple):
         """Take samples × nodes labels. Label -1 marks a node that a sample lacks."""
         keys = np.empty(samples.shape[::-1], np.int32)
         # Key 0 stands for "no vote" and never counts.
-        starts = np.cumsum(np.r_[1, samples.max(axis=1).astype(np.int64) + 1])
-        for first in range(0, len(keys), 4096):
-            block = samples[:, first : first + 4096].T
-            keys[first : first + 4096] = np.where(block < 0, 0, block + starts[:-1])
+        starts = np.cumsum(np.r_[1, samples.max(axis=1) + 1], dtype=np.int32)
+        for nodes in row_chunks(*keys.shape, _TRANSPOSED_VALUES):
+            block = samples[:, nodes]
+            keys[nodes] = ((block + starts[:-1, None]) * (block >= 0)).T
         return cls(keys, int(starts[-1]))
 
 

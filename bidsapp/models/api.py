@@ -101,7 +101,7 @@ def parcellate(
 
 def _check_convergence(estimate: Estimate, n_nodes: int) -> bool:
     trace = estimate.traces["log_posterior"]
-    if climbing := is_climbing(trace, n_nodes):
+    if climbing := is_climbing(trace, n_nodes, estimate.tolerance):
         warnings.warn(
             f"The chains had not converged after {trace.shape[1]} sweeps: their log posterior was "
             "still rising. Raise n_sweeps.",

@@ -1,10 +1,11 @@
 """The one fit loop, which every Bayesian model fills in."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 from bidsapp import runtime
-from bidsapp.models.convergence import is_climbing
+from bidsapp.models.convergence import TOLERANCE, is_climbing
 from bidsapp.models.problem import Estimate, Options, Problem
 from bidsapp.models.state import Chain, traces_of
 from bidsapp.runtime import Snapshot
@@ -62,10 +63,14 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
         """Bring a checkpoint of an earlier `STATE_VERSION` up to date."""
         return snapshot
 
-    def _goes_on(self, states: list[ChainState]) -> bool:
+    def tolerance(self, calibration: Calibrated) -> float:
+        """Return the rise, in nats per node and sweep, under which chains have converged."""
+        return TOLERANCE
+
+    def _goes_on(self, states: list[ChainState], tolerance: float) -> bool:
         if len(states[0].trace) >= self.problem.most_sweeps:
             return False
-        return is_climbing(traces_of(states)["log_posterior"], self.graph.n_nodes)
+        return is_climbing(traces_of(states)["log_posterior"], self.graph.n_nodes, tolerance)
 
     def fit(self, calibration: Calibrated | None = None) -> Estimate:
         calibration = self.calibrate() if calibration is None else calibration
@@ -76,11 +81,11 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
         states = [self.state_type.from_arrays(arrays) for arrays in saved.chains]
         if saved.n_finished == 0:
             states += self.initialise(calibration, range(len(states), self.n_chains))
-        number = saved.n_finished
-        while number < self.n_rounds or self._goes_on(states):
+        number, tolerance = saved.n_finished, self.tolerance(calibration)
+        while number < self.n_rounds or self._goes_on(states, tolerance):
             states, number = self.sweep(calibration, number, states), number + 1
             if checkpoint:
                 checkpoint.save(Snapshot(STATE_VERSION, number, [s.arrays() for s in states]))
             if progress:
                 progress(number, max(number, self.n_rounds))
-        return self.summarise(calibration, states)
+        return replace(self.summarise(calibration, states), tolerance=tolerance)

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.models.convergence import TOLERANCE
 from bidsapp.models.runs import Run
 
 Options = TypeVar("Options")
@@ -49,7 +50,8 @@ class Problem(Generic[Options]):
 class Estimate:
     """A method's labels and by-products; see `Parcellation` for their meaning.
 
-    `posterior(run number, labels)` gives the mean and SD of that run's time courses.
+    `posterior(run number, labels)` gives the mean and SD of that run's time courses. The
+    traces have converged once they rise by less than `tolerance` nats per node and sweep.
     """
 
     labels: np.ndarray
@@ -61,3 +63,4 @@ class Estimate:
     connectivity: np.ndarray | None = None
     posterior: Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     predictor: Any = None
+    tolerance: float = TOLERANCE

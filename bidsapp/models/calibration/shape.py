@@ -41,10 +41,11 @@ _START_SMOOTHING = 1 / 8
 
 
 class Scoring(NamedTuple):
-    """A likelihood and a prior for partitions."""
+    """A likelihood and a prior for partitions, and the `margin` that the prior was scaled to."""
 
     features: Features
     prior: ShapePrior
+    margin: float = 0.0
 
     def improved(
         self, graph: Graph, labels: np.ndarray, min_size: int = 1, n_passes: int = 12
@@ -118,7 +119,8 @@ class ShapeModel:
         bounded = np.clip(ratio, 0.1, 10)
         per_node = np.log(ratio) + (bounded / _GIANT) ** 4 - (_SPECK / bounded) ** 2
         size_weights = -_EVENNESS * self.evenness * nats * np.r_[0, np.cumsum(per_node)]
-        return Scoring(features, ShapePrior(np.maximum(costs, 0, dtype=np.float32), size_weights))
+        prior = ShapePrior(np.maximum(costs, 0, dtype=np.float32), size_weights)
+        return Scoring(features, prior, nats)
 
     def smoothed(self, features: Features, graph: Graph) -> Features:
         """Return the data lightly smoothed, in which merges follow parcels rather than nodes."""

@@ -10,7 +10,6 @@ from bidsapp.graph.average_linkage import coassignment_tree
 from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.models.calibration.calibrate import Calibration
 from bidsapp.models.calibration.settings import CalibrationSettings
-from bidsapp.models.calibration.shape import Scoring
 from bidsapp.models.ddcrp.chains import (
     ChainSegment,
     LinkChain,
@@ -75,9 +74,9 @@ class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibratio
         common = self.calibrated(CalibrationSettings())
         summed = statistics(concatenate(self.problem.runs))
         likelihood = _likelihood(summed, common.fine, common.noise.prior.magnitude, self.options)
-        features, prior = common.scoring
+        prior = common.scoring.prior
         prior = prior._replace(log_size_weight=_SHARE_OF_SIZE_PRIOR * prior.log_size_weight)
-        common = replace(common, scoring=Scoring(features, prior))
+        common = replace(common, scoring=common.scoring._replace(prior=prior))
         return NormalGammaCalibration(**vars(common), likelihood=likelihood, statistics=summed)
 
     def _segment(self, calibration: NormalGammaCalibration, number: int) -> ChainSegment:

@@ -12,6 +12,7 @@ from bidsapp.models.calibration.calibrate import Calibration, calibrate
 from bidsapp.models.calibration.settings import CalibrationSettings
 from bidsapp.models.calibration.shape import margin
 from bidsapp.models.calibration.support import warn_if_unsupported
+from bidsapp.models.convergence import SHARE_OF_MARGIN, TOLERANCE
 from bidsapp.models.ddcrp.chains import (
     SWEEPS_PER_ROUND,
     ChainSegment,
@@ -59,6 +60,9 @@ class TimecourseModel(Model[Timecourses, Calibrated, LinkChain]):
         if problem.n_parcels is None:
             warn_if_unsupported(problem, calibration.spatial, calibration.n_parcels)
         return calibration
+
+    def tolerance(self, calibration: Any) -> float:
+        return max(TOLERANCE, SHARE_OF_MARGIN * calibration.scoring.margin)
 
     def min_size(self, calibration: Calibration) -> MinimumSize:
         return MinimumSize.of(self.problem, calibration.n_parcels)
