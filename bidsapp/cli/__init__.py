@@ -1,13 +1,29 @@
 """The `bayesparc` command."""
 
+import gc
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from bidsapp.cli.configure import parse
 from bidsapp.errors import BayesparcError
 
 INTERRUPTED = 130
+
+
+@contextmanager
+def _loading_libraries() -> Iterator[None]:
+    """Spare the collector the libraries' objects, which it would search many times and at exit."""
+    first_time = "numba" not in sys.modules and gc.isenabled()
+    if first_time:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first_time:
+            gc.freeze()
+            gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from bidsapp.caches import redirect_matplotlib_cache
 
     redirect_matplotlib_cache()
-    from bidsapp.cli.run import run
+    with _loading_libraries():
+        from bidsapp.cli.run import run
 
     try:
         return run(config, argv, verbosity)
