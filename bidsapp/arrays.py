@@ -53,3 +53,11 @@ def unit_rows(values: np.ndarray) -> np.ndarray:
     lengths = np.sqrt(np.einsum("ij,ij->i", values, values))
     values /= np.where(lengths > 0, lengths, 1)[:, None]
     return values
+
+
+@inner
+def sum_of_squares(values: np.ndarray) -> float:
+    total = 0.0
+    for position in range(len(values)):
+        total += values[position] * values[position]
+    return total

@@ -3,9 +3,40 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import eigvalsh
 
-from bidsapp.graph.labels import parcel_means
+from bidsapp.arrays import row_chunks, sum_of_squares
+from bidsapp.graph.labels import by_parcel, parcel_means
+from bidsapp.jit import kernel
+
+
+@kernel
+def _describe_parcels(rows: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
+    """Describe each parcel `rows[bounds[k]:bounds[k+1]]`, which it overwrites, in row k of `out`.
+
+    The columns are its nodes with data, the sums of squares of its mean and of its nodes, their
+    mean correlation, and their first component's share.
+    """
+    for parcel in range(len(out)):
+        block, n, squares = rows[bounds[parcel] : bounds[parcel + 1]], 0, 0.0
+        total, direction = np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
+        for node in range(len(block)):
+            row = block[node]
+            length = np.sqrt(sum_of_squares(row))
+            if length > 0:
+                n, squares = n + 1, squares + length**2
+                for volume in range(len(row)):
+                    total[volume] += row[volume]
+                    row[volume] /= length
+                    direction[volume] += row[volume]
+        out[parcel, 0], out[parcel, 1], out[parcel, 2] = (
+            n,
+            sum_of_squares(total) / max(n, 1),
+            squares,
+        )
+        if n > 1:
+            gram = block @ block.T if len(block) < block.shape[1] else block.T @ block
+            out[parcel, 3] = (sum_of_squares(direction) - n) / (n * (n - 1))
+            out[parcel, 4] = np.linalg.eigvalsh(gram)[-1] / n
 
 
 def goodness_of_fit(labels: np.ndarray, runs: Sequence[np.ndarray]) -> dict[str, float]:
@@ -13,25 +44,18 @@ def goodness_of_fit(labels: np.ndarray, runs: Sequence[np.ndarray]) -> dict[str,
 
     Homogeneity leaves out parcels of one node, which would score perfectly.
     """
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
-    between = total = 0.0
-    homogeneity: list[tuple[float, float, float]] = []
-    for nodes in np.split(order, np.cumsum(sizes)[:-1]):
-        block = np.hstack([run[nodes] for run in runs])
-        norms = np.linalg.norm(block, axis=1)
-        block, norms, n = block[norms > 0], norms[norms > 0], int(np.count_nonzero(norms))
-        between += float(np.sum(block.sum(axis=0, dtype=float) ** 2)) / max(n, 1)
-        total += float(np.sum(norms.astype(float) ** 2))
-        if n > 1:
-            block /= norms[:, None]
-            correlation = (np.sum(block.sum(axis=0, dtype=float) ** 2) - n) / (n * (n - 1))
-            gram = block @ block.T if n < block.shape[1] else block.T @ block
-            largest = eigvalsh(gram, subset_by_index=[len(gram) - 1] * 2, check_finite=False)[0]
-            homogeneity.append((n, correlation, largest / n))
-    weights, *measures = np.array(homogeneity or [(1, np.nan, np.nan)]).T
-    correlation, share = (float(np.average(measure, weights=weights)) for measure in measures)
+    order, bounds = by_parcel(labels)
+    described = np.zeros((len(bounds) - 1, 5))
+    n_values = len(labels) // len(described) * sum(run.shape[1] for run in runs)
+    for parcels in row_chunks(len(described), n_values):
+        edges = bounds[parcels.start : parcels.stop + 1]
+        rows = np.hstack([run[order[edges[0] : edges[-1]]] for run in runs], dtype=np.float32)
+        _describe_parcels(np.ascontiguousarray(rows), edges - edges[0], described[parcels])
+    sizes, between, total, *measures = described.T
+    weights = np.where(sizes > 1, sizes, 0)
+    correlation, share = (float(weights @ one / (weights.sum() or np.nan)) for one in measures)
     return {
-        "explained_variance": between / total,
+        "explained_variance": float(between.sum() / total.sum()),
         "mean_correlation": correlation,
         "first_component_share": share,
     }

@@ -28,14 +28,6 @@ def plug_in(likelihood: Any, total: np.ndarray, weights: np.ndarray) -> None:
 
 
 @inner
-def sum_of_squares(values: np.ndarray) -> float:
-    total = 0.0
-    for position in range(len(values)):
-        total += values[position] * values[position]
-    return total
-
-
-@inner
 def score_with(
     likelihood: Any, total: np.ndarray, other: np.ndarray, sign: float, scratch: np.ndarray
 ) -> float:

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bidsapp.arrays import sum_of_squares
 from bidsapp.jit import implements
-from bidsapp.models.likelihoods.additive import plug_in, score, sum_of_squares
+from bidsapp.models.likelihoods.additive import plug_in, score
 from bidsapp.models.likelihoods.components import Components, with_count
 from bidsapp.models.runs import Run, concatenate
 

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from bidsapp.arrays import sum_of_squares
 from bidsapp.jit import implements, inner
-from bidsapp.models.likelihoods.additive import plug_in, score, sum_of_squares
+from bidsapp.models.likelihoods.additive import plug_in, score
 from bidsapp.models.likelihoods.bessel import concentration, log_scale, log_sphere_mean
 from bidsapp.models.likelihoods.components import Components, NodeScales, with_count
 from bidsapp.models.runs import Run, concatenate

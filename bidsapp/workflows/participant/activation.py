@@ -24,6 +24,7 @@ from bidsapp.glm.reliability import (
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.cleaning import with_drifts
 from bidsapp.models.result import Parcellation
+from bidsapp.runtime import map_threads
 from bidsapp.workflows.participant.glm_plan import SEED_EXCLUSION_MM, SEED_RADIUS_MM, GlmPlan
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.participant.timeseries import on_all_volumes
@@ -133,7 +134,7 @@ class Activation:
         self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
     ) -> list[dict]:
         """Predict each half's single nodes from the other half, by contrast and over them all."""
-        first, second = map(self._estimates, halves, fits, parcels)
+        first, second = map_threads(self._estimates, halves, fits, parcels)
         scores = {}
         for label in (label for label in first if label in second and self._compared(label).any()):
             blocks = np.where(self._compared(label), self.geometry.blocks, -1)
