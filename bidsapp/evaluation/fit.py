@@ -28,11 +28,8 @@ def _describe_parcels(rows: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> 
                     total[volume] += row[volume]
                     row[volume] /= length
                     direction[volume] += row[volume]
-        out[parcel, 0], out[parcel, 1], out[parcel, 2] = (
-            n,
-            sum_of_squares(total) / max(n, 1),
-            squares,
-        )
+        out[parcel, 0], out[parcel, 2] = n, squares
+        out[parcel, 1] = sum_of_squares(total) / max(n, 1)
         if n > 1:
             gram = block @ block.T if len(block) < block.shape[1] else block.T @ block
             out[parcel, 3] = (sum_of_squares(direction) - n) / (n * (n - 1))

@@ -90,10 +90,8 @@ def flipped_extremes(effects: np.ndarray) -> np.ndarray:
         signs = np.vstack(
             [np.ones(n), np.random.default_rng(0).choice([-1, 1], (_MOST_FLIPS - 1, n))]
         )
-    counts, unit = (
-        np.isfinite(effects).sum(axis=1),
-        unit_rows(np.nan_to_num(effects.astype(np.float32))),
-    )
+    counts = np.isfinite(effects).sum(axis=1)
+    unit = unit_rows(np.nan_to_num(effects.astype(np.float32)))
     by_count = [
         _cosine_to_z(
             _extremes((signs / np.sqrt(count)).astype(np.float32), unit[counts == count]), count - 1

@@ -148,11 +148,8 @@ def _leaves(votes: Votes, graph: Graph, cell_size: int) -> np.ndarray:
         ends, shape = (leaves[heads], leaves[tails]), (len(sizes),) * 2
         borders = sparse.csr_matrix((shares, ends), shape)
         borders.data /= sparse.csr_matrix((np.ones(len(shares)), ends), shape).data
-        leaves = components(
-            np.arange(len(sizes)),
-            _closest(borders.indptr, borders.indices, borders.data),
-            len(sizes),
-        )[leaves]
+        closest = _closest(borders.indptr, borders.indices, borders.data)
+        leaves = components(np.arange(len(sizes)), closest, len(sizes))[leaves]
     return leaves
 
 

@@ -14,7 +14,7 @@ from bidsapp.graph.labels import (
 )
 from bidsapp.jit import inner, kernel
 
-# Refining stops once fewer than one node in this many moves; later passes change no score.
+# Refining stops once fewer than one node in this many moves; more passes barely change a score.
 _SETTLED = 200
 # Transposing is quick only within the fastest caches.
 _TRANSPOSED_VALUES = 1 << 16
@@ -32,7 +32,7 @@ class Votes(NamedTuple):
         keys = np.empty(samples.shape[::-1], np.int32)
         # Key 0 stands for "no vote" and never counts.
         starts = np.cumsum(np.r_[1, samples.max(axis=1) + 1], dtype=np.int32)
-        for nodes in row_chunks(*keys.shape, _TRANSPOSED_VALUES):
+        for nodes in row_chunks(len(keys), len(samples), _TRANSPOSED_VALUES):
             block = samples[:, nodes]
             keys[nodes] = ((block + starts[:-1, None]) * (block >= 0)).T
         return cls(keys, int(starts[-1]))

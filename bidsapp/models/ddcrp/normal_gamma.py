@@ -27,7 +27,7 @@ from bidsapp.runtime import Snapshot, map_chains
 
 AUTHORS_PRIOR = {"kappa0": 1.0, "a0": 2.0, "b0": 1.0}
 # Most of the size prior offsets the pull of caesar's shrunk means towards giants, which this
-# likelihood lacks. All of it would hold parcels to one size, at a tenth of their held-out DCBC.
+# likelihood lacks. All of it would hold parcels to one size, and lower their held-out DCBC.
 _SHARE_OF_SIZE_PRIOR = 0.1
 
 

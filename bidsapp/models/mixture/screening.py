@@ -57,11 +57,8 @@ def _leave_out(
         screen.stale[labels[node]] = True
     for slot in range(len(model.sizes)):
         if screen.stale[slot]:
-            screen.sizes[slot], ours, total = (
-                model.sizes[slot],
-                screen.totals[slot],
-                model.totals[slot],
-            )
+            screen.sizes[slot] = model.sizes[slot]
+            ours, total = screen.totals[slot], model.totals[slot]
             for j in range(len(total)):
                 ours[j] = total[j]
     for position in range(len(block)):

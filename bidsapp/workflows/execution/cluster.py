@@ -36,8 +36,7 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         if not field(read_json(Path(scheduler)), "address"):
             raise UsageError(
                 f"{scheduler} names no address. Give the file that `dask scheduler "
-                "--scheduler-file` "
-                "wrote, or drop --dask-scheduler."
+                "--scheduler-file` wrote, or drop --dask-scheduler."
             )
     try:
         where = {"scheduler_file" if is_file else "address": scheduler}

@@ -10,9 +10,11 @@ from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.spherical import Spherical
 from bidsapp.models.likelihoods.von_mises_fisher import VonMisesFisher
 from bidsapp.models.likelihoods.weighted_process import WeightedProcess
+from bidsapp.models.mixture import gibbs
 from bidsapp.models.mixture.chain import metropolis
 from bidsapp.models.mixture.gibbs import gibbs_sweep, pruned_sweep
 from bidsapp.models.mixture.prior import PartitionPrior
+from bidsapp.models.mixture.screening import IMPOSSIBLE, Screen, draw_roughly, highest, screened
 from bidsapp.models.mixture.split_merge import merge_greedily, split_merge
 from tests.models.references import PARTITIONS, student_t, vmf_by_quadrature, wishart_by_chain_rule
 from tests.support import KITE, distance_from
@@ -135,3 +137,24 @@ def test_hyperparameter_updates_sample_their_posterior(rng):
         logs = metropolis(lambda values: -((values[0] - 3) ** 2) / 2, logs, np.zeros(1), rng)
         draws.append(logs[0])
     assert (np.mean(draws), np.var(draws)) == pytest.approx((2.4, 0.8), abs=0.1)
+
+
+@given(st.sampled_from(KINDS), st.integers(0, 999))
+def test_a_screen_that_was_kept_through_a_sweep_equals_a_new_one(kind, seed):
+    rng, prior = np.random.default_rng(seed), PartitionPrior(lattice((40,)), 2.0)
+    likelihood, summed, _ = problem(kind, 40, rng)
+    labels, nodes = rng.integers(0, 12, 40).astype(np.int32), np.arange(40)
+    model = SummedParcels.of(likelihood, summed.astype(np.float32), labels, 40)
+    kept, scratch = Screen.of(model), gibbs._Scratch.of(40)
+    gibbs._sweep(model, prior, labels, nodes, 10, rng.random((40, 2)), False, 0, kept, scratch)
+    old, new = (screened(model, 0.0, labels, nodes[:3], one) for one in (kept, Screen.of(model)))
+    np.testing.assert_allclose(old, new, rtol=1e-4, atol=1e-4)
+
+
+def test_rough_draws_follow_the_weights_that_they_leave(rng):
+    logs = np.where(rng.random(100) < 0.2, IMPOSSIBLE, 2 * rng.standard_normal(100)).astype("f4")
+    uniforms = (np.arange(20_000) + 0.5) / 20_000
+    draws = [draw_roughly(weights := logs.copy(), highest(logs), one) for one in uniforms]
+    np.testing.assert_allclose(weights, np.exp(logs - logs.max()), rtol=0.1)
+    shares = np.bincount(draws, minlength=100) / len(draws)
+    np.testing.assert_allclose(shares, weights / weights.sum(), atol=1e-4)
