@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 from bidsapp.models.inputs import check_runs
-from bidsapp.models.problem import Problem
+from bidsapp.models.problem import Estimate, Problem
 from bidsapp.models.registry import resolve_options
 from tests.support import partition
 
@@ -57,5 +57,5 @@ def problem_of(method, data, graph, n_sweeps, n_chains=1, n_parcels=None, atlas=
 
 def chains_of(model, calibration=None):
     """Run a model's fit loop as it is, and return its chains in place of their summary."""
-    model.summarise = lambda calibration, chains: chains
-    return model.fit(calibration)
+    model.summarise = lambda calibration, chains: Estimate(np.empty(0), fitted={"chains": chains})
+    return model.fit(calibration).fitted["chains"]
