@@ -29,6 +29,7 @@ ATLAS = (
     "results/tpl-MNI152NLin2009cAsym/func/"
     "tpl-MNI152NLin2009cAsym_task-objects_atlas-consensus_seg-caesar_dseg.nii.gz"
 )
+LEARNED_ATLAS = ATLAS.replace("consensus", "hierarchical")
 FIRST = ["--participant-label", "01"]
 BRIEF = [*FIRST, "--no-glm", "--no-split-half"]
 OTHER_METHODS = ("ddcrp", "connectivity", "vmf-mrf", "vmf", "gmm-gp")
@@ -53,22 +54,33 @@ FINISHED = {
         "8",
     ],
     **{name: ["participant", *BRIEF, "--method", name] for name in (*OTHER_METHODS, "ward")},
+    "hierarchical": ["group", "--method", "caesar", "--group-method", "hierarchical"],
+}
+# These have an output folder of their own, where the group level finds nothing else.
+WITH_ATLASES = {
+    "learned": ["participant", "--atlas", LEARNED_ATLAS, "--no-glm", "--no-split-half"],
+    "fixed": [
+        *("participant", *FIRST, "--atlas", ATLAS, "--fixed-atlas", "--no-split-half"),
+        *("--contrast", "faces", "--hrf-model", "glover+derivative"),
+        *("--correction", "fdr", "--two-sided"),
+    ],
+    "majority": ["group"],
 }
 KILLED = {
     "caesar": ["participant", *BRIEF],
     "adapted": ["participant", *BRIEF, "--atlas", ATLAS],
     **{name: [*FINISHED[name], "--n-sweeps", "20"] for name in OTHER_METHODS},
+    "hierarchical": [*FINISHED["hierarchical"], "--no-split-half"],
 }
-# The command, saving after every round and killed once its third checkpoint is in place.
+# The command, saving after every round and killed once its first checkpoint is in place.
 _KILL = """
 import itertools, os, pathlib, sys, time
 from bidsapp.cli import main
 time.monotonic = itertools.count(step=5).__next__
-left, replace = [3], pathlib.Path.replace
+replace = pathlib.Path.replace
 def fatal(self, target):
     replace(self, target)
-    left[0] -= str(target).endswith(".npz")
-    if not left[0]:
+    if str(target).endswith(".npz"):
         os.kill(os.getpid(), 9)
 pathlib.Path.replace = fatal
 main(sys.argv[1:])
@@ -83,7 +95,7 @@ def arguments(function):
 
 
 def public_callables():
-    classes = bidsapp.Parcellation, bidsapp.Parcellator
+    classes = bidsapp.Parcellation, bidsapp.Parcellator, bidsapp.GroupAtlas
     methods = {
         f"{kind.__name__}.{name}": member
         for kind in classes
@@ -101,6 +113,7 @@ def interface():
     return {
         "callables": {name: arguments(one) for name, one in public_callables().items()},
         "fields": [field.name for field in dataclasses.fields(bidsapp.Parcellation)],
+        "atlas_fields": [field.name for field in dataclasses.fields(bidsapp.GroupAtlas)],
         "flags": {
             flag: {"nargs": action.nargs, "choices": list(action.choices or [])}
             for flag, action in build_parser()._option_string_actions.items()
@@ -132,6 +145,9 @@ def main(archive):
         write_study(pathlib.Path("study"), 3, 2, (6, 7, 4), n_parcels=4, n_volumes=50)
         for words in FINISHED.values():
             assert cli.main([INPUT, "results", *words]) == 0
+        for words in WITH_ATLASES.values():
+            assert cli.main([INPUT, "atlases", *words]) == 0
+        assert cli.main([INPUT, "killed/hierarchical", "participant", *BRIEF[2:]]) == 0
         for name, words in KILLED.items():
             command = [sys.executable, "-P", "-c", _KILL, INPUT, f"killed/{name}", *words]
             assert subprocess.run(command).returncode == -9
@@ -140,7 +156,8 @@ def main(archive):
             shutil.rmtree(path)
         for path in pathlib.Path().rglob("*.html"):
             path.unlink()
-        frozen = {"input": INPUT, "finished": FINISHED, "killed": KILLED, **interface()}
+        commands = {"finished": FINISHED, "with_atlases": WITH_ATLASES, "killed": KILLED}
+        frozen = {"input": INPUT, **commands, **interface()}
         pathlib.Path("release.json").write_text(json.dumps(frozen, indent=1))
         with tarfile.open(archive, "w:xz") as tar:
             for path in sorted(pathlib.Path().iterdir()):

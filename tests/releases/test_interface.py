@@ -43,6 +43,11 @@ def test_every_method_takes_its_old_settings_and_gives_its_old_attributes(releas
             assert set(old[name]) <= getattr(fit, name).keys(), method
 
 
+def test_a_group_atlas_keeps_its_attributes(release):
+    fields = {field.name for field in dataclasses.fields(bidsapp.GroupAtlas)}
+    assert set(release.get("atlas_fields", ["labels"])) <= fields
+
+
 def test_the_estimator_keeps_its_attributes(frozen):
     images = sorted(frozen.glob("study/derivatives/fmriprep/sub-01/func/*bold.nii.gz"))
     fit = bidsapp.Parcellator("ward", 3, mask_strategy="background").fit(images)

@@ -24,18 +24,28 @@ def test_the_same_commands_find_their_results_finished_and_render_them(stored, r
     for words in release["finished"].values():
         assert "0 made" in run(release["input"], "results", *words)
     assert without_pages(snapshot(stored / "results")) == before
-    for name, n_results in (("sub-01", 9), ("sub-02", 1), ("group", 2)):
+    n_atlases = sum(words[0] == "group" for words in release["finished"].values())
+    for name, n_results in (("sub-01", 9), ("sub-02", 1), ("group", n_atlases)):
         page = (stored / f"results/{name}.html").read_text()
         assert page.count("<section") == n_results
         assert "Methods, to paste into a paper" in page
         assert "data:image/png" in page
 
 
+def test_results_in_atlases_are_found_finished(stored, release, run):
+    if "with_atlases" not in release:
+        pytest.skip("this release's archive has none")
+    before = snapshot(stored / "atlases")
+    for words in release["with_atlases"].values():
+        assert "0 made" in run(release["input"], "atlases", *words)
+    assert without_pages(snapshot(stored / "atlases")) == before
+
+
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
         ("participant", ["--option", "alpha=3"], "alpha was 1.0 and is now 3"),
-        ("participant", ["--n-sweeps", "7"], "n_sweeps was 20 and is now 7"),
+        ("participant", ["--n-sweeps", "7"], r"n_sweeps was (20|null) and is now 7"),
         ("participant", ["--dummy-scans", "2"], "dummy_scans was null and is now 2"),
         ("participant", ["--mask", ATLAS], "dseg.nii.gz changed"),
         ("options", slice(-2), "n_sweeps was 8"),
@@ -44,7 +54,7 @@ def test_the_same_commands_find_their_results_finished_and_render_them(stored, r
 def test_another_command_is_still_refused(name, change, message, stored, release, run):
     words = release["finished"][name]
     words = words[change] if isinstance(change, slice) else words + change
-    assert message in run(release["input"], "results", *words, code=73)
+    assert re.search(message, run(release["input"], "results", *words, code=73))
 
 
 def test_the_group_combines_old_and_new_results(stored, release, run):
@@ -73,13 +83,17 @@ def test_an_old_atlas_is_adapted_with_its_covariance(stored, release, run):
 
 @pytest.mark.parametrize("name", KILLED)
 def test_a_killed_fit_resumes(name, stored, release, run):
+    if name not in release["killed"]:
+        pytest.skip("this release did not offer it")
     out = stored / "killed" / name
     printed = run(release["input"], out, *release["killed"][name])
     assert "Resuming after round" in printed
     assert "afresh" not in printed
     assert not list(out.rglob("*.npz"))
-    run(release["input"], "whole", *release["killed"][name])
-    resumed, whole = (values_of(one(f, "*_dseg.nii.gz")) for f in (out, stored / "whole"))
+    path = one(out, "tpl*_dseg.nii.gz" if name == "hierarchical" else "*_dseg.nii.gz")
+    resumed = values_of(path)
+    run(release["input"], out, *release["killed"][name], "--overwrite")
+    whole = values_of(path)
     # Where the model has changed since, the chains go on under the new one.
     assert adjusted_rand_score(resumed[whole > 0], whole[whole > 0]) > 0.6
 
@@ -94,11 +108,15 @@ def keys_of(content, prefix=""):
 
 
 def test_every_output_name_column_and_sidecar_key_is_still_written(stored, frozen, release, run):
-    shutil.rmtree(stored / "results")
-    for words in release["finished"].values():
-        run(release["input"], "results", *words)
-    for name in snapshot(frozen / "results"):
-        old, new = frozen / "results" / name, stored / "results" / name
+    names = []
+    for folder, commands in (("results", "finished"), ("atlases", "with_atlases")):
+        if commands in release:
+            shutil.rmtree(stored / folder)
+            names += [f"{folder}/{name}" for name in snapshot(frozen / folder)]
+            for words in release[commands].values():
+                run(release["input"], folder, *words)
+    for name in names:
+        old, new = frozen / name, stored / name
         assert new.is_file()
         if name.endswith(".tsv"):
             columns = [
