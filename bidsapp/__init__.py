@@ -6,7 +6,7 @@ The names in ``__all__`` are the public API. Every submodule is internal.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["GroupAtlas", "Parcellation", "Parcellator", "__version__", "group_atlas", "parcellate"]
 
 _HOMES = {
