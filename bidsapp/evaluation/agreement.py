@@ -81,3 +81,9 @@ def parcel_consistency(labels: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return each parcel's Dice with its best match, averaged over samples (thesis, paper A)."""
     best = [_dice(_overlaps(labels, one), labels, one).max(axis=1).toarray() for one in samples]
     return np.mean(best, axis=0).ravel()
+
+
+def node_agreement(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return, for each node, the Dice of its parcel in `first` with its parcel in `second`."""
+    dice = _dice(_overlaps(first, second), first, second)
+    return np.asarray(dice[first, second], np.float32).ravel()

@@ -8,7 +8,7 @@ import numpy as np
 
 from bidsapp.arrays import unit_rows
 from bidsapp.evaluation.agreement import agreement
-from bidsapp.evaluation.dcbc import dcbc
+from bidsapp.evaluation.dcbc import MEASURES
 from bidsapp.evaluation.fit import goodness_of_fit, task_inhomogeneity
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.evaluation.uncertainty import Interval, jackknife, over_participants
@@ -75,12 +75,15 @@ def yardsticks(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dic
 
 
 def held_out_dcbc(
-    labels: Sequence[np.ndarray], halves: Sequence[Half], geometry: Geometry
+    labels: Sequence[np.ndarray],
+    halves: Sequence[Half],
+    geometry: Geometry,
+    measure: str = "local_dcbc",
 ) -> np.ndarray:
-    """Score each half's labels on the other's participants; a row of `dcbc` for each."""
+    """Score each half's labels on the other's participants; a row of the measure for each."""
     return np.array(
         [
-            dcbc(ours, geometry.pairs, correlations, geometry.blocks)
+            MEASURES[measure](ours, geometry.pairs, correlations, geometry.blocks)
             for ours, other in zip(labels, halves[::-1], strict=True)
             for correlations in other.correlations
         ]
@@ -121,26 +124,28 @@ def compare_halves(
 ) -> list[dict]:
     """Score the two halves' `labels`, then each yardstick with the same numbers of parcels.
 
-    `references` are fixed parcellations to score too. `dcbc_lead` is the result's over a row's.
+    `references` are fixed parcellations to score too. `_lead` is the result's over a row's.
     """
     counts = [len(np.unique(ours)) for ours in labels]
     first, second = map_threads(yardsticks, halves, [geometry] * 2, counts, [seed + 1, seed + 2])
     others = {other: [first[other], second[other]] for other in first}
     others |= {other: [fixed] * 2 for other, fixed in (references or {}).items()}
     candidates = [labels, *others.values()]
-    coefficients = [held_out_dcbc(pair, halves, geometry) for pair in candidates]
+    coefficients = {
+        measure: [held_out_dcbc(pair, halves, geometry, measure) for pair in candidates]
+        for measure in MEASURES
+    }
     rows: list[dict] = []
-    for title, pair, scores, theirs in zip(
-        [name, *others],
-        candidates,
-        map_threads(partial(_scores, halves=halves), candidates),
-        coefficients,
-        strict=True,
-    ):
-        row = {"parcellation": title, "role": "yardstick" if rows else "result", **scores}
-        row |= interval(theirs).columns("dcbc")
-        if rows:
-            row |= interval(coefficients[0] - theirs).columns("dcbc_lead")
+    described = map_threads(partial(_scores, halves=halves), candidates)
+    for number, (title, pair) in enumerate(zip([name, *others], candidates, strict=True)):
+        row = {
+            "parcellation": title,
+            "role": "yardstick" if rows else "result",
+            **described[number],
+        }
+        for measure, scores in coefficients.items():
+            row |= interval(scores[number]).columns(measure)
+            row |= interval(scores[0] - scores[number]).columns(f"{measure}_lead") if rows else {}
         maps = [half.z_maps for half in halves[::-1] if half.z_maps is not None]
         if len(maps) == 2:
             row["task_inhomogeneity"] = float(np.mean(list(map(task_inhomogeneity, pair, maps))))
@@ -150,10 +155,10 @@ def compare_halves(
 
 def dcbc_by_count(path: Iterable[np.ndarray], held_out: Half, geometry: Geometry) -> list[dict]:
     """Score parcellations of one half at several scales on the other."""
-    return [
-        {"n_parcels": count_parcels(labels)}
-        | jackknife(
-            dcbc(labels, geometry.pairs, held_out.correlations[0], geometry.blocks)
-        ).columns("dcbc")
-        for labels in path
-    ]
+    rows: list[dict] = []
+    for labels in path:
+        rows.append({"n_parcels": count_parcels(labels)})
+        for name, measure in MEASURES.items():
+            scores = measure(labels, geometry.pairs, held_out.correlations[0], geometry.blocks)
+            rows[-1] |= jackknife(scores).columns(name)
+    return rows

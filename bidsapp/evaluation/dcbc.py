@@ -2,7 +2,8 @@
 
 It is the correlation of pairs of nodes within parcels, less that of pairs between parcels, at equal
 distance. Bins of distance weigh n_within n_between / (n_within + n_between). Smoothness alone gives
-0.
+0, but parcels can score by being large where the data are smooth. The *local* DCBC rules that out:
+it compares only pairs that share their first node.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,10 @@ def _add_products(data: np.ndarray, first: np.ndarray, second: np.ndarray, out: 
 
 
 class Pairs(NamedTuple):
-    """A sample of pairs of nodes, and the number of the bin of distance that each is in."""
+    """A sample of pairs of nodes, and the number of the bin of distance that each is in.
+
+    Pairs with one first node and one bin lie next to each other.
+    """
 
     first: np.ndarray
     second: np.ndarray
@@ -74,3 +78,38 @@ def dcbc(
     return np.sum(weights * (means[..., 1] - means[..., 0]), axis=1) / np.where(
         total, total, np.nan
     )
+
+
+@inner
+def _tally_by_node(
+    pairs: Pairs, correlations: np.ndarray, labels: np.ndarray, blocks: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add each first node and bin's (weighted difference, weight) to its block's row of `sums`."""
+    n_all = n_within = total = total_within = 0.0
+    for pair in range(len(correlations)):
+        first = pairs.first[pair]
+        if not np.isnan(correlations[pair]):
+            within = labels[first] == labels[pairs.second[pair]]
+            n_all, total = n_all + 1, total + correlations[pair]
+            n_within, total_within = n_within + within, total_within + within * correlations[pair]
+        following = min(pair + 1, len(correlations) - 1)
+        same = pairs.first[following] == first and pairs.bins[following] == pairs.bins[pair]
+        if n_all and not (same and following > pair):
+            sums[blocks[first], 0] += total_within - total * n_within / n_all
+            sums[blocks[first], 1] += n_within * (n_all - n_within) / n_all
+            n_all = n_within = total = total_within = 0.0
+
+
+def local_dcbc(
+    labels: np.ndarray, pairs: Pairs, correlations: np.ndarray, blocks: np.ndarray
+) -> np.ndarray:
+    """Return the local coefficient, then its value without each block of nodes; NaN as `dcbc`."""
+    sums = np.zeros((blocks.max() + 1, 2))
+    _tally_by_node(
+        pairs, correlations.astype(np.float32, copy=False), labels.astype(np.int32), blocks, sums
+    )
+    differences, weights = leave_one_out(sums).T
+    return differences / np.where(weights > 1e-6, weights, np.nan)
+
+
+MEASURES = {"dcbc": dcbc, "local_dcbc": local_dcbc}

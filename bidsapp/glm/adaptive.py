@@ -49,6 +49,13 @@ def noise_maps(
     return maps * np.float32(np.sqrt(variance / max(np.mean(maps**2), 1e-30)))
 
 
+def shrinkage(maps: np.ndarray, smoother: Callable[[float], Smooth]) -> np.ndarray:
+    """Return each node's gain, from 0 to 1, given nodes × (an effect, then its `noise_maps`)."""
+    squares = np.column_stack([maps[:, 0] ** 2, np.mean(maps[:, 1:] ** 2, axis=1)])
+    power, noise = smoother(_LOCAL_MM)(squares).T
+    return (power / np.maximum(power + noise, 1e-30)) ** 2
+
+
 @dataclass(frozen=True)
 class PartialPooling:
     """`weights` on `parts` sum to 1. By contrast: the pooled effects, and their shrinkage."""
@@ -81,14 +88,10 @@ class PartialPooling:
         root = np.linalg.cholesky(gram)
         weights = nnls(root.T, np.linalg.solve(root, target))[0]
         weights += _SHRINKAGE_TO_EVEN * (weights.sum() + 0.05)
-        pooling, local = cls(parts, weights / weights.sum(), {}, {}), smoother(_LOCAL_MM)
+        pooling = cls(parts, weights / weights.sum(), {}, {})
         for name, columns in maps.items():
             pooled = pooling.pool(columns, spread)
-            power, noise = local(
-                np.column_stack([pooled[:, 0] ** 2, np.mean(pooled[:, 1:] ** 2, axis=1)])
-            ).T
-            pooling.effects[name] = pooled[:, 0]
-            pooling.gains[name] = (power / np.maximum(power + noise, 1e-30)) ** 2
+            pooling.effects[name], pooling.gains[name] = pooled[:, 0], shrinkage(pooled, smoother)
         return pooling
 
     def pool(self, values: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -1,21 +1,18 @@
-"""The noise's autocorrelation, estimated well enough to keep z maps calibrated.
+"""The autocorrelation that the noise of all series shares, as an AR(p) model.
 
-Residuals understate it, since the fit removes slow noise (Worsley et al. 2002), and one series
-estimates it too noisily. So series are binned, each bin gets a bias-corrected AR(p) model, and bins
-are drawn towards the common model by as much as they differ by chance alone.
+Residuals understate it, since the fit removes slow noise. That is corrected as in Worsley et al.
+(2002).
 """
 
-from collections.abc import Iterator
-
 import numpy as np
-from scipy.linalg import solve_toeplitz
+from scipy.fft import dct
+from scipy.linalg import solve_toeplitz, solve_triangular
 from scipy.signal import lfilter, lfiltic
 
-from bidsapp.arrays import row_chunks
+from bidsapp.arrays import probe_rows, unit_rows
 from bidsapp.glm.design import Design
 
 _MEMORY_SECONDS = 8.0
-_MOST_BINS = 16
 
 
 def _extended(head: np.ndarray, length: int) -> np.ndarray:
@@ -31,80 +28,42 @@ def _extended(head: np.ndarray, length: int) -> np.ndarray:
     return np.r_[head, lfilter([1], recursion, np.zeros(length), zi=state)[0]][:length]
 
 
-class NoiseEstimator:
-    def __init__(self, design: Design) -> None:
-        volumes = design.volumes - design.volumes[0]
-        self.volumes, self.span = volumes, int(volumes[-1]) + 1
-        self.lags = np.abs(np.subtract.outer(volumes, volumes)).astype(np.int32)
-        self.basis = np.linalg.qr(design.matrix)[0]
-        order = int(np.clip(np.ceil(_MEMORY_SECONDS / design.t_r), 2, 12))
-        self.order = max(min(order, design.degrees_of_freedom // 10), 1)
-        self.n_independent = design.degrees_of_freedom
-        # Row l gives the expected lag-l product of residuals from the true autocovariance.
-        self.bias = np.array([self._expected_products(lag) for lag in range(self.order + 1)])
+def _corrected(observed: np.ndarray, lags: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Find the autocorrelation whose residuals from `basis` would show the `observed` first lags.
 
-    def _expected_products(self, lag: int) -> np.ndarray:
-        pairs = (self.lags == lag) * (0.5 if lag else 1.0)
-        pairs -= self.basis @ (self.basis.T @ pairs)
-        pairs -= (pairs @ self.basis) @ self.basis.T
-        return np.bincount(self.lags.ravel(), pairs.ravel(), self.span)
+    `lags` has the distance between each pair of volumes.
+    """
+    span, n_head = lags.max() + 1, len(observed)
+    # Row l gives the expected lag-l product of residuals from the true autocovariance.
+    bias = np.empty((n_head, span))
+    for lag in range(n_head):
+        pairs = (lags == lag) * (0.5 if lag else 1.0)
+        pairs -= basis @ (basis.T @ pairs)
+        pairs -= (pairs @ basis) @ basis.T
+        bias[lag] = np.bincount(lags.ravel(), pairs.ravel(), span)
+    near = np.linalg.pinv(bias[:, :n_head], 1e-3)
+    head = near @ observed
+    for _ in range(5):
+        if head[0] <= 0:
+            return np.eye(1, span)[0]
+        full = _extended(head, span)
+        head = head[0] * full[:n_head] + near @ (observed - head[0] * bias @ full)
+    return _extended(head, span) if head[0] > 0 else full
 
-    def _residual_correlations(self, series: np.ndarray) -> np.ndarray:
-        basis, products = self.basis.astype(np.float32), np.empty((len(series), self.order + 1))
-        for rows in row_chunks(*series.shape):
-            chunk = series[rows]
-            spaced = np.zeros((len(chunk), self.span), np.float32)
-            spaced[:, self.volumes] = chunk - (chunk @ basis) @ basis.T
-            for lag in range(self.order + 1):
-                products[rows, lag] = np.einsum(
-                    "ij,ij->i", spaced[:, lag:], spaced[:, : self.span - lag]
-                )
-        return products / np.where(products[:, :1] > 0, products[:, :1], np.inf)
 
-    def _corrected(self, observed: np.ndarray) -> np.ndarray:
-        """Find the autocorrelation whose residuals would show the observed one."""
-        near = np.linalg.pinv(self.bias[:, : self.order + 1], 1e-3)
-        head = near @ observed
-        for _ in range(5):
-            if head[0] <= 0:
-                return np.eye(1, self.span)[0]
-            full = _extended(head, self.span)
-            head = head[0] * full[: self.order + 1] + near @ (observed - head[0] * self.bias @ full)
-        return _extended(head, self.span) if head[0] > 0 else full
-
-    def bins(self, series: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield rows of `series` and their noise's correlation matrix, leaving out flat rows."""
-        observed = self._residual_correlations(series)
-        live = np.flatnonzero(observed[:, 0] > 0)
-        if len(live) == 0:
-            return
-        # The mean of a ratio falls short of the ratio of means by about 2ρ/n.
-        observed[:, 1:] *= 1 + 2 / self.n_independent
-        common, first = observed[live].mean(axis=0), observed[live, 1]
-        chance = self._chance_variance(self._corrected(common))
-        real = max(1 - chance / max(first.var(), 1e-12), 0)
-        n_bins = int(min(1 + np.sqrt(real * first.var()) / 0.01, _MOST_BINS, len(live)))
-        low, high = np.percentile(first, [0.5, 99.5])
-        edges = np.linspace(low, high, n_bins + 1)[1:-1]
-        membership = np.digitize(first, edges)
-        for number in np.unique(membership):
-            rows = live[membership == number]
-            shrunk = common + real * (observed[rows].mean(axis=0) - common)
-            # A small bin's higher lags are mostly chance: let them follow the first lag instead.
-            trust = len(rows) / (len(rows) + 20)
-            follow = self._following(observed[live], shrunk[1])
-            yield rows, self._corrected(trust * shrunk + (1 - trust) * follow)[self.lags]
-
-    @staticmethod
-    def _following(observed: np.ndarray, first_lag: float) -> np.ndarray:
-        """Predict all lags from the first, by regression over the series."""
-        mean = observed.mean(axis=0)
-        centred = observed - mean
-        slope = centred[:, 1] @ centred / max(centred[:, 1] @ centred[:, 1], 1e-12)
-        return mean + slope * (first_lag - mean[1])
-
-    def _chance_variance(self, correlation: np.ndarray) -> float:
-        """Return the sampling variance of the first lag (Bartlett's formula)."""
-        rho = np.r_[correlation, 0, 0]
-        terms = rho[2:] + rho[:-2] - 2 * rho[1] * rho[1:-1]
-        return float(terms @ terms) / self.n_independent
+def autoregressive_whitener(series: np.ndarray, design: Design) -> np.ndarray:
+    """Return frequencies × volumes: the map from the typical series' noise to white noise."""
+    volumes, n_free = design.volumes - design.volumes[0], design.degrees_of_freedom
+    order = int(np.clip(np.ceil(_MEMORY_SECONDS / design.t_r), 2, 12))
+    order = max(min(order, n_free // 10), 1)
+    basis = np.linalg.qr(design.matrix)[0]
+    live = np.flatnonzero(series.any(axis=1))
+    probes = series[live[probe_rows(len(live))]].astype(float)
+    spaced = np.zeros((len(probes), volumes[-1] + 1))
+    spaced[:, volumes] = unit_rows(probes - (probes @ basis) @ basis.T)
+    products = np.array([np.sum(spaced[:, n:] * spaced[:, :-n]) for n in range(1, order + 1)])
+    # The mean of a ratio falls short of the ratio of means by about 2ρ/n.
+    observed = np.r_[1, products / max(len(probes), 1) * (1 + 2 / n_free)]
+    lags = np.abs(np.subtract.outer(volumes, volumes)).astype(np.int32)
+    root = np.linalg.cholesky(_corrected(observed, lags, basis)[lags])
+    return dct(solve_triangular(root, np.eye(len(root)), lower=True), norm="ortho", axis=0)

@@ -1,11 +1,12 @@
 """Design matrices, and which contrasts they can estimate."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+
+from bidsapp.glm.response import convolved
 
 FEWEST_DEGREES_OF_FREEDOM = 8
 _NEGLIGIBLE = 1e-4
@@ -16,7 +17,8 @@ class Events:
     """One entry per modelled event; `amplitudes` default to 1.
 
     `response` is one of nilearn's models. Its derivatives add the regressors `NAME_derivative` and
-    `NAME_dispersion`. `columns` are further regressors, with one value per acquired volume.
+    `NAME_dispersion`. `responses` replace it for single conditions. `columns` are further
+    regressors, with one value per acquired volume.
     """
 
     onsets: np.ndarray
@@ -25,6 +27,7 @@ class Events:
     amplitudes: np.ndarray | None = None
     response: str = "spm"
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    responses: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> set[str]:
@@ -37,23 +40,23 @@ class Events:
             zip(np.round(self.onsets).astype(int).tolist(), self.conditions, strict=True)
         )
 
-    def regressors(self, frame_times: np.ndarray) -> dict[str, np.ndarray]:
-        """Convolve each condition with the response, at evenly spaced times."""
-        from nilearn.glm.first_level import compute_regressor
+    def response_of(self, condition: str) -> str:
+        return self.responses.get(condition, self.response)
 
-        regressors, names = {}, np.array(self.conditions, object)
-        amplitudes = np.ones(len(names)) if self.amplitudes is None else self.amplitudes
-        for condition in sorted(set(self.conditions)):
-            rows = (names == condition) & (self.onsets < frame_times[-1])
-            events = np.array([self.onsets[rows], self.durations[rows], amplitudes[rows]])
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                columns = compute_regressor(events, self.response.replace("+", " + "), frame_times)[
-                    0
-                ]
-            for ending, column in zip(("", "_derivative", "_dispersion"), columns.T, strict=False):
-                regressors[condition + ending] = column
-        return regressors | dict(self.columns)
+    def of_condition(self, condition: str) -> np.ndarray:
+        """Return 3 × events: onsets, durations and amplitudes."""
+        amplitudes = np.ones(len(self.onsets)) if self.amplitudes is None else self.amplitudes
+        rows = np.array(self.conditions, object) == condition
+        return np.array([self.onsets, self.durations, amplitudes])[:, rows]
+
+    def regressors(self, frame_times: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            condition + ending: column
+            for condition in sorted(set(self.conditions))
+            for ending, column in convolved(
+                self.of_condition(condition), frame_times, self.response_of(condition)
+            ).items()
+        } | dict(self.columns)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ from bidsapp.glm.arms import (
 )
 from bidsapp.glm.design import Design
 from bidsapp.glm.model import Effect, Weights, fit_run, second_level
-from bidsapp.glm.thresholds import FEWEST_TO_FLIP, Thresholding, flipped_extremes
+from bidsapp.glm.thresholds import Thresholding, flipped_extremes
+from bidsapp.graph.labels import count_parcels
 from bidsapp.models.result import Parcellation
 
 
@@ -78,17 +79,32 @@ class ArmsFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Glm:
-    """The runs of a GLM, which are combined as fixed effects, and what is asked of them."""
+    """The runs of a GLM, which are combined as fixed effects, and what is asked of them.
+
+    `peaks` has, by regressor, the height that its percent signal change refers to; 1 if absent.
+    """
 
     runs: Sequence[CleanData]
     designs: Sequence[Design]
     contrasts: Weights
     seeds: Mapping[str, Seed] = field(default_factory=dict)
     test: Thresholding = field(default_factory=Thresholding)
+    peaks: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def covered(self) -> np.ndarray:
         return np.any([run.spread > 0 for run in self.runs], axis=0)
+
+    @cached_property
+    def _also_at_peaks(self) -> Weights:
+        """Return the contrasts, and under `NAME%` each one as a contrast of peak responses."""
+        return {
+            **self.contrasts,
+            **{
+                f"{name}%": {key: w * self.peaks.get(key, 1) for key, w in weights.items()}
+                for name, weights in self.contrasts.items()
+            },
+        }
 
     def _seeded(self, name: str) -> "Glm":
         """Return the GLM whose one regressor is a seed's mean, the same for every arm."""
@@ -113,11 +129,11 @@ class Glm:
                 if arm.smoother and arm.labels is not None
                 else None
             )
-            wanted = with_null and extremes is None
+            n_maps = self.test.n_null_maps if with_null and extremes is None else 0
             fits[number], drawn = fit_run(
-                arm.pool(run.data, run.spread), design, self.contrasts, smoother, wanted
+                arm.pool(run.data, run.spread), design, self._also_at_peaks, smoother, n_maps
             )
-            extremes = drawn if wanted else extremes
+            extremes = drawn if n_maps else extremes
         return fits, extremes
 
     def _maps(
@@ -143,7 +159,8 @@ class Glm:
                 None,
             )
             fits, extremes = self._run_effects(arm, with_null=known is None)
-            threshold = known if extremes is None else self.test.family_wise(extremes)
+            n_tests = len(self.covered) if arm.labels is None else count_parcels(arm.labels)
+            threshold = known if extremes is None else self.test.family_wise(extremes, n_tests)
             maps = self._maps(arm, fits, threshold or np.inf)
         for name, seed in self.seeds.items():
             maps |= self._seeded(name).fit_arm(apart_from(arm, seed.zone), thresholds)[0]
@@ -167,7 +184,7 @@ class Glm:
             for run, fit in zip(self.runs, fits, strict=True)
             if name in fit
         ]
-        if any(percent is None for percent, _ in used):
+        if not used or any(percent is None for percent, _ in used):
             return None
         total = sum(percent * effect.total for percent, effect in used)
         return total / np.maximum(sum(effect.n_runs for _, effect in used), 1)
@@ -204,7 +221,7 @@ class Glm:
         arms = arms | {"voxel": voxel_arm()}
         maps = {name: {arm: by_arm[arm][name] for arm in by_arm} for name in voxel}
         for name in tasks:
-            percent = self._percent(name, fits)
+            percent = self._percent(f"{name}%", fits)
             for arm, one in maps[name].items():
                 gain = pooling.gains[name] if arm == "adaptive" else np.float32(1)
                 pooled = None if percent is None else gain * arms[arm].of_map(percent, self.covered)
@@ -215,8 +232,5 @@ class Glm:
 def group_map(effects: np.ndarray, test: Thresholding) -> StatMap:
     """Test nodes × participants effects against 0; NaN marks a node that one lacks."""
     mean = second_level(list(effects.T))
-    if effects.shape[1] >= FEWEST_TO_FLIP:
-        threshold = test.family_wise(flipped_extremes(effects))
-    else:
-        threshold = test.bonferroni(len(effects))
-    return StatMap(mean.z, mean.size, mean.z, test, threshold)
+    extremes = flipped_extremes(effects, test.n_flips(effects.shape[1]))
+    return StatMap(mean.z, mean.size, mean.z, test, test.family_wise(extremes, len(effects)))

@@ -14,6 +14,8 @@ ACTIVE_SHARES = (0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
 HEADLINE_SHARE = 0.1
 SMOOTHING_WIDTHS_MM = (3, 4, 5, 6, 8)
 RANDOM_CONTROL = "adaptive-random"
+# Ends the name of smoothing that is followed by the adaptive arm's shrinkage.
+SHRUNK = "-shrunk"
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> float:
@@ -91,24 +93,28 @@ def effect_prediction(estimate: np.ndarray, held_out: np.ndarray, blocks: np.nda
     return (sxy - sx * sy / n) / np.sqrt(np.where(variances > 1e-9 * sxx * syy, variances, np.inf))
 
 
-def best_smoothing(scores: Mapping[str, float]) -> str:
-    """Name the width that predicted best, with hindsight."""
-    return max((arm for arm in scores if arm.startswith("smoothing")), key=scores.__getitem__)
+def best_smoothing(scores: Mapping[str, float], shrunk: bool = False) -> str | None:
+    """Name the width that predicted best, with hindsight. Seed maps have no shrunk ones."""
+    arms = [arm for arm in scores if arm.startswith("smoothing") and arm.endswith(SHRUNK) == shrunk]
+    return max(arms, key=scores.__getitem__, default=None)
 
 
 def prediction_rows(
     scores: Mapping[str, np.ndarray], interval: Callable[[np.ndarray], Interval]
 ) -> list[dict]:
     """Give each arm's score its interval, and its leads over smoothing and single nodes."""
-    own = {arm: interval(values) for arm, values in scores.items()}
-    rival = best_smoothing({arm: one.value for arm, one in own.items()})
-    return [
-        {"arm": arm}
-        | own[arm].columns("effect_prediction")
-        | interval(values - scores[rival]).columns("lead_over_smoothing")
-        | interval(values - scores["voxel"]).columns("lead_over_voxel")
-        for arm, values in scores.items()
-    ]
+    values = {arm: interval(one).value for arm, one in scores.items()}
+    rivals = {
+        "lead_over_smoothing": best_smoothing(values),
+        "lead_over_voxel": "voxel",
+        "lead_over_shrunk_smoothing": best_smoothing(values, shrunk=True),
+    }
+    rows = []
+    for arm, ours in scores.items():
+        rows.append({"arm": arm, **interval(ours).columns("effect_prediction")})
+        for name, rival in rivals.items():
+            rows[-1] |= interval(ours - scores[rival]).columns(name) if rival else {}
+    return rows
 
 
 def paired_test(ours: np.ndarray, theirs: np.ndarray) -> dict[str, float]:

@@ -27,24 +27,24 @@ def _voxel_pairs(part: Voxels, subset: np.ndarray, share: float, rng: np.random.
     reach = np.minimum(np.maximum(_VOLUME_REACH_MM // sizes, 1), np.array(part.shape) - 1).astype(
         int
     )
-    steps = np.argwhere(np.ones(2 * reach + 1)) - reach
-    steps = steps[len(steps) // 2 + 1 :]
+    steps = np.argwhere(np.ones(reach + 1))[1:]
     steps = steps[np.linalg.norm(steps * sizes, axis=1) <= max(_VOLUME_REACH_MM, sizes.max())]
     node = np.full(part.shape, -1, np.int32)
     node.flat[part.flat(subset)] = np.arange(len(subset))
     node = np.pad(node, reach[:, None], constant_values=-1)
     cells = np.flatnonzero(node >= 0)
-    n_possible, wanted = len(cells) * len(steps), int(share * _N_PAIRS * 1.3)
+    # A node and a bin are drawn together with all their mirror images, which the local DCBC needs.
+    n_possible, wanted = len(cells) * len(steps), int(share * _N_PAIRS / 4)
     chosen = (
-        np.arange(n_possible)
-        if n_possible <= wanted
-        else np.sort(rng.integers(n_possible, size=wanted))
+        np.arange(n_possible) if n_possible <= wanted else rng.integers(n_possible, size=wanted)
     )
-    origin, step = np.divmod(chosen, max(len(steps), 1))
-    offsets = steps @ (np.array(node.strides) // node.itemsize)
-    first, second = node.flat[cells][origin], node.ravel()[cells[origin] + offsets[step]]
-    bins = np.unique(np.abs(steps), axis=0, return_inverse=True)[1].ravel()[step]
-    return Pairs(first[second >= 0], second[second >= 0], bins[second >= 0])
+    origin, bins = np.divmod(np.unique(chosen), max(len(steps), 1))
+    flips = np.argwhere(np.ones((2, 2, 2)))
+    offsets = steps[:, None] * (1 - 2 * flips) @ (np.array(node.strides) // node.itemsize)
+    distinct = np.all(flips <= steps[:, None], axis=2)
+    second = node.ravel()[cells[origin, None] + offsets[bins]]
+    row, flip = np.nonzero((second >= 0) & distinct[bins])
+    return Pairs(node.flat[cells][origin[row]], second[row, flip], bins[row])
 
 
 def _vertex_pairs(
@@ -60,9 +60,12 @@ def _vertex_pairs(
     for some in np.array_split(anchors, len(anchors) // 100 + 1):
         distances = dijkstra(matrix, indices=some, limit=_SURFACE_REACH_MM)
         row, other = np.nonzero(np.isfinite(distances) & (distances > 0))
-        kept = rng.random(len(row)) * len(row) < _N_PAIRS / _N_ANCHORS * len(some)
-        row, other = row[kept], other[kept]
-        columns.append((some[row], other, np.ceil(distances[row, other])))
+        bins = np.ceil(distances[row, other]).astype(int)
+        # Rings around a vertex are drawn whole, for the local DCBC.
+        drawn = rng.random((len(some), int(_SURFACE_REACH_MM) + 1)) * len(row)
+        kept = np.flatnonzero(drawn[row, bins] < _N_PAIRS / _N_ANCHORS * len(some))
+        kept = kept[np.lexsort((bins[kept], row[kept]))]
+        columns.append((some[row[kept]], other[kept], bins[kept]))
     return Pairs(*map(np.concatenate, zip(*columns, strict=True)))
 
 

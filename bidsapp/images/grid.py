@@ -81,6 +81,10 @@ class Grid(ABC):
     def read(self, sites: np.ndarray) -> np.ndarray:
         """Read this grid's image as a float32 sites × volumes array."""
 
+    def blocks(self, sites: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the same in stretches of volumes, where the format lets that save memory."""
+        yield self.read(sites)
+
     @abstractmethod
     def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
         """Encode an all-sites × maps array, by hemisphere if each needs a file."""

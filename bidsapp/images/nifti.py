@@ -1,7 +1,7 @@
 """NIfTI volumes. Sites are voxels in RAS order, so a file's orientation never matters."""
 
 import gzip
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from io import BufferedIOBase, BytesIO
 from pathlib import Path
@@ -95,12 +95,8 @@ class NiftiGrid(Grid):
         stored = np.arange(self.n_sites).reshape(self.image.shape[:3], order="F")
         return orientations.apply_orientation(stored, nib.io_orientation(self.image.affine)).ravel()
 
-    def read(self, sites: np.ndarray) -> np.ndarray:
+    def blocks(self, sites: np.ndarray) -> Iterator[np.ndarray]:
         path, proxy, positions = self.paths[0], self.image.dataobj, self.file_order()[sites]
-        if not nib.is_proxy(proxy):
-            volumes = np.reshape(proxy, (self.n_sites, -1), order="F")
-            return volumes[positions].astype(np.float32, copy=False)
-        values = np.empty((len(sites), self.n_volumes), np.float32)
         volume_bytes = self.n_sites * proxy.dtype.itemsize
         step = max(_BLOCK_BYTES // volume_bytes, 1)
         with reading(path), _open(path) as stream, np.errstate(over="ignore", invalid="ignore"):
@@ -111,9 +107,18 @@ class NiftiGrid(Grid):
                 block = block.reshape(n_read, self.n_sites).take(positions, axis=1)
                 if (proxy.slope, proxy.inter) != (1, 0):
                     block = block * np.float64(proxy.slope) + np.float64(proxy.inter)
-                values[:, start : start + n_read] = block.T
+                yield block.astype(np.float32, copy=False).T
             # Reading past the end makes gzip verify its checksum.
             stream.read(1)
+
+    def read(self, sites: np.ndarray) -> np.ndarray:
+        if not nib.is_proxy(self.image.dataobj):
+            volumes = np.reshape(self.image.dataobj, (self.n_sites, -1), order="F")
+            return volumes[self.file_order()[sites]].astype(np.float32, copy=False)
+        values, start = np.empty((len(sites), self.n_volumes), np.float32), 0
+        for block in self.blocks(sites):
+            values[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
         return values
 
     def to_image(self, values: np.ndarray) -> Any:

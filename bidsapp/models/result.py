@@ -23,7 +23,8 @@ class Parcellation:
     labels : (n_nodes,) array
         Each node's parcel, from 0 to `n_parcels - 1`.
     stability : (n_nodes,) array
-        How often, over `samples`, a node is with the other nodes of its parcel. It is 1
+        Agreement between chains: how often, over `samples`, a node is with the other nodes of its
+        parcel. It is as high on noise as on a brain, so it is no measure of reliability. It is 1
         everywhere for the baselines, which have one sample.
     samples : (n_samples, n_nodes) array
         Parcellations drawn by the chains, chain after chain.

@@ -133,7 +133,7 @@ class _Paragraph:
             else "the maximum of null maps from rotated residuals"
         )
         if "participants" in self.summary and not self.is_first_release:
-            how = "the maximum under sign flips, or Bonferroni with under five participants"
+            how = "the maximum under sign flips, or Bonferroni where those cannot reach that p"
         return f"Maps were thresholded at a {sides}-sided family-wise p < {alpha:g} ({how})."
 
     def glm(self) -> Iterator[str]:

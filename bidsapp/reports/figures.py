@@ -60,16 +60,15 @@ def sizes(labels: np.ndarray) -> bytes:
 
 
 def scales(rows: list[dict], chosen: float) -> bytes:
-    counts, *bands = np.array(
-        [[row[k] for k in ("n_parcels", "dcbc", "dcbc_low", "dcbc_high")] for row in rows], float
-    ).T
+    keys = "n_parcels", "local_dcbc", "local_dcbc_low", "local_dcbc_high"
+    counts, *bands = np.array([[row[k] for k in keys] for row in rows], float).T
     figure, (axis,) = _chart(1)
     axis.fill_between(np.log2(counts), *bands[1:], alpha=0.25)
     axis.plot(np.log2(counts), bands[0], ".-")
     axis.axvline(np.log2(chosen), color="#999999", linestyle=":")
     axis.set_xticks(np.log2(counts), [f"{count:,.0f}" for count in counts])
     axis.set(xlabel="number of parcels")
-    _title(axis, "held-out DCBC")
+    _title(axis, "held-out local DCBC")
     return as_png(figure)
 
 

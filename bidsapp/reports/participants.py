@@ -27,7 +27,7 @@ def _row(record: dict[str, Any]) -> dict[str, Any]:
         "kept": n_kept / n_volumes,
         "motion": float(np.mean(motion)) if motion else None,
         "n_parcels": summary["n_parcels"],
-        "dcbc": summary["evaluation"][0].get("dcbc") if summary.get("evaluation") else None,
+        "dcbc": (summary.get("evaluation") or [{}])[0].get("local_dcbc"),
         "warnings": len(summary["notes"]),
         "outlying": [],
     }

@@ -1,9 +1,12 @@
 """A result in plain words. A win or a loss is claimed only where its 95% interval excludes 0."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from bidsapp.evaluation.comparison import WARDS
 from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
+from bidsapp.reports.corrections import known_faults
 
 _ARM_NAMES = {
     "voxel": "single nodes",
@@ -31,55 +34,76 @@ def _with_interval(row: dict[str, Any], key: str, form: str = ".3f") -> str:
     return f"{row[key]:{form}}{bounds}"
 
 
-def _against(ours: dict, others: dict[str, dict], names: tuple[str, ...], real: bool) -> str:
-    """Compare with the best of some versions of Ward. A win needs a lead over each of them."""
-    name = max(names, key=lambda one: others[one]["dcbc"])
-    rival = others[name]
-    if real and all(direction(others[one], "dcbc_lead") > 0 for one in names):
-        claim = "Their boundaries hold in new data better than"
-    elif direction(rival, "dcbc_lead") < 0 and direction(rival, "dcbc") > 0:
-        claim = "Their boundaries hold in new data worse than"
-    else:
-        claim = "There is no evidence that their boundaries differ in quality from"
-    return (
-        f"{claim} {WARDS[name]}: held-out DCBC is {ours['dcbc']:.3f} against {rival['dcbc']:.3f}, "
-        "a "
-        f"difference of {_with_interval(rival, 'dcbc_lead', '+.3f')}."
-    )
+@dataclass(frozen=True)
+class _Boundaries:
+    """The result's row of the evaluation, and the yardsticks' by name."""
 
+    ours: dict
+    others: dict[str, dict]
 
-def _boundaries(ours: dict, others: dict[str, dict]) -> list[str]:
-    if ours["dcbc"] is None:
-        return ["With one parcel there are no boundaries to test."]
-    real = direction(ours, "dcbc") > 0 and direction(others["random"], "dcbc_lead") > 0
-    sentences = [
-        _against(ours, others, ("ward", "ward4mm"), real),
-        _against(ours, others, ("ward+moves",), real),
-    ]
-    if not real:
-        sentences.append(
-            "Caution: there is no evidence that they follow the data. Random parcels have a DCBC "
-            f"of {others['random']['dcbc']:.3f}, and these are no better than random beyond "
-            "chance."
+    @property
+    def key(self) -> str:
+        """Name the measure. Releases before 0.3.0 had only the pooled one."""
+        return "local_dcbc" if "local_dcbc" in self.ours else "dcbc"
+
+    @property
+    def name(self) -> str:
+        return self.key.replace("_", " ").replace("dcbc", "DCBC")
+
+    def lead(self, other: str) -> int:
+        return direction(self.others[other], f"{self.key}_lead")
+
+    def difference(self, other: str) -> str:
+        return _with_interval(self.others[other], f"{self.key}_lead", "+.3f")
+
+    @property
+    def are_real(self) -> bool:
+        return direction(self.ours, self.key) > 0 and self.lead("random") > 0
+
+    def against(self, *names: str) -> str:
+        """Compare with the best of some versions of Ward. A win needs a lead over each of them."""
+        name = max(names, key=lambda one: self.others[one][self.key] or 0)
+        rival = self.others[name]
+        if self.are_real and all(self.lead(one) > 0 for one in names):
+            claim = "Their boundaries hold in new data better than"
+        elif self.lead(name) < 0 and direction(rival, self.key) > 0:
+            claim = "Their boundaries hold in new data worse than"
+        else:
+            claim = "There is no evidence that their boundaries differ in quality from"
+        return (
+            f"{claim} {WARDS[name]}: held-out {self.name} is {self.ours[self.key]:.3f} against "
+            f"{rival[self.key]:.3f}, a difference of {self.difference(name)}."
         )
-    if atlas := others.get("atlas"):
-        words = (
-            "There is no evidence that adapting changed",
-            "Adapting raised",
-            "Adapting lowered",
-        )
-        sentences.append(
-            f"{words[direction(atlas, 'dcbc_lead')]} the atlas's DCBC of {atlas['dcbc']:.3f}: the "
-            f"difference is {_with_interval(atlas, 'dcbc_lead', '+.3f')}."
-        )
-    return sentences
+
+    def sentences(self) -> Iterator[str]:
+        if any(row[self.key] is None for row in (self.ours, *self.others.values())):
+            yield "There are no boundaries to test."
+            return
+        yield self.against("ward", "ward4mm")
+        yield self.against("ward+moves")
+        if not self.are_real:
+            yield (
+                "Caution: there is no evidence that they follow the data. Random parcels have a "
+                f"{self.name} of {self.others['random'][self.key]:.3f}, and these are no better "
+                "than random beyond chance."
+            )
+        if atlas := self.others.get("atlas"):
+            words = (
+                "There is no evidence that adapting changed",
+                "Adapting raised",
+                "Adapting lowered",
+            )
+            yield (
+                f"{words[self.lead('atlas')]} the atlas's {self.name} of {atlas[self.key]:.3f}: "
+                f"the difference is {self.difference('atlas')}."
+            )
 
 
 def quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
     ours, others = rows[0], {row["parcellation"]: row for row in rows[1:]}
     if "dcbc" not in ours:
         return [_EARLIER]
-    sentences, key = _boundaries(ours, others), "adjusted_rand"
+    sentences, key = list(_Boundaries(ours, others).sentences()), "adjusted_rand"
     if shares_an_atlas:
         sentences.append("Both halves start from the atlas, so their agreement proves nothing.")
     elif ours["dcbc"] is not None:
@@ -98,24 +122,36 @@ def _glm(prediction: list[dict]) -> list[str]:
         return []
     scores = {arm: row["effect_prediction"] for arm, row in rows.items()}
     arm = max((one for one in rows if one in _ARM_NAMES), key=scores.__getitem__)
-    best, width = rows[arm], best_smoothing(scores)
+    best = rows[arm]
     if direction(best, "effect_prediction") <= 0:
         return [
             "In the GLM, there is no evidence that any arm predicts the effects of held-out "
             "data, so none is recommended. The highest correlation is "
             f"{_with_interval(best, 'effect_prediction')}."
         ]
-    words = ("There is no evidence that it differs from", "It is better than", "It is worse than")
-    sentences = [
+    return [
         f"In the GLM, use the {arm} arm ({_ARM_NAMES[arm]}): it predicts held-out effects best, "
         f"with a correlation of {scores[arm]:.3f} against {scores['voxel']:.3f} for single nodes. "
-        f"{words[direction(best, 'lead_over_smoothing')]} the best smoothing "
-        f"({width.removeprefix('smoothing')[:-2]} mm, {scores[width]:.3f}): the difference is "
-        f"{_with_interval(best, 'lead_over_smoothing', '+.3f')}."
+        + " ".join(_against_smoothing(arm, rows, scores))
     ]
-    if arm == "adaptive" and RANDOM_CONTROL in scores:
-        sentences[0] += f" With random parcels, this arm gives {scores[RANDOM_CONTROL]:.3f}."
-    return sentences
+
+
+def _against_smoothing(arm: str, rows: dict[str, dict], scores: dict[str, float]) -> Iterator[str]:
+    """Tell apart what shrinkage adds to smoothing, and what parcels add to both."""
+    plain, shrunk = best_smoothing(scores), best_smoothing(scores, shrunk=True)
+    assert plain
+    width = plain.removeprefix("smoothing").removesuffix("mm")
+    yield f"The best smoothing ({width} mm) gives {scores[plain]:.3f}."
+    if shrunk is None:
+        yield f"The arm's lead is {_with_interval(rows[arm], 'lead_over_smoothing', '+.3f')}."
+        return
+    for cause, row, key in (
+        ("Shrinking its weak effects", rows[shrunk], "lead_over_smoothing"),
+        ("Beyond that, pooling by parcels", rows["adaptive"], "lead_over_shrunk_smoothing"),
+    ):
+        verb = ("shows no clear gain", "helps", "does harm")[direction(row, key)]
+        yield f"{cause} {verb}: {_with_interval(row, key, '+.3f')}."
+    yield f"With random parcels, the adaptive arm gives {scores[RANDOM_CONTROL]:.3f}."
 
 
 def verdict(record: dict[str, Any]) -> list[str]:
@@ -134,6 +170,12 @@ def verdict(record: dict[str, Any]) -> list[str]:
         f"{summary['n_nodes']:,} {unit}{group} were divided into {summary['n_parcels']:,} parcels "
         f"({origin}), of {smallest:,.0f} to {largest:,.0f} {unit} (median {median:,.0f})."
     ]
+    if faults := known_faults(record):
+        sentences.insert(
+            0,
+            f"Caution: bayesparc {summary['version']} made this result. "
+            + " ".join([*faults, "Add --overwrite to make it anew."]),
+        )
     if summary.get("evaluation"):
         sentences += quality(summary["evaluation"], settings["method"] == "individual")
     else:
@@ -141,10 +183,6 @@ def verdict(record: dict[str, Any]) -> list[str]:
     if (outside := summary.get("outside_grey_matter")) is not None:
         advice = " To leave those out, use --mask gm." if outside > 0.1 else ""
         sentences.append(f"{outside:.0%} of the voxels lie outside grey matter.{advice}")
-    if summary["n_samples"] > 1:
-        sentences.append(
-            f"Mean stability is {summary['stability']:.2f}, where 1 means that every sample agrees."
-        )
     sentences += _glm(summary.get("prediction", []))
     if n_notes := len(summary["notes"]):
         sentences.append(

@@ -38,14 +38,14 @@ def _describe(view: View) -> dict[str, Any]:
 def viewer_data(
     views: list[View],
     labels: np.ndarray,
-    stability: np.ndarray,
+    agreement: np.ndarray | None,
     legend: LabelTable,
     z_maps: Mapping[str, np.ndarray],
 ) -> bytes:
     content = {
         "views": [_describe(view) for view in views],
         "labels": _packed(labels, "<i4"),
-        "stability": _packed(np.round(100 * stability), "u1"),
+        "agreement": None if agreement is None else _packed(np.round(100 * agreement), "u1"),
         "names": legend.names,
         "colours": as_hex(legend.colours),
         "sizes": np.bincount(labels, minlength=len(legend.names)).tolist(),

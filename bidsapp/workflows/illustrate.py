@@ -36,6 +36,7 @@ class Illustrated:
     maps: Maps
     design: np.ndarray | None = None
     variability: np.ndarray | None = None
+    agreement: np.ndarray | None = None
 
 
 def _peaks(by_arm: dict[str, StatMap], graph: Graph) -> list[int]:
@@ -50,11 +51,11 @@ def illustrate(products: Products, result: Illustrated, summary: dict[str, Any])
     picture, dice = Picture.of(views), summary.get("dice", [])
     drawn = {
         "parcels": maps.parcels(picture, labels, result.legend.colours),
-        "stability": maps.shares(picture, labels, result.stability, "stability"),
         "sizes": figures.sizes(labels),
     }
-    if result.variability is not None:
-        drawn["variability"] = maps.shares(picture, labels, result.variability, "variability")
+    for name in ("stability", "variability", "agreement"):
+        if (values := getattr(result, name)) is not None:
+            drawn[name] = maps.shares(picture, labels, values, name)
     if result.traces:
         drawn["traces"] = figures.traces(result.traces)
     if result.timecourses is not None and len(result.timecourses) > 1:
@@ -74,5 +75,5 @@ def illustrate(products: Products, result: Illustrated, summary: dict[str, Any])
     first_maps = {
         f"{label}, {arm}": one.z for label in list(shown)[:2] for arm, one in shown[label].items()
     }
-    content = viewer_data(views, labels, result.stability, result.legend, first_maps)
+    content = viewer_data(views, labels, result.agreement, result.legend, first_maps)
     return paths | {"viewer": products.figure("viewer", content, ".txt")}

@@ -9,6 +9,7 @@ import pandas as pd
 from bidsapp.bids.outputs.dataset import SOFTWARE
 from bidsapp.bids.outputs.products import Products
 from bidsapp.bids.spaces import Space
+from bidsapp.evaluation.agreement import node_agreement
 from bidsapp.evaluation.convergence import convergence
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, parcel_means
@@ -19,15 +20,21 @@ from bidsapp.images.structures import Vertices, Voxels
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.execution.job import Job
 
-STABILITY = "How often, over the ensemble, a node is with the other nodes of its parcel."
-EVALUATION = (
+_STABILITY = (
+    "How often a node is with the rest of its parcel, over the samples: agreement between chains, "
+    "or in a consensus between participants. Chains agree as well on noise as on a brain, so it "
+    "says nothing of whether a second scan would give the same parcels; see agreement."
+)
+_AGREEMENT = "Dice of the node's parcel in one half of the data with its parcel in the other."
+_EVALUATION = (
     "Parcels learned on one half of the data and scored on the other, both ways round, and the "
-    "agreement of the two halves. The yardsticks have the same numbers of parcels. dcbc_lead is "
-    "the result's DCBC less the row's; _low and _high bound 95% intervals."
+    "agreement of the two halves. The yardsticks have the same numbers of parcels. local_dcbc "
+    "compares each node only with itself. _lead is the result's score less the row's; _low and "
+    "_high bound 95% intervals."
 )
 _COLUMNS = {
     "n_nodes": "Voxels or vertices in the parcel.",
-    "stability": "Mean stability of the parcel's nodes.",
+    "stability": "Mean agreement between samples at the parcel's nodes; it is no retest measure.",
     **{axis: f"Mean {axis} of the parcel's nodes, in mm." for axis in "xyz"},
     "consistency": "Mean Dice with the best-matching parcel of each sample.",
     "between_participant_correlation": "Mean correlation of the parcel's time course over pairs.",
@@ -35,7 +42,7 @@ _COLUMNS = {
     "task_rank": "Rank by the product of consistency and between-participant correlation.",
 }
 _NODE_MAPS = {
-    "confidence": "Posterior probability of each node's label.",
+    "confidence": "Probability that the node's label is right.",
     "signal": "Each node's scaling of its parcel's time course, averaged over runs.",
     "noise": "Each node's noise SD, averaged over runs.",
 }
@@ -72,7 +79,7 @@ def stage_parcels(
     )
     described = {name: {"Description": _COLUMNS[name]} for name in table if name in _COLUMNS}
     paths = products.segmentation(labels, legend, table, described)
-    products.probabilities(stability, "stability", STABILITY)
+    products.probabilities(stability, "stability", _STABILITY)
     return {
         "kind": products.grid.kind,
         "dseg": paths,
@@ -81,6 +88,19 @@ def stage_parcels(
         "sizes": np.percentile(sizes[sizes > 0], [0, 50, 100]),
         "stability": float(stability.mean()),
     }
+
+
+def stage_evaluation(
+    products: Products, rows: list[dict], half_labels: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Stage the held-out scores, and stage and return the halves' agreement at each node."""
+    table = pd.DataFrame(rows)
+    # Columns keep the places that they had in earlier releases.
+    columns = sorted(table, key=lambda name: name.startswith("local"))
+    products.table(table[columns], "evaluation", _EVALUATION)
+    agreement = node_agreement(*half_labels)
+    products.probabilities(agreement, "agreement", _AGREEMENT)
+    return agreement
 
 
 def stage_diagnostics(

@@ -21,6 +21,13 @@ PREDICTION = (
     "Correlation of each arm's effects in one half with the unsmoothed effects of the other, with "
     "95% intervals. Rows whose contrast is n/a are means over the task contrasts."
 )
+_SHRUNK = " That of the adaptive arm is shrunk towards 0: report another arm's."
+_EFFECT = f"Mean effect of the contrast, in SDs of the cleaned signal.{_SHRUNK}"
+_PERCENT = (
+    "The contrast of the conditions' peak responses to one isolated event, in percent of the "
+    "node's mean signal. A participant's sidecar names each event under PercentReferenceEvent; a "
+    f"regressor without one counts per unit.{_SHRUNK}"
+)
 _CLUSTERS = "Connected groups of significant nodes, with the position of each peak in mm."
 _CLUSTER_COLUMNS = ("arm", "cluster", "x", "y", "z", "peak_z", "n_nodes", "parcel")
 # The table has them all; the page shows the first few.
@@ -35,25 +42,18 @@ def _stage_arm(
     products: Products, one: StatMap, metadata: dict[str, Any], **entities: str
 ) -> dict[str, Any]:
     test = one.test
-    rule = f"{'two' if test.two_sided else 'one'}-sided p < {test.alpha:g}"
     z = products.maps(one.z, "z", "Z score of the contrast.", metadata, **entities)
-    cuts = {"zfwe": (one.threshold, f"family-wise error: {rule}")}
+    cuts = {"zfwe": (one.threshold, f"family-wise error: {test}")}
     if test.correction == "fdr":
-        cuts["zfdr"] = one.fdr_threshold, f"false discovery rate: {rule}"
+        cuts["zfdr"] = one.fdr_threshold, f"false discovery rate: {test}"
     for stat, (threshold, words) in cuts.items():
         kept = np.where(one.above(threshold), one.z, np.float32(0))
         products.maps(kept, stat, f"Z scores past the threshold for the {words}.", None, **entities)
+    files = {"effect": products.maps(one.effect, "effect", _EFFECT, None, **entities), "z": z}
     if one.percent is not None:
-        description = "Mean effect of the contrast, in percent of the node's mean signal."
-        products.maps(one.percent.astype(np.float32), "percent", description, None, **entities)
-    description = "Mean effect of the contrast, in SDs of the cleaned signal."
-    effect = products.maps(one.effect, "effect", description, None, **entities)
-    return {
-        "threshold": one.chosen_threshold,
-        "n_active": int(one.significant.sum()),
-        "effect": effect,
-        "z": z,
-    }
+        percent = one.percent.astype(np.float32)
+        files["percent"] = products.maps(percent, "percent", _PERCENT, None, **entities)
+    return {"threshold": one.chosen_threshold, "n_active": int(one.significant.sum()), **files}
 
 
 def stage_maps(

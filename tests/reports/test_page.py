@@ -82,7 +82,7 @@ def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
     seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
     assert (seen["title"], seen["pictures"]) == ("sub-01: bayesparc report", 3)
     assert re.fullmatch(
-        r"parcel\d+: \d+ nodes; stability here [\d.]+; z = [-\d.]+", seen["readout"]
+        r"parcel\d+: \d+ nodes; the halves agree [\d.]+ here; z = [-\d.]+", seen["readout"]
     )
     assert len(seen["images"]) >= 8
     assert min(seen["images"]) > 100

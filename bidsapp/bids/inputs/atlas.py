@@ -35,6 +35,8 @@ class Atlas:
     ----------
     rows : (n_sites,) array
         Each site's parcel, as a position in `indices` and `names`, or -1.
+    sizes : (n_parcels,) array
+        How many sites each parcel has, or would have if the data's field of view held all of it.
     probability_files
         Maps with one volume for each parcel, in that order, or none.
     sources, later_sources
@@ -42,6 +44,7 @@ class Atlas:
     """
 
     rows: np.ndarray
+    sizes: np.ndarray
     indices: np.ndarray
     names: list[str]
     colours: np.ndarray | None
@@ -191,6 +194,33 @@ def _whole_labels(source: Grid) -> np.ndarray:
     return np.maximum(labels, 0).astype(np.int64)
 
 
+def _likeliest_labels(source: Grid) -> np.ndarray:
+    """Number each site by its highest map, from 1, with 0 where all are negligible."""
+    labels, highest, start = np.zeros(source.n_sites, np.int64), np.zeros(source.n_sites), 1
+    for block in source.blocks(np.arange(source.n_sites)):
+        block = np.nan_to_num(block, posinf=0, neginf=0)
+        tops = block.max(axis=1)
+        labels = np.where(tops > highest, start + block.argmax(axis=1), labels)
+        highest, start = np.maximum(highest, tops), start + block.shape[1]
+    return labels * (highest >= _NEGLIGIBLE * highest.max())
+
+
+def _whole_sizes(
+    labels: np.ndarray, source: Grid, values: np.ndarray, grid: Grid, indices: np.ndarray
+) -> np.ndarray:
+    """Count each label's `values` on `grid`, and allow for its `labels` that lie beyond that."""
+
+    def counts(numbers: np.ndarray) -> np.ndarray:
+        return np.bincount(np.searchsorted(indices, numbers[numbers > 0]), minlength=len(indices))
+
+    # Vertices sample a volume, and a missing hemisphere was never to be scanned.
+    if source.kind != grid.kind or grid.kind == "surface":
+        return counts(values).astype(float)
+    labelled = np.flatnonzero(labels)
+    in_view = labelled[matching_sites(grid, source, labelled) >= 0]
+    return counts(values) * counts(labels) / np.maximum(counts(labels[in_view]), 1)
+
+
 def _joined(
     labels: np.ndarray, source: Grid, legends: list[Legend], has_table: bool, notes: list[str]
 ) -> Legend:
@@ -224,16 +254,12 @@ def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> A
     source = open_grid(paths)
     legends, tables = zip(*map(find_legend, paths), strict=True)
     if source.n_volumes > 1:
-        probabilities = read_probabilities(paths, grid, sites)
-        _refuse_several_atlases(path, probabilities)
+        _refuse_several_atlases(path, read_probabilities(paths, grid, sites))
         notes.append(
             f"Each of the {source.n_volumes} maps of {path.name} was read as one parcel's "
             "probability."
         )
-        values = np.zeros(grid.n_sites, np.int64)
-        values[sites] = (np.asarray(probabilities.argmax(axis=1)).ravel() + 1) * (
-            probabilities.getnnz(axis=1) > 0
-        )
+        labels = _likeliest_labels(source)
         indices, legend = np.arange(1, source.n_volumes + 1), legends[0] | legends[-1]
         if 0 in legend and source.n_volumes not in legend:
             legend = {index + 1: label for index, label in legend.items()}
@@ -242,7 +268,8 @@ def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> A
         legend = _joined(
             labels, source, _counted_from_one(labels, legends, path, notes), any(tables), notes
         )
-        indices, values = np.unique(labels[labels > 0]), resampled(labels, source, grid)
+        indices = np.unique(labels[labels > 0])
+    values = resampled(labels, source, grid)
     require_overlap(values[sites], source, grid)
     if len(indices) > MOST_PARCELS:
         raise DataError(
@@ -272,6 +299,7 @@ def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> A
     }
     return Atlas(
         rows=np.where(values > 0, np.searchsorted(indices, values), -1).astype(np.int32),
+        sizes=_whole_sizes(labels, source, values, grid, indices),
         indices=indices,
         names=names,
         colours=None if None in rgb else np.clip(np.array(rgb), 0, 1),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,9 @@ from bidsapp.config import RESPONSE_MODELS
 from bidsapp.errors import DataError
 from bidsapp.glm.contrasts import Contrast, against_baseline
 from bidsapp.glm.design import Events
+
+if TYPE_CHECKING:
+    from bidsapp.bids.inputs.transformations import Transformed
 
 # Samples a second at which pybids holds a variable once it is dense.
 _SAMPLING_RATE = 10.0
@@ -120,10 +123,11 @@ class StatsModel:
 
     def _transformed(
         self, events: Table, confounds: Table | None, times: np.ndarray, t_r: float
-    ) -> dict[str, Any]:
-        from bids.modeling.transformations import TransformerManager
+    ) -> "Transformed":
         from bids.variables import BIDSRunVariableCollection, DenseRunVariable, SparseRunVariable
         from bids.variables.entities import RunInfo
+
+        from bidsapp.bids.inputs.transformations import Transformed
 
         run = RunInfo({"subject": "any"}, len(times) * t_r, t_r, None, len(times))
         events, onsets, durations = timed_rows(events, run.duration)
@@ -145,9 +149,7 @@ class StatsModel:
         try:
             collection = BIDSRunVariableCollection(variables, _SAMPLING_RATE)
             instructions = field(self.node.get("Transformations"), "Instructions") or []
-            return (
-                TransformerManager(keep_history=False).transform(collection, instructions).variables
-            )
+            return Transformed(collection, instructions)
         except Exception as error:
             raise DataError(
                 f"{self.path}: its Transformations fail on {events.path} ({type(error).__name__}: "
@@ -158,12 +160,12 @@ class StatsModel:
         self, path: Path, confounds: Path | None, times: np.ndarray, t_r: float
     ) -> EventsFile:
         """Return a run's regressors: the variables of Model.X, after the transformations."""
-        variables = self._transformed(
+        transformed = self._transformed(
             read_table(path), read_table(confounds) if confounds else None, times, t_r
         )
         convolved, notes = field(self.node["Model"].get("HRF"), "Variables") or [], []
         rows: list[tuple] = []
-        columns = {}
+        variables, columns, responses = transformed.variables, {}, {}
         for pattern in (str(term) for term in self.node["Model"]["X"] if term not in _INTERCEPTS):
             names = [name for name in variables if name == pattern or fnmatchcase(name, pattern)]
             if not names and "*" not in pattern:
@@ -178,16 +180,14 @@ class StatsModel:
                         f"{self.path}: {name!r} in Model.X holds text. Add a Factor "
                         f"transformation, and list '{name}.*' in its place."
                     )
+                source = transformed.source(name)
                 if any(fnmatchcase(name, str(one)) for one in convolved):
                     if not hasattr(variable, "onset"):
                         self._refuse(f"Model.HRF on the dense variable {name!r} (use Convolve)")
-                    rows += zip(
-                        variable.onset + times[0],
-                        variable.duration,
-                        [name] * len(values),
-                        values,
-                        strict=True,
-                    )
+                    source = np.array([variable.onset, variable.duration, values]), self._response
+                if source:
+                    (starts, *rest), responses[name] = source
+                    rows += zip(starts + times[0], *rest, [name] * len(starts), strict=True)
                     continue
                 if hasattr(variable, "onset"):
                     notes.append(f"The model does not convolve {name!r} with a response.")
@@ -196,7 +196,7 @@ class StatsModel:
                 columns[name] = np.interp(
                     times - times[0], np.arange(len(values)) / variable.sampling_rate, values
                 )
-        onsets, durations, conditions, amplitudes = zip(*rows, strict=True) if rows else [()] * 4
+        onsets, durations, amplitudes, conditions = zip(*rows, strict=True) if rows else [()] * 4
         events = Events(
             np.array(onsets),
             np.array(durations),
@@ -204,6 +204,7 @@ class StatsModel:
             np.array(amplitudes, float),
             self._response,
             columns,
+            responses,
         )
         return EventsFile(events, notes)
 

@@ -127,7 +127,8 @@ class Products:
         metadata = {
             "Statistics": {
                 "probability": "Each parcel's probability, in the order of the dseg's table."
-            }
+            },
+            "LabelMap": list(names),
         }
         for hemi, content in self.grid.encode_probabilities(everywhere, names).items():
             if self.grid.kind == "volume":

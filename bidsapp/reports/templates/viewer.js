@@ -21,12 +21,13 @@ const PIXELS = 4;
 async function startViewer(root) {
   const data = JSON.parse(root.querySelector("script").textContent);
   const labels = await unpack(data.labels, Int32Array);
-  const stability = await unpack(data.stability, Uint8Array);
+  const agreement = data.agreement && await unpack(data.agreement, Uint8Array);
   const colours = data.colours.map((hex) => [1, 3, 5].map((i) => parseInt(hex.substr(i, 2), 16)));
-  const layers = [
-    { name: "parcels", colour: (node) => colours[labels[node]] },
-    { name: "stability", colour: (node) => ramp(VIRIDIS, stability[node] / 100) },
-  ];
+  const layers = [{ name: "parcels", colour: (node) => colours[labels[node]] }];
+  if (agreement) {
+    const colour = (node) => ramp(VIRIDIS, agreement[node] / 100);
+    layers.push({ name: "agreement of the halves", colour });
+  }
   for (const [name, packed] of Object.entries(data.maps)) {
     const z = await unpack(packed, Int16Array);
     layers.push({ name: `z: ${name}`, z, colour: (node) => ramp(COOL_WARM, 0.5 + z[node] / 160) });
@@ -46,8 +47,9 @@ async function startViewer(root) {
     if (node < 0) return "Point at a parcel; click to single it out.";
     const parcel = labels[node];
     const z = layers[menu.selectedIndex].z;
-    return `${data.names[parcel]}: ${data.sizes[parcel]} nodes; stability here ` +
-      `${(stability[node] / 100).toFixed(2)}${z ? `; z = ${(z[node] / 10).toFixed(1)}` : ""}`;
+    return `${data.names[parcel]}: ${data.sizes[parcel]} nodes` +
+      (agreement ? `; the halves agree ${(agreement[node] / 100).toFixed(2)} here` : "") +
+      (z ? `; z = ${(z[node] / 10).toFixed(1)}` : "");
   }
 
   function addPanel(width, height, aspect, nodeAt, lightAt, caption, greyAt) {

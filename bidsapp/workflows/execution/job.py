@@ -28,6 +28,7 @@ from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.models.api import parcellate
 from bidsapp.models.registry import find_method, resolve_options
 from bidsapp.models.result import Parcellation
+from bidsapp.reports.corrections import known_faults
 from bidsapp.workflows.execution.checkpoints import CheckpointFile
 from bidsapp.workflows.execution.progress import log, stage
 from bidsapp.workflows.execution.releases import Provenance
@@ -173,6 +174,7 @@ class Job(ABC):
             return False
         # Notes on the plan do not describe a result that was made before it.
         self.notes = list(filter(None, [self.provenance.age_note(stored)]))
+        self.notes += known_faults(record)
         for note in self.notes:
             log.warning("%s: %s", self.title, note)
         return True

@@ -22,6 +22,7 @@ from bidsapp.models.atlas.consensus import (
     thin,
 )
 from bidsapp.models.registry import find_method
+from bidsapp.reports.corrections import known_faults
 from bidsapp.workflows.execution.job import given_files
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
@@ -73,6 +74,12 @@ def checked_cohort(
         notes.append(
             f"An earlier model made the parcels of {some(earlier)}. Run the participant level "
             "with --overwrite to make them anew."
+        )
+    if faulty := [one for one in results if known_faults(one.record)]:
+        notes.append(
+            f"An earlier release made the results of {some(f'sub-{one.subject}' for one in faulty)}"
+            f", such as {faulty[0].path.name}. {' '.join(known_faults(faulty[0].record))} Run the "
+            "participant level with --overwrite."
         )
     if differing:
         notes.append(f"The participants were not all run with the same {some(differing)}.")

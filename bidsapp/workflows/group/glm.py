@@ -1,5 +1,6 @@
 """The group's summary of the participants' GLMs: paired tests and second-level maps."""
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -10,8 +11,9 @@ from bidsapp.arrays import probe_rows
 from bidsapp.bids.outputs.products import Products
 from bidsapp.evaluation.uncertainty import over_participants
 from bidsapp.glm.maps import Maps, group_map
+from bidsapp.glm.model import second_level
 from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test, prediction_rows
-from bidsapp.glm.thresholds import FEWEST_TO_FLIP, Thresholding
+from bidsapp.glm.thresholds import Thresholding
 from bidsapp.workflows.group.results import ParticipantResult
 from bidsapp.workflows.statmaps import DICE, PREDICTION
 
@@ -110,6 +112,16 @@ def voxel_z_maps(results: list[ParticipantResult], sites: np.ndarray) -> np.ndar
     )
 
 
+def _read_maps(
+    results: list[ParticipantResult], label: str, arm: str, stat: str, sites: np.ndarray
+) -> np.ndarray:
+    """Return nodes × participants, with NaN where one has no data."""
+    files = (result.open(result.summary["glm"][label]["arms"][arm][stat]) for result in results)
+    values = np.hstack([grid.read(sites) for grid in files])
+    values[values == 0] = np.nan
+    return values
+
+
 def second_level_maps(
     results: list[ParticipantResult], sites: np.ndarray, test: Thresholding, notes: list[str]
 ) -> tuple[Maps, dict[str, dict]]:
@@ -129,19 +141,20 @@ def second_level_maps(
                 "with the same contrast under that name."
             )
             continue
-        files = (
-            result.open(result.summary["glm"][label]["arms"][arm]["effect"]) for result in having
-        )
-        effects = np.hstack([grid.read(sites) for grid in files])
-        effects[effects == 0] = np.nan
-        maps.setdefault(label, {})[arm] = group_map(effects, test)
-        if len(having) < FEWEST_TO_FLIP:
+        one = group_map(_read_maps(having, label, arm, "effect", sites), test)
+        if all("percent" in result.summary["glm"][label]["arms"][arm] for result in having):
+            percents = _read_maps(having, label, arm, "percent", sites)
+            one = replace(one, percent=second_level(list(percents.T)).size)
+        maps.setdefault(label, {})[arm] = one
+        flipped = test.can_reach(test.n_flips(len(having)))
+        if not flipped:
             notes.append(
-                f"Sign flips need {FEWEST_TO_FLIP} participants, so second-level thresholds with "
-                "fewer are Bonferroni's."
+                f"The sign flips of {len(having)} participants cannot reach a {test}, so their "
+                "second-level thresholds are Bonferroni's."
             )
         described[label] = {
             "Expression": expressions.pop(),
             "Participants": [m.subject for m in having],
+            "FamilyWiseMethod": "sign flips" if flipped else "Bonferroni",
         }
     return maps, described

@@ -112,6 +112,9 @@ class GroupJob(Job):
         products = Products(self.result, self.entities, self.grid, atlas.sites)
         legend = atlas.legend or publish.new_legend(atlas.graph, atlas.labels)
         timecourses, summary, columns = self.examine(products, atlas, geometry, legend)
+        agreement = None
+        if "evaluation" in summary:
+            agreement = publish.stage_evaluation(products, summary["evaluation"], atlas.half_labels)
         if atlas.participant_labels is not None:
             columns |= self._stage_individuals(products, atlas, legend)
         summary |= publish.stage_parcels(products, atlas.labels, atlas.stability, legend, columns)
@@ -162,6 +165,7 @@ class GroupJob(Job):
                 end_to_end(timecourses) if timecourses else None,
                 atlas.fit.traces if atlas.fit else {},
                 maps,
+                agreement=agreement,
                 variability=None
                 if atlas.participant_labels is None
                 else disagreement(atlas.participant_labels),
@@ -214,7 +218,6 @@ class GroupJob(Job):
                 ]
                 name, seed = str(self.entities["seg"]), self.config.model.seed
                 rows = compare_halves(name, atlas.half_labels, halves, geometry, seed)
-            products.table(rows, "evaluation", publish.EVALUATION)
             summary = {"evaluation": rows, "split": "participants"}
         return pool.timecourses if pool else [], summary, self._ranking(atlas, pool)
 

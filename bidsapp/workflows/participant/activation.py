@@ -11,11 +11,12 @@ from bidsapp.bids.outputs.products import Products
 from bidsapp.config import GlmConfig
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.evaluation.uncertainty import jackknife
-from bidsapp.glm.adaptive import PartialPooling
+from bidsapp.glm.adaptive import PartialPooling, shrinkage
 from bidsapp.glm.arms import smoothed_arm
 from bidsapp.glm.maps import ArmsFit, Glm, Maps, Seed
 from bidsapp.glm.reliability import (
     RANDOM_CONTROL,
+    SHRUNK,
     SMOOTHING_WIDTHS_MM,
     dice_rows,
     effect_prediction,
@@ -54,9 +55,9 @@ class Activation:
         }
 
     def _glm(self, data: Dataset) -> Glm:
-        return Glm(
-            data.runs, data.designs, self.glm_plan.weights, self._seeds, thresholding(self.settings)
-        )
+        peaks = {name: event.peak for name, event in self.glm_plan.isolated.items()}
+        weights, test = self.glm_plan.weights, thresholding(self.settings)
+        return Glm(data.runs, data.designs, weights, self._seeds, test, peaks)
 
     def fit(self, data: Dataset, parcels: Parcellation, like: Maps | None = None) -> ArmsFit:
         settings, smoother = self.settings, self.geometry.smoother
@@ -114,7 +115,7 @@ class Activation:
     ) -> dict[str, dict[str, np.ndarray]]:
         """Return by contrast every arm's effects, and those of the yardsticks."""
         covered = self._glm(half).covered
-        smoother = self.geometry.smoother
+        smoother, spread = self.geometry.smoother, covered.astype(np.float32)
         rng = np.random.default_rng(0)
         random = np.array(
             [random_parcels(half.graph, parcels.n_parcels, rng) for _ in parcels.samples]
@@ -128,6 +129,10 @@ class Activation:
             for width in SMOOTHING_WIDTHS_MM:
                 arm = smoothed_arm(smoother(width))
                 estimates[label][f"smoothing{width}mm"] = arm.of_map(maps["voxel"].effect, covered)
+            for width in SMOOTHING_WIDTHS_MM if label in fit.noisy_effects else ():
+                pooled = smoothed_arm(smoother(width)).pool(fit.noisy_effects[label], spread)
+                shrunk = shrinkage(pooled, smoother) * pooled[:, 0]
+                estimates[label][f"smoothing{width}mm{SHRUNK}"] = shrunk
         return estimates
 
     def prediction(
@@ -165,7 +170,22 @@ class Activation:
             return {"Expression": expression, "Centre": centre, "Radius": SEED_RADIUS_MM}
         contrast = self.glm_plan.contrasts[label]
         runs = self.glm_plan.runs_used[label]
-        return {"Expression": contrast.expression, "Weights": contrast.weights, "Runs": runs}
+        isolated = {
+            name: {
+                "Duration": one.duration,
+                "Amplitude": 1,
+                "Response": one.response,
+                "Peak": one.peak,
+            }
+            for name, one in self.glm_plan.isolated.items()
+            if name in contrast.weights
+        }
+        return {
+            "Expression": contrast.expression,
+            "Weights": contrast.weights,
+            "Runs": runs,
+            "PercentReferenceEvent": dict(sorted(isolated.items())),
+        }
 
 
 def _count_volumes(parts: list[Dataset]) -> int:

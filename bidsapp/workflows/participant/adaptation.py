@@ -16,6 +16,7 @@ from bidsapp.bids.inputs.atlas import (
 from bidsapp.bids.names import as_label
 from bidsapp.config import Config
 from bidsapp.graph.labels import indicator
+from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.colours import parcel_colours
 from bidsapp.images.grid import LabelTable
 from bidsapp.models.result import Parcellation
@@ -70,6 +71,10 @@ class AdaptationJob(ParticipantJob):
     def references(self, data: Dataset) -> dict[str, np.ndarray]:
         adapted = self.config.model.options.get("adapt", True)
         return {"atlas": self.atlas.rows[data.sites]} if adapted else {}
+
+    def coverage(self, run: CleanRun, sites: np.ndarray, fit: Parcellation) -> np.ndarray:
+        covered = np.bincount(self.atlas.rows[sites], run.covered, len(self.atlas.names))
+        return covered / np.where(covered > 0, self.atlas.sizes, 1)
 
     def legend(self, data: Dataset, fit: Parcellation) -> LabelTable:
         colours = self.atlas.colours

@@ -11,21 +11,28 @@ from bidsapp.config import Config
 from bidsapp.errors import DataError, MissingInputError, UsageError
 from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
 from bidsapp.glm.design import Design
+from bidsapp.glm.response import IsolatedEvent
 from bidsapp.images.meshes import require_positions
 from bidsapp.workflows.participant.plan import Plan
 
 # A seed, and the distance within which nodes share its noise in all but heavily smoothed data.
 SEED_RADIUS_MM, SEED_EXCLUSION_MM = 6.0, 12.0
 MOST_DEFAULT_CONTRASTS = 50
+# Events whose peaks differ by more than this factor are worth a word when they are contrasted.
+_UNLIKE_PEAKS = 2
 
 
 @dataclass
 class GlmPlan:
-    """Contrasts and seed centres by their label in file names, and the runs used for each."""
+    """Contrasts and seed centres by their label in file names, and the runs used for each.
+
+    `isolated` has a typical event of each condition, whose peak is the unit of its percent.
+    """
 
     contrasts: dict[str, Contrast] = field(default_factory=dict)
     seeds: dict[str, tuple[float, float, float]] = field(default_factory=dict)
     runs_used: dict[str, list[str]] = field(default_factory=dict)
+    isolated: dict[str, IsolatedEvent] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.contrasts or self.seeds)
@@ -85,6 +92,31 @@ def _add_estimable(glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named:
             )
         if used:
             glm_plan.runs_used[glm_plan.add(contrast)] = used
+
+
+def _add_isolated_events(glm_plan: GlmPlan, plan: Plan) -> None:
+    """Take each condition's median duration over all runs, and note what could mislead."""
+    tables, durations = [run.events for run in plan.runs if run.events], {}
+    for name in {name for weights in glm_plan.weights.values() for name in weights}:
+        if having := [events for events in tables if name in events.conditions]:
+            durations[name] = np.concatenate([events.of_condition(name)[1] for events in having])
+            median = float(np.quantile(durations[name], 0.5, method="lower"))
+            glm_plan.isolated[name] = IsolatedEvent(median, having[0].response_of(name))
+    for contrast in glm_plan.contrasts.values():
+        names = [name for name in contrast.weights if name in durations]
+        every = np.concatenate([[], *(durations[name] for name in names)])
+        if every.any() and not every.all():
+            plan.notes.append(
+                f"{contrast.expression!r} has events with and without a duration. Those of 0 s "
+                "were modelled as impulses with the area of a 1 s event."
+            )
+        peaks = [glm_plan.isolated[name].peak for name in names]
+        if peaks and max(peaks) > _UNLIKE_PEAKS * min(peaks):
+            lengths = (f"{name} {glm_plan.isolated[name].duration:g} s" for name in names)
+            plan.notes.append(
+                f"The events of {contrast.expression!r} differ in length ({some(lengths)}). Its z "
+                "compares their responses for each second, and its percent those to whole events."
+            )
 
 
 def _add_seeds(glm_plan: GlmPlan, plan: Plan, config: Config) -> None:
@@ -148,6 +180,7 @@ def plan_glms(
             contrasts,
             named=bool(config.glm.contrasts or (model and model.node.get("Contrasts"))),
         )
+        _add_isolated_events(glm_plan, plan)
         if config.glm.seed_regions:
             _add_seeds(glm_plan, plan, config)
     return glm_plans

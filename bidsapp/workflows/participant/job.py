@@ -10,6 +10,7 @@ from bidsapp.bids.outputs.products import Products
 from bidsapp.evaluation.comparison import Half, compare_halves, dcbc_by_count
 from bidsapp.glm.maps import Maps
 from bidsapp.images.anatomy import anatomy_of
+from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.images.meshes import mesh_sources
@@ -88,6 +89,10 @@ class ParticipantJob(Job):
         """Return fixed parcellations to score beside the yardsticks."""
         return {}
 
+    def coverage(self, run: CleanRun, sites: np.ndarray, fit: Parcellation) -> np.ndarray:
+        """Return the share of each parcel that a run on `sites` has data in."""
+        return np.bincount(fit.labels, run.covered) / np.bincount(fit.labels)
+
     def legend(self, data: Dataset, fit: Parcellation) -> LabelTable:
         return publish.new_legend(data.graph, fit.labels)
 
@@ -107,7 +112,9 @@ class ParticipantJob(Job):
         summary["ensemble"] = products.maps(
             samples, "ensemble", "Posterior samples of the parcels."
         )
-        summary["runs"], timecourses = stage_timeseries(self, products, data, fit, legend.names)
+        summary["runs"], timecourses = stage_timeseries(
+            self, products, data, fit, legend.names, self.coverage
+        )
         summary["outside_grey_matter"] = share_outside_grey_matter(
             plan.task, plan.grid, data.sites, self.notes
         )
@@ -126,8 +133,9 @@ class ParticipantJob(Job):
                     products, maps, described, geometry, np.array(legend.names)[fit.labels]
                 )
                 design = stage_designs(products, data)
+        agreement = None
         if self.config.split_half:
-            summary |= self._split_half(products, data, activation, maps)
+            agreement = self._split_half(products, data, activation, maps, summary)
 
         with stage(f"{self.title}: drawing the report"):
             anatomy = anatomy_of(plan.task.anatomy, plan.grid, self.notes)
@@ -141,6 +149,7 @@ class ParticipantJob(Job):
                 fit.traces,
                 maps,
                 design,
+                agreement=agreement,
             )
             summary["figures"] = illustrate(products, drawn, summary)
         details = {
@@ -152,14 +161,20 @@ class ParticipantJob(Job):
         return summary | {"space": asdict(plan.task.space), "meshes": mesh_sources(plan.grid)}
 
     def _split_half(
-        self, products: Products, data: Dataset, activation: Activation, maps: Maps
-    ) -> dict[str, Any]:
+        self,
+        products: Products,
+        data: Dataset,
+        activation: Activation,
+        maps: Maps,
+        summary: dict[str, Any],
+    ) -> np.ndarray | None:
+        """Add the halves' scores to `summary`, and return their agreement at each node."""
         parts, geometry, model = data.halves(), activation.geometry, self.config.model
         if not parts:
             self.notes.append("The run is too short to split, so there is no evaluation or Dice.")
-            return {}
+            return None
         fits = [self.fit(part, f"half {number}") for number, part in enumerate(parts, 1)]
-        summary: dict[str, Any] = {"split": "runs" if len(data.runs) > 1 else "time"}
+        summary["split"] = "runs" if len(data.runs) > 1 else "time"
         z_maps: list[np.ndarray | None] = [None, None]
         if self.glm_plan:
             with stage(f"{self.title}: measuring the GLM's reliability"):
@@ -189,7 +204,7 @@ class ParticipantJob(Job):
             summary["evaluation"] = compare_halves(
                 name, labels, halves, geometry, model.seed, self.references(data)
             )
-            products.table(summary["evaluation"], "evaluation", publish.EVALUATION)
+            agreement = publish.stage_evaluation(products, summary["evaluation"], labels)
             if (
                 model.n_parcels is None
                 and fits[0].settings.get("calibrate")
@@ -200,4 +215,4 @@ class ParticipantJob(Job):
                     scale_path(runs, data.graph, fits[0].n_parcels), halves[1], geometry
                 )
                 products.table(summary["scales"], "scales", _SCALES)
-        return summary
+        return agreement

@@ -1,5 +1,7 @@
 """Each run's parcel time series and connectivity."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,10 @@ from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.publish import stage_matrix
 
 MOST_PARCELS_IN_A_MATRIX = 10_000
+_COVERAGE = (
+    "Share of each parcel that has data in this run. With an atlas, it is that of the atlas's "
+    "whole parcel, also where that lies outside the masks or the field of view."
+)
 _SERIES = {
     "mean": "Mean of the parcel's cleaned, z-scored nodes. Dropped volumes are n/a.",
     "posterior": (
@@ -36,7 +42,12 @@ def correlation(series: np.ndarray) -> np.ndarray:
 
 
 def stage_timeseries(
-    job: Job, products: Products, data: Dataset, fit: Parcellation, names: list[str]
+    job: Job,
+    products: Products,
+    data: Dataset,
+    fit: Parcellation,
+    names: list[str],
+    coverage_of: Callable[[CleanRun, np.ndarray, Parcellation], np.ndarray],
 ) -> tuple[list[dict], np.ndarray]:
     """Stage every run's tables; return a summary of each run, and the means of all, end to end."""
     posteriors = {}
@@ -49,10 +60,10 @@ def stage_timeseries(
         job.notes.append(
             f"No connectivity is written for over {MOST_PARCELS_IN_A_MATRIX:,} parcels."
         )
-    sizes, summaries, pooled = np.bincount(fit.labels, minlength=len(names)), [], []
+    summaries, pooled = [], []
     for number, (run, plan) in enumerate(zip(data.runs, data.run_plans, strict=True)):
         means = covered_means(run, fit.labels, len(names))
-        coverage = np.bincount(fit.labels, run.covered, len(names)) / np.maximum(sizes, 1)
+        coverage, present = coverage_of(run, data.sites, fit), np.isfinite(means[:, 0])
         cleaning = {
             "Confounds": plan.confounds.names,
             "DummyScans": plan.confounds.n_dummy,
@@ -67,7 +78,7 @@ def stage_timeseries(
         for stat, series in (
             {"mean": means} | {k: v[number] for k, v in posteriors.items()}
         ).items():
-            series = np.where(coverage[:, None] > 0, series, np.nan)
+            series = np.where(present[:, None], series, np.nan)
             table = pd.DataFrame(on_all_volumes(series, run).T, columns=names)
             path = products.table(table, stat, _SERIES[stat], "timeseries", metadata, plan.entities)
             if stat == "mean":
@@ -80,11 +91,10 @@ def stage_timeseries(
                         "MeanFramewiseDisplacement": plan.confounds.mean_displacement,
                     }
                 )
-        description = "Share of each parcel's nodes that have data in this run."
         products.table(
             {"name": names, "coverage": coverage},
             "coverage",
-            description,
+            _COVERAGE,
             "coverage",
             extra=plan.entities,
         )
@@ -99,9 +109,14 @@ def stage_timeseries(
                 metadata=metadata,
                 extra=plan.entities,
             )
-        if n_outside := np.count_nonzero(coverage == 0):
+        if n_outside := np.count_nonzero(~present):
             job.notes.append(
                 f"{n_outside} parcels lie outside {plan.path.name}; their columns are n/a."
+            )
+        if n_thin := np.count_nonzero(present & (coverage < 0.5)):
+            job.notes.append(
+                f"{n_thin} parcels have data in under half of their nodes in {plan.path.name}; "
+                "see its stat-coverage table."
             )
         pooled.append(np.nan_to_num(means))
     return summaries, np.hstack(pooled)

@@ -1,0 +1,142 @@
+"""Each series' own noise spectrum, after the noise that all share was whitened.
+
+Noise is slower in some places than in others, and a test that misses this is too liberal there. One
+series shows its spectrum only roughly. So the log spectrum is a sum of a few cosines, the
+distribution of their weights over the brain is learned, whatever its shape, and each series takes
+its posterior under that. What stays uncertain costs degrees of freedom (Satterthwaite's rule).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import digamma, polygamma
+
+_N_COSINES = 3
+# A band's log power is nearly Gaussian with this many degrees of freedom, on average.
+_BAND_WIDTH = 10
+_MOST_BANDS = 24
+# Points for each standard error, in the grid that a distribution is learned on.
+_GRID_POINTS = 4
+_MOST_STEPS = 100
+
+
+def deconvolved(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posterior mean and variance of values that were observed with unit Gaussian error.
+
+    Their prior is fitted by EM. It starts as wide as the values' excess over that error, and
+    sharpens with each step. More values can bear more steps.
+    """
+    cells = np.round(_GRID_POINTS * (observed - observed.mean())).astype(int)
+    grid = np.arange(cells.min(), cells.max() + 1)
+    cells, grid = cells - grid[0], grid / _GRID_POINTS
+    counts, likelihood = np.bincount(cells), np.exp(-0.5 * np.subtract.outer(grid, grid) ** 2)
+    excess = max(observed.var() - 1, 0) + np.sqrt(2 / len(observed))
+    prior = (1 + grid**2 / excess / 3) ** -3
+    for _ in range(min(int(np.sqrt(len(observed))) - 1, _MOST_STEPS)):
+        prior *= (counts / np.maximum(likelihood @ prior, 1e-300)) @ likelihood
+    total, first, second = (likelihood @ (prior * grid ** np.arange(3)[:, None]).T)[cells].T
+    return observed.mean() + first / total, second / total - (first / total) ** 2
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Bands of the whitened frequencies. They are narrow at the slow end, where tasks lie.
+
+    Attributes
+    ----------
+    starts : (n_bands,) array
+        Each band's first frequency.
+    leakage : bands × bands array
+        The power that noise of unit density in one band leaves in the residuals of each. The fit
+        moves power between the bands that its regressors have.
+    """
+
+    starts: np.ndarray
+    leakage: np.ndarray
+
+    @classmethod
+    def of(cls, basis: np.ndarray) -> "Bands":
+        """`basis` is frequencies × columns, and spans the whitened design."""
+        left = 1 - np.sum(basis**2, axis=1)
+        n_bands = int(np.clip(left.sum() // _BAND_WIDTH, 1, _MOST_BANDS))
+        edges = left.sum() * (np.arange(1, n_bands) / n_bands) ** 1.5
+        starts = np.r_[0, np.searchsorted(np.cumsum(left), edges) + 1]
+        squares = (np.eye(len(basis)) - basis @ basis.T) ** 2
+        return cls(starts, np.add.reduceat(np.add.reduceat(squares, starts), starts, axis=1))
+
+    @property
+    def expected(self) -> np.ndarray:
+        """Return each band's mean power in the residuals of unit white noise."""
+        return self.leakage.sum(axis=0)
+
+    @property
+    def dof(self) -> np.ndarray:
+        return self.expected**2 / np.diag(self.leakage)
+
+    def power(self, values: np.ndarray) -> np.ndarray:
+        """Sum the squares of rows × frequencies in each band."""
+        return np.add.reduceat(values**2, self.starts, axis=-1)
+
+    def cosines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return bands × shapes of log spectra, and the map from log power to their weights.
+
+        The weights are estimated with independent errors of variance 1, whatever the level.
+        """
+        share = self.expected / self.expected.sum()
+        orders = np.arange(min(_N_COSINES + 1, len(share)))
+        shapes = np.cos(np.pi * np.outer(np.sqrt(np.cumsum(share) - share / 2), orders))
+        error = np.sqrt(polygamma(1, self.dof / 2))[:, None]
+        orthonormal = np.linalg.qr(shapes / error)[0][:, 1:]
+        return orthonormal * error, orthonormal / error
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """The noise of some series.
+
+    Attributes
+    ----------
+    density : series × bands array
+        The variance of one whitened frequency.
+    shapes : bands × shapes array
+    doubt : series × shapes array
+        The posterior variance of each shape's weight in the log density.
+    """
+
+    bands: Bands
+    density: np.ndarray
+    shapes: np.ndarray
+    doubt: np.ndarray
+
+    @classmethod
+    def of(cls, power: np.ndarray, bands: Bands) -> "Spectra":
+        """`power` is that of the residuals, series × bands. Flat series get a density of 0."""
+        live, (cosines, estimator) = power.all(axis=1), bands.cosines()
+        means, doubt = np.zeros((2, len(power), cosines.shape[1]))
+        density, shapes = np.ones(power.shape), cosines
+        chance = digamma(bands.dof / 2) - np.log(bands.dof / 2)
+        # The first pass finds the spectra that the second needs to take the leakage out.
+        for _ in range(2 if live.any() and cosines.size else 0):
+            unleaked = (power * density / (density @ bands.leakage))[live]
+            observed = (np.log(unleaked) - chance) @ estimator
+            centred = observed - observed.mean(axis=0)
+            axes = np.linalg.eigh(centred.T @ centred)[1]
+            for number, axis in enumerate(axes.T):
+                means[live, number], doubt[live, number] = deconvolved(observed @ axis)
+            shapes = cosines @ axes
+            density = np.exp(means @ shapes.T)
+        share = bands.expected / bands.expected.sum()
+        density *= (power / (density @ bands.leakage) @ share)[:, None]
+        return cls(bands, density, shapes, doubt)
+
+    def variance(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return, for each series, the variance of an estimate and its degrees of freedom.
+
+        `weights` is the `Bands.power` of the estimate's weights, for all series or for each.
+        """
+        n_free = self.bands.expected.sum()
+        relative = weights / weights.sum(axis=-1, keepdims=True) - self.bands.expected / n_free
+        doubt = np.sum((relative @ self.shapes) ** 2 * self.doubt, axis=1)
+        # Under Student's t, the mean log variance exceeds the log scale by half of this doubt.
+        scale = np.sum(self.density * weights, axis=1) * np.exp(-doubt / 2)
+        return scale, 2 / (doubt + 2 / n_free)

@@ -1,0 +1,35 @@
+"""What is known to be wrong in the results of earlier releases."""
+
+from typing import Any
+
+_BEFORE_0_3 = ("0.1.0", "0.2.0")
+
+
+def known_faults(record: dict[str, Any]) -> list[str]:
+    """Return a sentence for each number of a stored result that should not be published."""
+    summary, settings, files = record["Summary"], record["Settings"], " ".join(record["Files"])
+    if summary["version"] not in _BEFORE_0_3:
+        return []
+    faults = []
+    if "stat-percent" in files:
+        faults.append(
+            "Its percent signal change is wrong: 5 times too high for events of 1 s, and over 100 "
+            "times for events of 0 s, whose effects are also on another scale than today's."
+        )
+    if settings["method"] == "individual" and "stat-coverage" in files:
+        faults.append("Its coverage is wrong for parcels that reach outside the brain mask.")
+    if "-confidence_" in files:
+        faults.append("Its confidence is too high where the data are short or weak.")
+    if summary.get("glm") and summary["version"] == "0.2.0":
+        if "participants" not in summary:
+            faults.append(
+                "Its family-wise error is up to twice alpha where noise differs by place."
+            )
+        elif _flips_fell_short(len(summary["participants"]), settings):
+            faults.append("Its family-wise maps are empty because sign flips cannot reach alpha.")
+    return faults
+
+
+def _flips_fell_short(n_participants: int, settings: dict[str, Any]) -> bool:
+    n_maps = min(2**n_participants, 4000) / (1 + settings["glm.two_sided"])
+    return n_participants >= 5 and settings["glm.alpha"] * n_maps < 1
