@@ -15,6 +15,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal, stats
 from scipy.special import softmax
 
 from bidsapp.graph.adjacency import from_edges, lattice
@@ -167,3 +168,26 @@ def smooth_study(rng, n_volumes, share, n_participants=1, shape=(24, 24), n_parc
         for truth in truths
     ]
     return graph, truths, data
+
+
+def shifted_study(rng, n_volumes, share, n_participants, shift):
+    """Return a graph, an atlas, and true labels and data whose boundaries lie off the atlas's."""
+    graph, shape = lattice((36, 36)), (36, 36)
+    atlas = random_parcels(graph, 12, np.random.default_rng(0))
+    truths = [displaced(graph, atlas, shift, rng) for _ in range(n_participants)]
+    noises = (noise_field(shape, n_volumes, rng, 0.3, 0.8) for _ in truths)
+    data = [
+        parcel_series(t, n_volumes, rng, share, noise=n)
+        for t, n in zip(truths, noises, strict=True)
+    ]
+    return graph, atlas, truths, data
+
+
+def plain_response(onsets, duration, times):
+    """Convolve on a fine grid with the double gamma. An event of 0 s has the area of 1 s."""
+    fine, lags = np.arange(-40, max(times) + 1, 0.01), np.arange(0, 32, 0.01)
+    activity = np.zeros(len(fine))
+    for start in np.searchsorted(fine, np.array(onsets) - 1e-6):
+        activity[start : start + max(round(100 * duration), 1)] += 1 if duration else 100
+    kernel = stats.gamma.pdf(lags, 6) - stats.gamma.pdf(lags, 16) / 6
+    return np.interp(times, fine, signal.fftconvolve(activity, kernel / kernel.sum())[: len(fine)])

@@ -12,6 +12,9 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 _N_COSINES = 3
+# Doubt about a log variance is Gaussian. Student's t with this share of it has the same tail at
+# z = 3.5 to 4.5, by numerical integration.
+_TAIL_MATCH = 0.8
 # A band's log power is nearly Gaussian with this many degrees of freedom, on average.
 _BAND_WIDTH = 10
 _MOST_BANDS = 24
@@ -139,4 +142,4 @@ class Spectra:
         doubt = np.sum((relative @ self.shapes) ** 2 * self.doubt, axis=1)
         # Under Student's t, the mean log variance exceeds the log scale by half of this doubt.
         scale = np.sum(self.density * weights, axis=1) * np.exp(-doubt / 2)
-        return scale, 2 / (doubt + 2 / n_free)
+        return scale, 2 / (_TAIL_MATCH * doubt + 2 / n_free)

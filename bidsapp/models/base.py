@@ -11,8 +11,8 @@ from bidsapp.models.state import Chain, traces_of
 from bidsapp.runtime import Snapshot
 
 # The format of chains' states. Changing a state's fields or the meaning of a round needs a new
-# version, and a case in that model's `migrate`.
-STATE_VERSION = 2
+# version, which is then that model's `changed_in`, and a case in its `migrate`.
+STATE_VERSION = 3
 
 Calibrated = TypeVar("Calibrated")
 ChainState = TypeVar("ChainState", bound=Chain)
@@ -28,6 +28,7 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
     """
 
     state_type: type[ChainState]
+    changed_in = 2
 
     def __init__(self, problem: Problem[Options]) -> None:
         self.problem, self.graph, self.options = problem, problem.graph, problem.options
@@ -60,7 +61,7 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
         """Turn the finished chains into one answer."""
 
     def migrate(self, snapshot: Snapshot) -> Snapshot:
-        """Bring a checkpoint of an earlier `STATE_VERSION` up to date."""
+        """Bring a checkpoint from before `changed_in` up to date."""
         return snapshot
 
     def tolerance(self, calibration: Calibrated) -> float:
@@ -76,7 +77,7 @@ class Model(ABC, Generic[Options, Calibrated, ChainState]):
         calibration = self.calibrate() if calibration is None else calibration
         checkpoint, progress = runtime.current().checkpoint, runtime.current().progress
         saved = (checkpoint and checkpoint.load()) or Snapshot(STATE_VERSION, 0, [])
-        if saved.version < STATE_VERSION:
+        if saved.version < self.changed_in:
             saved = self.migrate(saved)
         states = [self.state_type.from_arrays(arrays) for arrays in saved.chains]
         if saved.n_finished == 0:

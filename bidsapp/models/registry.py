@@ -219,10 +219,10 @@ ADAPTATION = Method(
     "the posterior of a von Mises-Fisher mixture under an atlas's spatial prior",
     "Zhi2023",
     AdaptationOptions,
-    n_sweeps=25,
+    n_sweeps=10,
     most_sweeps=100,
-    variants=_published(None, 10, 2, smoothness=0.5, atlas_weight=0.5),
-    revision=2,
+    variants=_published(None, 10, 2, max_shift=4, smoothness=0.5, atlas_weight=0.5),
+    revision=3,
 )
 
 

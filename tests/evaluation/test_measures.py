@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import zscore
 from sklearn import metrics
 
-from bidsapp.evaluation.agreement import agreement, parcel_consistency
+from bidsapp.evaluation.agreement import agreement, node_agreement, parcel_consistency
 from bidsapp.evaluation.convergence import split_rhat
 from bidsapp.evaluation.fit import between_participant_correlation, goodness_of_fit
 
@@ -65,3 +65,8 @@ def test_consistency_and_rhat(rng):
 def test_rhat_tells_frozen_chains_from_a_fixed_value():
     assert split_rhat(np.repeat([[3], [4]], 10, axis=1)) == np.inf
     assert np.isnan(split_rhat(np.full((2, 10), 3)))
+
+
+def test_node_agreement_is_the_dice_of_a_nodes_two_parcels():
+    found = node_agreement(np.array([0, 0, 0, 1, 1]), np.array([2, 2, 0, 0, 0]))
+    np.testing.assert_allclose(found, [4 / 5, 4 / 5, 2 / 6, 4 / 5, 4 / 5])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,49 +26,68 @@ def blocks(seconds):
     return Events(onsets, np.full(len(onsets), 15.0), ["ab"[n % 2] for n in range(len(onsets))])
 
 
-def null_maps(t_r, n_volumes, autocorrelation, censored=0, n_runs=40, seeded=False):
-    """Parcellate smooth noise, fit every arm to the same data, and return each arm's maps."""
-    shape, found = (16, 16, 1), {}
-    geometry = volume_geometry(shape)
-    regressors = blocks(n_volumes * t_r).regressors(np.arange(n_volumes) * t_r)
+def plain_noise(shape, n_volumes, rng):
+    return noise_field(shape, n_volumes, rng, 0.5, 0.7)
+
+
+def patchy_noise(shape, n_volumes, rng):
+    """A third is slow and smooth, the rest neither, and the variance is uneven."""
+    noise, third = noise_field(shape, n_volumes, rng, 0.1, 0.4), np.prod(shape) // 3
+    noise[:third] = noise_field(shape, n_volumes, rng, 0.7, 1.5)[:third]
+    return noise * np.exp(0.4 * noise_field(shape, 1, rng, 0, 2))
+
+
+def error_rates(noise, t_r, n_volumes, censored=0, n_runs=120, seeded=False):
+    """Parcellate noise, fit every arm to the same data, and return each one's SD of z and errors.
+
+    Four conditions in blocks, and both tails of each, make eight families from one run.
+    """
+    shape, found = (18, 18, 1), {}
+    geometry, timing = volume_geometry(shape), blocks(n_volumes * t_r)
     distances = np.linalg.norm(geometry.positions - [21, 21, 0], axis=1)
     seeds = {"seed": Seed(distances <= 6, distances <= 12)} if seeded else {}
+    contrasts = {} if seeded else {name: {name: 1} for name in "abcd"}
     for rng in map(np.random.default_rng, range(n_runs)):
+        events = replace(
+            timing, conditions=rng.permutation(np.resize([*"abcd"], len(timing.onsets)))
+        )
         kept = np.flatnonzero(rng.random(n_volumes) >= censored)
-        motion = rng.standard_normal((n_volumes, 6)).cumsum(0)
-        noise = noise_field(shape, n_volumes, rng, autocorrelation, 0.7)
-        run = CleanRun.of(noise[:, kept], motion[kept], kept, n_volumes, t_r, high_pass=True)
+        motion = rng.standard_normal((n_volumes, 6)).cumsum(0)[kept]
+        run = CleanRun.of(noise(shape, n_volumes, rng)[:, kept], motion, kept, n_volumes, t_r, True)
         fit = parcellate(
             run.data, geometry.graph.matrix(), n_parcels=16, frame_times=run.times, n_chains=2
         )
-        glm = Glm(
-            [run], [Design(regressors, run.nuisance, kept, t_r)], {} if seeded else CONTRASTS, seeds
-        )
+        design = Design(events.regressors(np.arange(n_volumes) * t_r), run.nuisance, kept, t_r)
+        glm = Glm([run], [design], contrasts, seeds)
         for by_arm in glm.fit(fit, geometry.smoother, 6, posterior=not seeded).maps.values():
             for name, one in by_arm.items():
-                found.setdefault(name, []).append(
-                    (one.z[(distances > 12) | (not seeded)], one.threshold)
-                )
-    return found
+                z = one.z[(distances > 12) | (not seeded)]
+                errors = np.mean([z.max() > one.threshold, z.min() < -one.threshold])
+                found.setdefault(name, []).append((np.mean(z**2), errors))
+    return {name: np.mean(values, axis=0) ** [0.5, 1] for name, values in found.items()}
 
 
-def n_errors(maps):
-    return sum(int(z.max() > threshold) + int(z.min() < -threshold) for z, threshold in maps)
-
-
-@pytest.mark.parametrize("conditions", [(2.5, 120, 0.4, 0.15), (0.8, 200, 0.6)])
-def test_every_arm_is_calibrated_on_smooth_noise(conditions):
-    found = null_maps(*conditions)
-    assert "adaptive" in found
-    for name, maps in found.items():
-        assert 0.9 < np.std([z for z, _ in maps]) < 1.1, name
-        # 160 one-sided families at 5%: under 2 or over 17 errors have a chance of 0.3%.
-        assert 2 <= n_errors(maps) <= 17, name
+@pytest.mark.parametrize("conditions", [(patchy_noise, 2.0, 130, 0.1), (plain_noise, 0.8, 200)])
+def test_every_arm_holds_its_error_rate(conditions):
+    found = error_rates(*conditions)
+    assert len(found) == 6
+    for name, (spread, errors) in found.items():
+        assert 0.95 < spread < 1.05, name
+        assert 0.03 <= errors <= 0.07, name
 
 
 def test_seed_maps_hold_their_error_rate_far_from_the_seed():
-    for name, maps in null_maps(2.0, 100, 0.3, seeded=True).items():
-        assert n_errors(maps) <= 10, name
+    for name, (_, errors) in error_rates(plain_noise, 2.0, 100, n_runs=100, seeded=True).items():
+        assert errors <= 0.07, name
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.parametrize("alpha", [0.05, 0.01, 1e-4])
+@pytest.mark.parametrize("n_participants", range(3, 15))
+def test_a_huge_effect_is_found_in_any_group(n_participants, alpha, two_sided, rng):
+    effects = rng.standard_normal((20, n_participants))
+    effects[0] += 1e4
+    assert group_map(effects, Thresholding(alpha, two_sided)).significant[0]
 
 
 def test_a_part_of_a_run_keeps_its_task(rng):

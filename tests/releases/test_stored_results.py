@@ -152,3 +152,15 @@ def test_new_defaults_options_and_models_keep_old_work_and_say_so(
         *command[:2], *release["finished"]["consensus"], "--overwrite"
     )
     assert "Resuming" in run(release["input"], "killed/caesar", *release["killed"]["caesar"])
+
+
+def test_users_are_told_of_wrong_numbers_in_stored_results(stored, release, run):
+    if "with_atlases" not in release:
+        pytest.skip("this release wrote no percent")
+    command = release["input"], "atlases", *release["with_atlases"]["fixed"]
+    said = run(*command), (stored / "atlases/sub-01.html").read_text()
+    for text in (*said, run(*command[:2], "group", "--overwrite")):
+        assert "percent signal change is wrong" in text
+        assert "coverage is wrong" in text
+    run(*command, "--overwrite")
+    assert "is wrong" not in run(*command)

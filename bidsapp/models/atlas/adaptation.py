@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from bidsapp.arrays import unit_rows
-from bidsapp.graph.labels import count_parcels, pieces
+from bidsapp.graph.labels import count_parcels, indicator, pieces
 from bidsapp.models.atlas.coupled_model import CoupledAdaptation, shrunk_precision
+from bidsapp.models.atlas.kernels import neighbour_sums
+from bidsapp.models.atlas.learning import learned
 from bidsapp.models.atlas.options import AdaptationOptions
 from bidsapp.models.atlas.posterior import MeanField
 from bidsapp.models.atlas.prior import AtlasPrior, tidied
@@ -25,12 +29,16 @@ from bidsapp.models.state import (
 )
 from bidsapp.runtime import Snapshot, map_threads
 
-# Steps of EM on each half when confidence is calibrated: most of the overfitting is there by then.
-_CALIBRATION_STEPS = 5
-# The power of that calibration under which labels are chosen. Halves also differ for good reasons,
-# so all of it would hold labels back. Columns without times may be different tasks, whose halves
-# differ more: there, an atlas's own probabilities are caution enough.
-_CAUTION = 0.75
+# Steps that a parcel may reach by default: two SDs of the widest blur that is learned.
+_REACH = 8
+# A parcel keeps this share of its size in the atlas, unless its nodes' odds against it pass e⁵.
+_LEAST_SHARE, _STRONG_EVIDENCE = 0.25, 5.0
+# Nats by which another parcel must beat the atlas's, so that ties and noise change no label.
+_LOYALTY = 0.5
+_SMOOTHING_STEPS = 8
+# The posterior takes the parcels' time courses as known, which holds less the more nodes have left
+# the atlas's parcels. For `confidence`, its power falls from 1 by this much times their share.
+_DOUBT = 0.75
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,101 +49,106 @@ class AdaptationChain(Chain):
     shares: np.ndarray | None = None
 
 
-class Adaptation(Model[AdaptationOptions, MeanField, AdaptationChain]):
+class Learned(NamedTuple):
+    """`atlas` is the unblurred one, nodes × candidates. `displacement` is in steps."""
+
+    model: MeanField
+    atlas: np.ndarray
+    displacement: float
+
+
+class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
     """A sweep is a step of EM, and a sample a draw of every label from its posterior."""
 
-    state_type = AdaptationChain
+    state_type, changed_in = AdaptationChain, 3
 
     def __init__(self, problem: Problem[AdaptationOptions]) -> None:
         super().__init__(problem)
         assert problem.atlas is not None
         self.names, rows = np.unique(problem.atlas, return_inverse=True)
         self.atlas = rows.astype(np.int32)
+        in_pieces = count_parcels(pieces(self.graph, self.atlas)) > 2 * len(self.names)
+        self.may_scatter = in_pieces or problem.atlas_probabilities is not None
 
-    def calibrate(self) -> MeanField:
+    def calibrate(self) -> Learned:
         problem, options, coupling = self.problem, self.options, None
-        if problem.atlas_probabilities is None:
-            prior = AtlasPrior.of_labels(
-                self.graph, self.atlas, options.max_shift, options.atlas_weight
-            )
+        given, reach = problem.atlas_probabilities, options.max_shift or _REACH
+        matrix = indicator(self.atlas).T.tocsr() if given is None else given[:, self.names]
+        fixed_prior = given is None and options.atlas_weight is not None
+        if fixed_prior:
+            prior = AtlasPrior.of_labels(self.graph, self.atlas, reach, options.atlas_weight or 0)
         else:
-            prior = AtlasPrior.of_probabilities(
-                self.graph, problem.atlas_probabilities[:, self.names]
-            )
+            anywhere = self.may_scatter and options.max_shift is None
+            prior = AtlasPrior.around(self.graph, self.atlas, matrix, reach, anywhere)
         if problem.atlas_covariance is not None:
             coupling = shrunk_precision(problem.atlas_covariance[np.ix_(self.names, self.names)])
-        data = unit_rows(concatenate(problem.runs))
+        noise, atlas = SpatialNoise.of(problem.runs, self.graph), prior.of_candidates(matrix)
         model = MeanField(
-            data,
-            self.graph,
-            prior,
-            SpatialNoise.of(problem.runs, self.graph),
-            options.smoothness,
-            coupling=coupling,
+            unit_rows(concatenate(problem.runs)), self.graph, prior, noise, 1, coupling
         )
-        model = (
-            replace(model, weight=options.data_weight)
-            if options.data_weight
-            else model.with_learned_weight()
-        )
-        return model if problem.atlas_probabilities is None else model.with_learned_room()
+        model, displacement = learned(model, atlas, options.data_weight, fixed_prior)
+        return Learned(model, atlas, displacement)
 
-    def initialise(self, calibration: MeanField, chains: range) -> list[AdaptationChain]:
-        """Start the first chain from the prior, and any others from draws of it."""
-        prior, history = calibration.prior, empty_history(self.graph.n_nodes)
+    def initialise(self, calibration: Learned, chains: range) -> list[AdaptationChain]:
+        """Start the first chain from the atlas, and any others from draws of the prior."""
+        prior, history = calibration.model.prior, empty_history(self.graph.n_nodes)
         return [
             AdaptationChain(
                 labels=_drawn(prior, prior.probabilities, self.problem.rng(0, chain)),
-                shares=None if chain else prior.probabilities,
+                shares=None if chain else calibration.atlas,
                 **history,
             )
             for chain in chains
         ]
 
     def sweep(
-        self, calibration: MeanField, number: int, states: list[AdaptationChain]
+        self, calibration: Learned, number: int, states: list[AdaptationChain]
     ) -> list[AdaptationChain]:
-        step = partial(
-            _step,
-            calibration,
-            number in sampled_sweeps(self.problem.n_sweeps) or number >= self.n_rounds,
-        )
+        sampled = number in sampled_sweeps(self.problem.n_sweeps) or number >= self.n_rounds
+        step = partial(_step, calibration.model, sampled)
         return map_threads(step, states, self.problem.rngs(1, number, count=len(states)))
 
-    def summarise(self, calibration: MeanField, states: list[AdaptationChain]) -> Estimate:
-        prior, strays = calibration.prior, self.options.stray_pieces
-        evidence = np.mean([calibration.evidence(_shares_of(prior, one)) for one in states], axis=0)
-        if strays == "auto":
-            in_pieces = count_parcels(pieces(self.graph, self.atlas)) > 2 * len(self.names)
-            strays = (
-                "keep" if in_pieces or self.problem.atlas_probabilities is not None else "remove"
-            )
-        scale = calibration.confidence_scale(_CALIBRATION_STEPS)
-        shares = calibration.shares(np.float32(scale) * evidence)
-        of_tasks = (
-            self.problem.runs[0].times is None and self.problem.atlas_probabilities is not None
-        )
-        caution = 0 if of_tasks else _CAUTION
-        deciding = calibration.shares(np.float32(scale**caution) * evidence)
-        labels = tidied(
-            self.graph, prior.chosen(deciding.argmax(axis=1)), self.atlas, strays == "remove"
-        )
+    def _labels(self, prior: AtlasPrior, logs: np.ndarray) -> np.ndarray:
+        """Choose labels from the log posterior, with a say for the neighbours and the atlas."""
+        at_home = prior.parcels == self.atlas[:, None]
+        own = smoothed = logs + np.float32(_LOYALTY) * at_home
+        for _ in range(_SMOOTHING_STEPS):
+            agreeing = neighbour_sums(self.graph, prior, softmax(smoothed, axis=1))
+            smoothed = own + np.float32(self.options.smoothness) * agreeing
+        strays = self.options.stray_pieces
+        remove = strays == "remove" or (strays == "auto" and not self.may_scatter)
+        fewest = _LEAST_SHARE * np.bincount(self.atlas)
+        for _ in range(int(2 * _STRONG_EVIDENCE) + 1):
+            labels = tidied(self.graph, prior.chosen(smoothed.argmax(axis=1)), self.atlas, remove)
+            if not (shrunk := np.bincount(labels) < fewest).any():
+                break
+            smoothed = smoothed + np.float32(0.5) * (at_home & shrunk[prior.parcels])
+        return labels
+
+    def summarise(self, calibration: Learned, states: list[AdaptationChain]) -> Estimate:
+        model, prior = calibration.model, calibration.model.prior
+        fits = [model.log_likelihoods(_shares_of(prior, chain)) for chain in states]
+        logs = model.log_posterior(np.mean(fits, axis=0))
+        labels = self._labels(prior, logs)
+        moved = 1 - np.mean(np.sum(np.minimum(softmax(logs, axis=1), calibration.atlas), axis=1))
+        shares = softmax((1 - _DOUBT * moved) * logs, axis=1)
         confidence = np.sum(shares, axis=1, where=prior.parcels == labels[:, None])
         return Estimate(
             self.names[labels],
             self.names[samples_of(states)],
             traces_of(states),
             fitted={
-                "covariance": "not used" if calibration.coupling is None else "the atlas's",
-                "data_weight": calibration.weight,
-                "noise_inflation": 1 / (calibration.weight * scale),
+                "covariance": "not used" if model.coupling is None else "the atlas's",
+                "data_weight": model.weight,
+                "noise_inflation": 1 / model.weight,
                 "share_relabelled": float(np.mean(labels != self.atlas)),
+                "displacement": calibration.displacement,
             },
             node_maps={"confidence": np.clip(confidence, 0, 1)},
         )
 
     def migrate(self, snapshot: Snapshot) -> Snapshot:
-        # Version 1 sampled another model, so its chains go on from their labels with a new history.
+        # Earlier versions had other candidates, so chains go on from their labels.
         chains = [
             {"labels": one["labels"]} | empty_history(self.graph.n_nodes) for one in snapshot.chains
         ]
@@ -158,20 +171,14 @@ def _shares_of(prior: AtlasPrior, chain: AdaptationChain) -> np.ndarray:
 def _step(
     model: MeanField, sampled: bool, chain: AdaptationChain, rng: np.random.Generator
 ) -> AdaptationChain:
-    evidence = model.evidence(_shares_of(model.prior, chain))
-    logs = model.log_prior + evidence
-    shares = model.shares(evidence)
-    # At a node's likeliest label, the log normaliser is its log weight less its log share.
-    score = np.sum(logs.max(axis=1) - np.log(shares.max(axis=1)), dtype=float)
+    shares = _shares_of(model.prior, chain)
+    log_likelihoods = model.log_likelihoods(shares)
+    score = np.sum(logsumexp(model.log_posterior(log_likelihoods), axis=1), dtype=float)
+    shares = model.stepped(shares, log_likelihoods)
     labels = _drawn(model.prior, shares, rng) if sampled else chain.labels
-    return AdaptationChain(
-        labels=labels,
-        shares=shares,
-        trace=np.vstack([chain.trace, [score, model.prior.n_parcels]]),
-        samples=np.vstack([chain.samples, labels])[-SAMPLES_PER_CHAIN:]
-        if sampled
-        else chain.samples,
-    )
+    samples = np.vstack([chain.samples, labels])[-SAMPLES_PER_CHAIN:] if sampled else chain.samples
+    trace = np.vstack([chain.trace, [score, model.prior.n_parcels]])
+    return AdaptationChain(labels=labels, shares=shares, trace=trace, samples=samples)
 
 
 def fit(problem: Problem[AdaptationOptions]) -> Estimate:

@@ -123,7 +123,7 @@ class CoupledAdaptation(Model[AdaptationOptions, CoupledSampler, CoupledChain]):
             data,
             _prior_precision(parcel_means(data, atlas), group),
             self.graph,
-            candidates_near(self.graph, atlas, options.max_shift, options.atlas_weight),
+            candidates_near(self.graph, atlas, options.max_shift or 1, options.atlas_weight or 0),
             options.smoothness,
             1 / Probes(self.graph).spatial_inflation(data, atlas),
             problem.n_sweeps,

@@ -10,8 +10,10 @@ from bidsapp import runtime
 from bidsapp.arrays import unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator
+from bidsapp.models.atlas.kernels import neighbour_sums
+from bidsapp.models.atlas.learning import predictive_weight
 from bidsapp.models.atlas.options import HierarchyOptions
-from bidsapp.models.atlas.posterior import MeanField, neighbour_sums
+from bidsapp.models.atlas.posterior import MeanField
 from bidsapp.models.atlas.prior import AtlasPrior, with_every_parcel
 from bidsapp.models.base import STATE_VERSION
 from bidsapp.models.calibration.spatial import SpatialNoise
@@ -87,21 +89,21 @@ class _Update:
     def __call__(self, source: Source, last: Individual | None) -> Individual:
         runs = source()
         noise = SpatialNoise.of(runs, self.graph)
-        model = MeanField(
-            unit_rows(concatenate(runs)), self.graph, self.first, noise, smoothness=0.0
-        )
+        model = MeanField(unit_rows(concatenate(runs)), self.graph, self.first, noise)
         del runs
         if last is None or self.total is None:
-            model, shares = model.with_learned_weight(), self.first.probabilities
+            shares = self.first.probabilities
+            halves = (half.log_likelihoods(shares) for half in model.halves())
+            model = replace(model, weight=predictive_weight(model, *halves))
         else:
             model, shares = replace(model, weight=last.weight), last.shares.astype(np.float32)
             if self.n_participants > 1:
                 # A prior that held the participant's own labels would only confirm them.
                 others = _smoothed(self.graph, self.first, np.maximum(self.total - shares, 0))
                 model = replace(model, prior=self.first.softened(others))
-        return Individual(
-            shares=model.iterated(shares, _STEPS_PER_PASS).astype(np.float16), weight=model.weight
-        )
+        for _ in range(_STEPS_PER_PASS):
+            shares = model.stepped(shares, model.log_likelihoods(shares))
+        return Individual(shares=shares.astype(np.float16), weight=model.weight)
 
 
 def _sum_of(individuals: list[Individual]) -> np.ndarray:
@@ -109,6 +111,17 @@ def _sum_of(individuals: list[Individual]) -> np.ndarray:
     for individual in individuals:
         total += individual.shares
     return total
+
+
+def _led_by(prior: AtlasPrior, shares: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Mix in just enough of `labels` to make each the likeliest, even once rounded to bytes.
+
+    That changes ties by a hair, and gives a parcel that was restored to the labels its ground.
+    """
+    chosen = (prior.parcels == labels[:, None]) & (prior.probabilities > 0)
+    lead = np.sum(shares * chosen, axis=1) - np.max(shares * ~chosen, axis=1)
+    added = np.maximum(5 * _NEGLIGIBLE - lead, 0)[:, None]
+    return (shares + added * chosen) / (1 + added)
 
 
 def learn_atlas(
@@ -131,8 +144,9 @@ def learn_atlas(
     shares = _smoothed(graph, first, _sum_of(individuals))
     labels = with_every_parcel(first.chosen(shares.argmax(axis=1)), start)
     shares[shares < _NEGLIGIBLE] = 0
+    shares = _led_by(first, shares / shares.sum(axis=1, keepdims=True), labels)
     own = np.array([first.chosen(one.shares.argmax(axis=1)) for one in individuals])
-    probabilities = first.matrix(shares / shares.sum(axis=1, keepdims=True))
+    probabilities = first.matrix(shares)
     weights = np.array([one.weight for one in individuals])
     return GroupAtlas(labels, probabilities, disagreement(own), own, weights)
 

@@ -8,9 +8,9 @@ from bidsapp.models.options import Count, Number, Preset
 
 @dataclass(frozen=True)
 class AdaptationOptions:
-    max_shift: Annotated[int, Count(1, 50)] = 4
-    smoothness: Annotated[float, Number(0, 100)] = 1.0
-    atlas_weight: Annotated[float, Number(0, 100)] = 2.0
+    max_shift: Annotated[int | None, Count(1, 50)] = None
+    smoothness: Annotated[float, Number(0, 100)] = 0.3
+    atlas_weight: Annotated[float | None, Number(0, 100)] = None
     data_weight: Annotated[float | None, Number(1e-6, 100)] = None
     stray_pieces: Literal["auto", "keep", "remove"] = "auto"
     adapt: bool = True

@@ -71,6 +71,34 @@ class AtlasPrior(NamedTuple):
         prior = cls._likeliest(sparse.csr_matrix(weights))
         return prior.softened(prior.probabilities)
 
+    @classmethod
+    def around(
+        cls,
+        graph: Graph,
+        labels: np.ndarray,
+        probabilities: sparse.csr_matrix,
+        reach: int,
+        anywhere: bool,
+    ) -> "AtlasPrior":
+        """Offer the parcels that are probable, within `reach` steps or, if few, `anywhere`."""
+        near = steps_from(graph, labels, reach)
+        near.data = 1e-3 / near.data
+        weights = probabilities + near
+        if anywhere and weights.shape[1] <= _MOST_FOR_ALL:
+            weights = weights.toarray() + np.float32(1e-9)
+        return cls._likeliest(sparse.csr_matrix(weights))
+
+    @property
+    def logs(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(self.probabilities)
+
+    def of_candidates(self, matrix: sparse.csr_matrix) -> np.ndarray:
+        """Turn nodes × parcels into nodes × candidates, with rows that sum to 1."""
+        values = matrix[np.arange(len(self.parcels))[:, None], self.parcels].toarray()
+        values *= self.probabilities > 0
+        return (values / values.sum(axis=1, keepdims=True)).astype(np.float32)
+
     def softened(self, probabilities: np.ndarray, room: float = _LEAST_ROOM) -> "AtlasPrior":
         """Return the prior with these probabilities of its candidates, and none ruled out."""
         offered = self.probabilities > 0

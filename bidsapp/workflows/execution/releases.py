@@ -160,5 +160,5 @@ class Provenance:
         # A choice that 0.1.0 did not offer is added, so that no checkpoint of that release fits.
         return {
             1: _digest([released | chosen, self._inputs_0_1]),
-            2: _digest([chosen, self.inputs]),
+            **dict.fromkeys((2, 3), _digest([chosen, self.inputs])),
         }

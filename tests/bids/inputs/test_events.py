@@ -121,7 +121,7 @@ def test_a_stats_model_gives_the_map_of_the_same_flags(convolved_by, study, tmp_
         {"Level": level, "Name": level, "GroupBy": ["contrast"], "Model": {"Type": kind, "X": [1]}}
         for level, kind in (("Subject", "meta"), ("Dataset", "glm"))
     ]
-    command, maps = (study.derivatives, tmp_path / "out", "participant", *BRIEF), []
+    command, maps, percents = (study.derivatives, tmp_path / "out", "participant", *BRIEF), [], []
     path.write_text(
         json.dumps({"Name": "test", "Input": {"task": ["objects"]}, "Nodes": [first, *later]})
     )
@@ -139,7 +139,9 @@ def test_a_stats_model_gives_the_map_of_the_same_flags(convolved_by, study, tmp_
     ):
         run(*command, *flags)
         maps.append(values_of(one(tmp_path / "out", "*mine_stat-z_desc-voxel*.gz")))
-    np.testing.assert_allclose(*maps, atol=0.2)
+        percents.append(values_of(one(tmp_path / "out", "*mine_stat-percent_desc-voxel*.gz")))
+    np.testing.assert_allclose(*maps, atol=1e-3)
+    np.testing.assert_allclose(*percents, atol=1e-3)
     kept = values_of(one(tmp_path / "out", "*mine_stat-zfdr_desc-voxel*.gz"))[study.atlas > 0]
     p_values = 2 * stats.norm.sf(np.abs(maps[1][study.atlas > 0]))
     np.testing.assert_array_equal(kept != 0, stats.false_discovery_control(p_values) <= 0.3)

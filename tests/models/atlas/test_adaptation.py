@@ -1,12 +1,25 @@
 import numpy as np
 import pytest
+from nilearn.datasets import load_fsaverage
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import group_atlas, parcellate
-from bidsapp.graph.adjacency import lattice
+from bidsapp.graph.adjacency import from_faces, lattice, subgraph
 from bidsapp.graph.labels import random_parcels
+from bidsapp.images.gifti import read_annotation
+from bidsapp.models.atlas.hierarchical import Individual, _Update
+from bidsapp.models.atlas.prior import AtlasPrior
+from bidsapp.models.runs import Run
 from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
-from tests.support import is_connected, smooth_study
+from tests.support import (
+    DATA,
+    is_connected,
+    needs_data,
+    one,
+    shifted_study,
+    smooth_study,
+    values_of,
+)
 
 
 @pytest.mark.parametrize("covariance", [None, 0.1 * np.eye(40)])
@@ -76,8 +89,8 @@ def test_networks_keep_their_pieces_and_strays_are_a_choice(rng):
     atlas, island = (rows // 8 + columns // 8) % 3, (abs(rows - 3) < 2) & (abs(columns - 5) < 2)
     data = parcel_series(np.where(island, 1, atlas), 200, rng, 0.5)
     kept, removed = (
-        parcellate(data, graph.matrix(), atlas=atlas, stray_pieces=one).labels
-        for one in ("auto", "remove")
+        parcellate(data, graph.matrix(), atlas=atlas, stray_pieces=choice).labels
+        for choice in ("auto", "remove")
     )
     np.testing.assert_array_equal(kept, np.where(island, 1, atlas))
     np.testing.assert_array_equal(removed, atlas)
@@ -91,3 +104,61 @@ def test_workers_change_no_probability(rng):
     assert (first != second).nnz == 0
     with pytest.raises(ValueError, match=r"participants\[1\] has 5 nodes"):
         group_atlas([data[0], data[1][:5]], graph.matrix(), start=start)
+
+
+@pytest.mark.parametrize("kind", ["labels", "learned"])
+@pytest.mark.parametrize(
+    ("n_volumes", "share", "shift"), [(60, 0.05, 3), (60, 0.05, 4), (150, 0.1, 2)]
+)
+def test_confidence_is_calibrated(kind, n_volumes, share, shift, rng):
+    graph, atlas, truths, data = shifted_study(rng, n_volumes, share, 12, shift)
+    if kind == "learned":
+        cohort = shifted_study(rng, 150, 0.15, 8, shift)[3]
+        atlas = group_atlas(cohort, graph.matrix(), start=atlas, t_r=2.0)
+    fits = [parcellate(own, graph.matrix(), atlas=atlas, t_r=2.0) for own in data]
+    right = np.array([fit.labels for fit in fits]) == truths
+    confidence = np.array([fit.node_maps["confidence"] for fit in fits])
+    bins = np.digitize(confidence, [0.6, 0.8, 0.9, 0.99])
+    for chosen in (bins == number for number in range(1, 5)):
+        if chosen.mean() > 0.05:
+            assert right[chosen].mean() == pytest.approx(confidence[chosen].mean(), abs=0.05)
+
+
+@needs_data
+@pytest.mark.parametrize("pattern", ["lh.Schaefer*400*.annot", "lh.Yeo*17*.annot"])
+def test_the_halves_of_rest_agree_as_often_as_their_confidence_demands(pattern):
+    atlas, rest = read_annotation(one(DATA, pattern))[0], values_of(one(DATA / "rest", "*.gii"))
+    nodes, mesh = np.flatnonzero((atlas > 0) & (rest.std(axis=1) > 0)), load_fsaverage()["pial"]
+    adjacency = subgraph(from_faces(mesh.parts["left"].faces, 10242), nodes).matrix()
+    first, second = (
+        parcellate(half, adjacency, atlas=atlas[nodes], t_r=1.4)
+        for half in np.split(rest[nodes], 2, axis=1)
+    )
+    claims = np.array([fit.node_maps["confidence"] for fit in (first, second)])
+    sure = claims.min(axis=0) > 0.8
+    assert sure.mean() > 0.1
+    assert np.mean((first.labels == second.labels)[sure]) > claims.sum(axis=0)[sure].mean() - 1.02
+
+
+def test_a_parcel_that_nobody_keeps_has_the_highest_probability_where_it_is_restored(rng):
+    graph, truth = lattice((12, 12)), np.arange(144) // 72
+    start = np.where(np.arange(144) == 30, 2, truth)
+    atlas = group_atlas(
+        parcel_series(truth, 300, rng, 0.5).reshape(144, 3, -1).swapaxes(0, 1),
+        graph.matrix(),
+        start=start,
+    )
+    assert atlas.labels[30] == 2
+    in_bytes = np.round(255 * atlas.probabilities.toarray())
+    np.testing.assert_array_equal(in_bytes.argmax(axis=1), atlas.labels)
+
+
+def test_a_participants_prior_is_that_of_the_others(rng):
+    """With no data to go by, two people who differ swap labels; their own would confirm them."""
+    graph, ours, theirs = lattice((10, 10)), np.arange(100) // 30 > 0, np.arange(100) // 70 > 0
+    first = AtlasPrior(np.tile(np.int32([0, 1]), (100, 1)), np.full((100, 2), 0.5, "f4"), 2)
+    shares = [np.eye(2, dtype=np.float32)[1 * labels] for labels in (ours, theirs)]
+    update = _Update(graph, first, shares[0] + shares[1], 2)
+    runs = [Run.standardised(noise_field((100,), 20, rng))]
+    after = update(lambda: runs, Individual(shares=shares[0], weight=1e-4))
+    assert after.shares[40:60, 0].min() > 0.8

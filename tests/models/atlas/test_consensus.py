@@ -96,3 +96,10 @@ def test_the_consensus_of_real_fits_holds_in_new_data():
     )
     # Its parcels are more even than theirs, which costs about a tenth.
     assert ours > 0.8 * np.mean(own) > 0.08
+
+
+def test_a_lifetime_is_the_range_of_thresholds_that_gives_that_number():
+    fine = np.repeat([0, 1, 2, 3], 15)
+    ensembles = [fine[None]] * 7 + [fine[None] // 2] * 3
+    lifetimes = build_consensus(ensembles, lattice((12, 5))).lifetimes
+    assert lifetimes == pytest.approx({2: 0.3, 3: 0, 4: 0.7}, abs=1e-6)

@@ -180,3 +180,15 @@ def test_noise_whose_correlation_is_not_gaussian_gives_a_warning(smoothness, whi
         parcellate(noise, graph.matrix(), t_r=2.0, n_chains=1)
     data = parcel_series(random_parcels(graph, 10, rng), 120, rng, 0.15, noise=noise)
     assert holds_in_new_data([Run.standardised(data)], graph, 10)
+
+
+def test_gradual_signals_give_compact_parcels_of_similar_sizes(rng):
+    """Without the priors on shape and size, these make ragged sponges and specks."""
+    shape, graph = (30, 30), lattice((30, 30))
+    strength = np.exp(noise_field(shape, 1, rng, 0, 4))
+    data = 0.4 * strength * noise_field(shape, 80, rng, 0, 3) + noise_field(shape, 80, rng, 0, 0.5)
+    labels = parcellate(data, graph.matrix(), n_parcels=20).labels
+    heads, tails = graph.edges()
+    print(np.mean(labels[heads] != labels[tails]), np.bincount(labels).std() / 45)
+    assert np.mean(labels[heads] != labels[tails]) < 0.16
+    assert np.bincount(labels).std() < 0.5 * 45

@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import lattice
 from bidsapp.simulate.mixtures import noisy_squares
-from bidsapp.simulate.parcels import parcel_series
+from bidsapp.simulate.parcels import bold_signals, parcel_series
 from tests.support import is_connected, simulated
 
 MIXTURES = ["vmf", "gmm-spherical", "gmm-diagonal", "gmm-gp"]
@@ -80,3 +80,13 @@ def test_the_final_climb_does_not_merge_weak_clusters_into_one():
     group, truth, _ = noisy_squares(19, np.random.default_rng(1))
     fit = parcellate(group, lattice((20, 20)).matrix(), "gmm-gp", t_r=2.49)
     assert ami(truth, fit.labels) > 0.5
+
+
+def test_each_nodes_signal_and_noise_are_recovered(rng):
+    truth, scale, noise = np.arange(120) // 40, *rng.uniform(0.5, 2, (2, 120, 1))
+    data = scale * bold_signals(3, 300, 2.0, rng)[truth] + noise * rng.standard_normal((120, 300))
+    maps = parcellate(data, lattice((12, 10)).matrix(), "gmm-gp", n_parcels=3, t_r=2.0).node_maps
+    unit = np.median(data.std(axis=1))
+    assert np.median(maps["noise"] * unit / noise[:, 0]) == pytest.approx(1, abs=0.1)
+    for parcel in range(3):
+        assert np.corrcoef(maps["signal"][truth == parcel], scale[truth == parcel, 0])[0, 1] > 0.9

@@ -5,6 +5,7 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import lattice
 from bidsapp.models.mixture.prior import fit_smoothness
+from bidsapp.models.vmf_mrf.stability import most_stable
 from bidsapp.models.vmf_mrf.strengths import predictive_smoothness, pseudo_likelihood_betas
 from bidsapp.simulate.mixtures import RYALI_CASES, blobs, correlated_series
 from tests.support import simulated, smooth_study
@@ -66,3 +67,16 @@ def test_many_labels_are_fitted_locally(method):
     fit = parcellate(data, graph.matrix(), method, n_parcels=50, t_r=2.0, n_chains=1)
     assert fit.n_parcels == 50
     assert ami(truth, fit.labels) > 0.85
+
+
+def test_the_stability_analysis_counts_pairs_and_parcels(rng):
+    restarts = np.array([[0, 0, 1, 1]] * 3 + [[0, 0, 1, 2]])
+    tables = most_stable([restarts], [2.0], rng)[2]
+    # Of six pairs, four are never together, one in three restarts of four, and one always.
+    np.testing.assert_allclose(
+        tables["consensushistogram"]["share"], np.r_[4, [0] * 6, 1, 0, 1] / 6
+    )
+    assert (tables["clustercounts"]["n_parcels"], tables["clustercounts"]["n_restarts"]) == (
+        (2, 3),
+        (3, 1),
+    )
