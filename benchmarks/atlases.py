@@ -18,7 +18,7 @@ from bidsapp.graph.labels import random_parcels, spread_labels
 from bidsapp.images.files import open_grid, read_map
 from bidsapp.images.geometry import geometry_of
 from bidsapp.models.atlas.consensus import build_consensus
-from bidsapp.models.runs import Run
+from bidsapp.models.core.runs import Run
 from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
 
 

@@ -16,13 +16,13 @@ from benchmarks.harness import Row, timed
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
+from bidsapp.models.core.runs import Run
 from bidsapp.models.likelihoods.normal_gamma import DiagonalComponents
 from bidsapp.models.likelihoods.spherical import SphericalComponents
 from bidsapp.models.likelihoods.von_mises_fisher import VmfComponents
 from bidsapp.models.mixture.chain import MixtureSampler
 from bidsapp.models.mixture.process import ProcessComponents
 from bidsapp.models.registry import resolve_options
-from bidsapp.models.runs import Run
 from bidsapp.simulate.connectivity import block_matrix
 from bidsapp.simulate.parcels import parcel_series
 from bidsapp.simulate.study import write_study

@@ -12,7 +12,7 @@ from bidsapp.evaluation.comparison import Half, compare_halves
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
-from bidsapp.models.runs import Run
+from bidsapp.models.core.runs import Run
 from bidsapp.reports.verdict import quality
 from bidsapp.simulate.parcels import noise_field
 

@@ -10,7 +10,7 @@ __version__ = "0.3.0"
 __all__ = ["GroupAtlas", "Parcellation", "Parcellator", "__version__", "group_atlas", "parcellate"]
 
 _HOMES = {
-    "group_atlas": "bidsapp.models.atlas.api",
+    "group_atlas": "bidsapp.models.group",
     "GroupAtlas": "bidsapp.models.atlas.hierarchical",
     "parcellate": "bidsapp.models.api",
     "Parcellation": "bidsapp.models.result",

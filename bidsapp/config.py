@@ -45,6 +45,7 @@ class ModelConfig:
     n_chains: int | None = None
     seed: int = 0
     options: Mapping[str, Any] = field(default_factory=dict)
+    parcel_size: float | None = None
 
     @property
     def name(self) -> str:
@@ -52,8 +53,9 @@ class ModelConfig:
 
     @property
     def label(self) -> str:
-        """Return the `seg` entity, such as `caesar` or `gmmgp200`."""
-        return self.name.replace("-", "") + str(self.n_parcels or "")
+        """Return the `seg` entity, such as `caesar`, `gmmgp200` or `ward12p5mm`."""
+        size = f"{self.parcel_size:g}mm".replace(".", "p") if self.parcel_size else ""
+        return self.name.replace("-", "") + (size or str(self.n_parcels or ""))
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,8 @@ from bidsapp.images.in_memory import (
     vertex_values,
 )
 from bidsapp.models.api import parcellate
-from bidsapp.models.atlas.api import group_atlas
 from bidsapp.models.atlas.hierarchical import GroupAtlas
+from bidsapp.models.group import group_atlas
 
 _CLEANING = ("detrend", "low_pass", "high_pass", "t_r", "standardize_confounds")
 

@@ -22,7 +22,7 @@ from bidsapp.graph.adjacency import from_edges, lattice
 from bidsapp.graph.labels import pieces, random_parcels
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
-from bidsapp.models.ddcrp.links import labels_of, sweep_links
+from bidsapp.models.links.sampler import labels_of, sweep_links
 from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
 
 DATA = Path(os.environ.get("BAYESPARC_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))

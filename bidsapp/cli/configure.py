@@ -8,7 +8,7 @@ from bidsapp.cli.parser import build_parser
 from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig, Selection
 from bidsapp.errors import UsageError
 from bidsapp.models.atlas.options import HierarchyOptions
-from bidsapp.models.options import checked_options
+from bidsapp.models.core.options import checked_options
 from bidsapp.models.registry import METHODS, resolve_options
 
 _CLEANING = (
@@ -99,10 +99,13 @@ def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
             "--atlas is for the participant level. Drop it here: the group level finds the "
             "participants' adapted atlases by itself."
         )
-    if args.atlas and (args.method or args.n_parcels or args.min_parcel_size):
+    if args.atlas and (args.method or args.n_parcels or args.parcel_size or args.min_parcel_size):
         raise UsageError(
-            "--atlas keeps the atlas's parcels: drop --method, --n-parcels and --min-parcel-size."
+            "--atlas keeps the atlas's parcels: drop --method, --n-parcels, --parcel-size and "
+            "--min-parcel-size."
         )
+    if args.n_parcels and args.parcel_size:
+        raise UsageError("--parcel-size sets the number of parcels: drop it or --n-parcels.")
     if args.posterior_arm and (args.atlas or model.name != "caesar"):
         raise UsageError("--posterior-arm needs --method caesar, and no --atlas.")
     if model.options.get("precomputed"):
@@ -125,7 +128,13 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
     if args.fixed_atlas:
         options["adapt"] = False
     model = ModelConfig(
-        args.method, args.n_parcels, args.n_sweeps, args.n_chains, args.random_seed, options
+        args.method,
+        args.n_parcels,
+        args.n_sweeps,
+        args.n_chains,
+        args.random_seed,
+        options,
+        args.parcel_size,
     )
     _refuse_conflicts(args, model)
     confounds = tuple(name for text in args.confounds for name in re.findall(r"[^,\s]+", text))

@@ -120,6 +120,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="number of parcels (default: inferred)",
     )
     add(
+        "--parcel-size",
+        type=values.width,
+        metavar="MM",
+        help="typical width of a parcel, in place of --n-parcels",
+    )
+    add(
         "--min-parcel-size",
         type=values.whole(1, 10**8),
         metavar="N",

@@ -71,6 +71,12 @@ def millimetres(text: str) -> float:
     return float(text)
 
 
+def width(text: str) -> float:
+    if not 1 <= _number(text) <= 200:
+        raise ArgumentTypeError(f"{text!r} is not a width from 1 to 200 mm")
+    return float(text)
+
+
 def seconds(text: str) -> float:
     if not abs(_number(text)) <= 30:
         raise ArgumentTypeError(f"{text!r} is not a time from -30 to 30 s")

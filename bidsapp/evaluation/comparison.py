@@ -14,9 +14,8 @@ from bidsapp.evaluation.geometry import Geometry
 from bidsapp.evaluation.uncertainty import Interval, jackknife, over_participants
 from bidsapp.graph.agglomerate import ward_tree
 from bidsapp.graph.labels import count_parcels, random_parcels
-from bidsapp.models.calibration.features import Features
-from bidsapp.models.calibration.settings import BOLD_SIGNAL_SHARE
-from bidsapp.models.calibration.starts import with_moved_boundaries
+from bidsapp.models.default.posterior import Posterior
+from bidsapp.models.likelihoods.features import Features
 from bidsapp.runtime import map_threads
 
 # nilearn's `Parcellations` smooths by this much unless told otherwise.
@@ -64,12 +63,10 @@ def yardsticks(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dic
     smoothed[:] = data
     ward = ward_tree(smoothed, graph, n_clusters=n_parcels).cut(n_parcels)
     del smoothed
-    noise = 1 - BOLD_SIGNAL_SHARE
-    features = Features(data, np.full(data.shape[1], noise / BOLD_SIGNAL_SHARE), 1 / noise)
     return {
         "ward": ward,
         "random": random_parcels(graph, n_parcels, np.random.default_rng(seed)),
-        "ward+moves": with_moved_boundaries(features, graph, ward),
+        "ward+moves": Posterior.plain(Features.assumed(data), graph).climbed(ward),
         "ward4mm": on_smoothed,
     }
 

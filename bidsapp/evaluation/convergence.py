@@ -41,6 +41,9 @@ def convergence(fit: Parcellation) -> list[dict]:
             "n_sweeps": n_sweeps,
             "between_chain_ami": between,
             **row,
-            "converged": fit.settings["fitted"]["converged"],
+            **{
+                key: fit.settings["fitted"][key]
+                for key in ("converged", "settled", "rise_per_node")
+            },
         }
     ]

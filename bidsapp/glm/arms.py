@@ -10,7 +10,7 @@ from scipy import sparse
 from bidsapp.glm.design import Design
 from bidsapp.glm.model import Smoother
 from bidsapp.graph.labels import count_parcels, parcel_means, renumber
-from bidsapp.models.calibration.timecourses import Basis, TimecoursePrior
+from bidsapp.models.noise.timecourses import Basis, TimecoursePrior
 from bidsapp.models.result import Parcellation
 
 DESCRIPTIONS = {

@@ -12,7 +12,7 @@ from bidsapp.glm.design import Design
 from bidsapp.glm.passband import passband_whitener
 from bidsapp.glm.spectra import Bands, Spectra
 from bidsapp.glm.thresholds import rotated_extremes, t_to_z
-from bidsapp.models.calibration.timecourses import Basis
+from bidsapp.models.noise.timecourses import Basis
 
 # 32 MB of series at a time, so that the set-up for their null maps is paid seldom.
 _CHUNK_VALUES = 1 << 23

@@ -53,6 +53,7 @@ class Ward(NamedTuple):
 
 @implements(pair_costs, Ward)
 def _ward_costs(linkage: Ward, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
+    """Write nm / (n + m) ‖a - b‖² for sizes n, m and means a, b (Ward 1963)."""
     mean, size = linkage.means[cluster], linkage.sizes[cluster]
     for position in range(len(others)):
         other_mean, other_size = linkage.means[others[position]], linkage.sizes[others[position]]
@@ -65,6 +66,7 @@ def _ward_costs(linkage: Ward, cluster: int, others: np.ndarray, out: np.ndarray
 
 @implements(fuse, Ward)
 def _ward_fuse(linkage: Ward, cluster: int, other: int) -> None:
+    """Give `cluster` the mean of both."""
     share = np.float32(linkage.sizes[other] / (linkage.sizes[cluster] + linkage.sizes[other]))
     mean, other_mean = linkage.means[cluster], linkage.means[other]
     for feature in range(len(mean)):

@@ -50,6 +50,7 @@ def _tally(linkage: _Histograms, cluster: int, n_touched: int) -> int:
 
 @implements(pair_costs, _Histograms)
 def _distances(linkage: _Histograms, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
+    """Write one less the share of samples and pairs of nodes that have one parcel."""
     n_touched = _tally(linkage, cluster, as_index(0))
     for position in range(len(others)):
         row, shared = others[position], 0.0
@@ -84,6 +85,7 @@ def _store(linkage: _Histograms, cluster: int, n_touched: int) -> None:
 
 @implements(fuse, _Histograms)
 def _fuse(linkage: _Histograms, cluster: int, other: int) -> None:
+    """Give `cluster` the votes and the rows of both."""
     n_touched = _tally(linkage, other, _tally(linkage, cluster, as_index(0)))
     linkage.next_row[linkage.last_row[cluster]] = other
     linkage.last_row[cluster] = linkage.last_row[other]

@@ -1,9 +1,10 @@
 """Recognising a grid of voxels in a graph, so that each axis can have its own noise."""
 
 import numpy as np
+from scipy import sparse
 
 from bidsapp.arrays import probe_rows
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, from_edges
 
 
 def edge_axes(graph: Graph) -> np.ndarray:
@@ -32,3 +33,10 @@ def along(graph: Graph, chosen: np.ndarray) -> Graph:
     """Return the graph of the `chosen` edges, given as one flag for each of `graph.edges()`."""
     n_before = np.r_[0, np.cumsum(chosen)].astype(np.int32)
     return Graph(n_before[graph.indptr], graph.indices[chosen])
+
+
+def with_diagonals(graph: Graph) -> Graph:
+    """Add to a grid the pairs of nodes that have two neighbours in common."""
+    steps = graph.matrix()
+    wider = sparse.triu((steps @ steps > 1) + steps, 1, "coo")
+    return from_edges(wider.row, wider.col, graph.n_nodes)

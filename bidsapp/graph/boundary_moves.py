@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.axes import edge_axes, with_diagonals
 from bidsapp.graph.labels import can_leave
 from bidsapp.graph.parcel_model import gather, join_gain, move_piece
 from bidsapp.jit import as_index, inner, kernel
@@ -23,44 +24,60 @@ def boundary_cost(graph: Graph) -> float:
 
 
 class ShapePrior(NamedTuple):
-    """A log prior on partitions: a cost for each cut edge, and a weight for each parcel's size.
+    """A log prior on partitions: a cost for each cut pair, and a weight for each parcel's size.
 
-    `edge_costs` is aligned with `graph.indices`; `log_size_weight[n]` is for a parcel of n nodes.
+    Attributes
+    ----------
+    neighbours, edge_costs
+        The pairs that cost something if they are cut, and a cost for each of `neighbours.indices`.
+    log_size_weight : (n_nodes + 1,) array
+        Entry n is for a parcel of n nodes.
     """
 
+    neighbours: Graph
     edge_costs: np.ndarray
     log_size_weight: np.ndarray
 
     @classmethod
-    def flat(cls, graph: Graph) -> "ShapePrior":
-        return cls(np.zeros(len(graph.indices), np.float32), np.zeros(graph.n_nodes + 1))
+    def plain(cls, graph: Graph) -> "ShapePrior":
+        """Return the ddCRP's own prior, as far as a cost for each edge can express it."""
+        costs = np.full(len(graph.indices), boundary_cost(graph), np.float32)
+        return cls(graph, costs, np.zeros(graph.n_nodes + 1))
+
+    @classmethod
+    def isotropic(cls, graph: Graph) -> "ShapePrior":
+        """Return the same cost on average, but whatever the direction of a boundary.
+
+        On a grid, a slanted boundary cuts up to 1.7 times as many faces as an upright one, which
+        makes boxes. Counting diagonal neighbours too leaves under 8% either way.
+        """
+        n_axes = int(edge_axes(graph).max(initial=0)) + 1
+        if n_axes == 1:
+            return cls.plain(graph)
+        wider = with_diagonals(graph)
+        # A plane cuts pairs by their length: 2 n faces of 1, and 2 n (n - 1) diagonals of √2.
+        cost = boundary_cost(graph) / (1 + np.sqrt(2) * (n_axes - 1))
+        return cls(
+            wider, np.full(len(wider.indices), cost, np.float32), np.zeros(graph.n_nodes + 1)
+        )
 
 
 @kernel
-def cut_cost(graph: Graph, edge_costs: np.ndarray, labels: np.ndarray) -> float:
-    """Sum `edge_costs` (aligned with `graph.indices`) over the edges between parcels."""
-    total = 0.0
+def cut_cost(prior: ShapePrior, labels: np.ndarray) -> float:
+    """Sum the costs of the pairs that `labels` (one for each node) put in different parcels."""
+    total, graph = 0.0, prior.neighbours
     for node in range(len(labels)):
         for edge in range(graph.indptr[node], graph.indptr[node + 1]):
-            total += edge_costs[edge] * (labels[graph.indices[edge]] != labels[node])
+            total += prior.edge_costs[edge] * (labels[graph.indices[edge]] != labels[node])
     return total / 2
 
 
 @inner
-def _prior_gain(
-    graph: Graph,
-    prior: ShapePrior,
-    tree_cost: float,
-    labels: np.ndarray,
-    node: int,
-    target: int,
-    size: int,
-) -> float:
+def _prior_gain(prior: ShapePrior, labels: np.ndarray, node: int, target: int, size: int) -> float:
     """Return the log prior of a node in parcel `target`, which has `size` nodes without it."""
-    gain = prior.log_size_weight[size + 1] - prior.log_size_weight[size]
+    gain, graph = prior.log_size_weight[size + 1] - prior.log_size_weight[size], prior.neighbours
     for edge in range(graph.indptr[node], graph.indptr[node + 1]):
-        if labels[graph.indices[edge]] == target:
-            gain += tree_cost + prior.edge_costs[edge]
+        gain += prior.edge_costs[edge] * (labels[graph.indices[edge]] == target)
     return gain
 
 
@@ -70,7 +87,6 @@ def _move_once(
     graph: Graph,
     labels: np.ndarray,
     prior: ShapePrior,
-    tree_cost: float,
     min_size: int,
     pending: np.ndarray,
     seen: np.ndarray,
@@ -79,9 +95,8 @@ def _move_once(
 ) -> int:
     """Offer each pending node its neighbours' parcels, and return how many moved.
 
-    `tree_cost` is added to every edge cost. `labels` and `pending` (whether to look at a node) have
-    one entry per node, and are updated. `seen` and `queue` are scratch for `can_leave`, and `piece`
-    holds one node.
+    `labels` and `pending` (whether to look at a node) have one entry per node, and are updated.
+    `seen` and `queue` are scratch for `can_leave`, and `piece` holds one node.
     """
     n_moved = 0
     for node in range(len(labels)):
@@ -98,7 +113,7 @@ def _move_once(
         piece[0] = node
         gather(model, piece, home)
         best, best_gain = home, join_gain(model, len(piece), home, home)
-        best_gain += _prior_gain(graph, prior, tree_cost, labels, node, home, model.sizes[home] - 1)
+        best_gain += _prior_gain(prior, labels, node, home, model.sizes[home] - 1)
         for position in range(len(neighbours)):
             target = as_index(labels[neighbours[position]])
             first = target != home
@@ -106,9 +121,7 @@ def _move_once(
                 first &= labels[neighbours[earlier]] != target
             if first:
                 gain = join_gain(model, len(piece), home, target)
-                gain += _prior_gain(
-                    graph, prior, tree_cost, labels, node, target, model.sizes[target]
-                )
+                gain += _prior_gain(prior, labels, node, target, model.sizes[target])
                 if gain > best_gain + 1e-4:
                     best, best_gain = target, gain
         if best != home and can_leave(graph, labels, node, seen, queue):
@@ -127,7 +140,7 @@ def move_boundaries(
     min_size: int = 1,
     n_passes: int = 12,
 ) -> None:
-    """Move nodes in place to raise the likelihood, `prior`, and the ddCRP's own `boundary_cost`."""
+    """Move nodes in place to raise the likelihood times `prior`."""
     n_nodes = len(labels)
     pending = np.ones(n_nodes, bool)
     scratch = np.zeros(n_nodes, np.int8), np.empty(n_nodes, np.int32), np.empty(1, np.int32)
@@ -135,8 +148,6 @@ def move_boundaries(
         # Between full passes, look only where something has just moved.
         full = number % 3 == 0
         pending |= full
-        n_moved = _move_once(
-            model, graph, labels, prior, boundary_cost(graph), int(min_size), pending, *scratch
-        )
+        n_moved = _move_once(model, graph, labels, prior, int(min_size), pending, *scratch)
         if full and n_moved <= n_nodes // SETTLED:
             break

@@ -1,4 +1,4 @@
-"""How often samples keep nodes together: their votes, refined parcels, and stability."""
+"""How often samples keep nodes together: their votes, and stability."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,13 +9,9 @@ from bidsapp.arrays import row_chunks
 from bidsapp.graph.adjacency import Graph, from_edges
 from bidsapp.graph.labels import (
     by_parcel,
-    can_leave,
-    count_parcels,
 )
-from bidsapp.jit import inner, kernel
+from bidsapp.jit import inner
 
-# Refining stops once fewer than one node in this many moves; more passes barely change a score.
-_SETTLED = 200
 # Transposing is quick only within the fastest caches.
 _TRANSPOSED_VALUES = 1 << 16
 
@@ -49,104 +45,6 @@ def with_shortcuts(graph: Graph, samples: np.ndarray, n_samples: int = 8) -> Gra
         edges.append((order[:-1][same], order[1:][same]))
     heads, tails = (np.concatenate(ends) for ends in zip(*edges, strict=True))
     return from_edges(heads, tails, graph.n_nodes)
-
-
-@kernel
-def _affinities(
-    votes: Votes, graph: Graph, labels: np.ndarray, order: np.ndarray, bounds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each node's nearest neighbouring parcel, and the drop in k-means cost from moving.
-
-    The nodes of parcel k are `order[bounds[k]:bounds[k+1]]`.
-    """
-    table = np.zeros(votes.n_keys, np.int32)
-    own, stay = np.zeros(len(labels)), np.zeros(len(labels))
-    rival, leave = labels.copy(), np.full(len(labels), np.inf)
-    visited = np.full(len(labels), -1, np.int32)
-    n_samples = votes.keys.shape[1]
-    for parcel in range(len(bounds) - 1):
-        nodes = order[bounds[parcel] : bounds[parcel + 1]]
-        size = len(nodes)
-        for node in nodes:
-            for key in votes.keys[node]:
-                table[key] += 1
-        table[0] = 0
-        total = 0
-        for node in nodes:
-            shared = _look_up(table, votes.keys[node])
-            own[node] = shared
-            total += shared
-        for node in nodes:
-            stay[node] = (n_samples - 2 * own[node] / size + total / size**2) * size / (size - 1)
-            for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
-                if labels[other] != parcel and visited[other] != parcel:
-                    visited[other] = parcel
-                    shared = _look_up(table, votes.keys[other])
-                    cost = (n_samples - 2 * shared / size + total / size**2) * size / (size + 1)
-                    if cost < leave[other]:
-                        rival[other], leave[other] = parcel, cost
-        for node in nodes:
-            for key in votes.keys[node]:
-                table[key] = 0
-    for node in range(len(labels)):
-        stay[node] -= leave[node]
-    return rival, stay
-
-
-@inner
-def _look_up(table: np.ndarray, keys: np.ndarray) -> int:
-    """Sum the counts in `table` (one per key) over one node's `keys`."""
-    total = 0
-    for column in range(len(keys)):
-        total += table[np.uint32(keys[column])]
-    return total
-
-
-@inner
-def _apply_moves(
-    graph: Graph,
-    labels: np.ndarray,
-    movers: np.ndarray,
-    rival: np.ndarray,
-    spare: np.ndarray,
-    seen: np.ndarray,
-    queue: np.ndarray,
-) -> int:
-    """Move each of `movers` to `rival[node]` if its parcel stays whole; return how many moved.
-
-    `spare[k]` is how many nodes parcel k may still lose. `seen` and `queue` are scratch for
-    `can_leave`.
-    """
-    n_moved = 0
-    for node in movers:
-        touches = False
-        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
-            touches |= labels[other] == rival[node]
-        if touches and spare[labels[node]] > 0 and can_leave(graph, labels, node, seen, queue):
-            spare[labels[node]] -= 1
-            spare[rival[node]] += 1
-            labels[node] = rival[node]
-            n_moved += 1
-    return n_moved
-
-
-def refine(
-    samples: np.ndarray, graph: Graph, labels: np.ndarray, min_size: int = 1, n_passes: int = 20
-) -> np.ndarray:
-    """Move boundary nodes to the parcel that they agree with most, keeping parcels connected.
-
-    This is k-means on the nodes' votes, and undoes the early mistakes of greedy linkage.
-    """
-    votes, labels = Votes.of(samples), labels.astype(np.int32)
-    scratch = np.zeros(len(labels), np.int8), np.empty(len(labels), np.int32)
-    for _ in range(n_passes):
-        rival, gain = _affinities(votes, graph, labels, *by_parcel(labels))
-        movers = np.flatnonzero(gain > 1e-9)
-        movers = movers[np.argsort(-gain[movers], kind="stable")]
-        spare = np.bincount(labels, minlength=count_parcels(labels)) - min_size
-        if _apply_moves(graph, labels, movers, rival, spare, *scratch) <= len(labels) // _SETTLED:
-            break
-    return labels
 
 
 @inner

@@ -64,16 +64,15 @@ class CiftiGrid(Grid):
     def open(cls, path: Path) -> "CiftiGrid":
         with reading(path):
             image = load_cifti(path)
-            if len(image.shape) != 2 or not isinstance(
-                image.header.get_axis(1), cifti2.BrainModelAxis
-            ):
+            models = image.header.get_axis(1) if len(image.shape) == 2 else None
+            if not isinstance(models, cifti2.BrainModelAxis):
                 raise DataError(
                     f"{path} is not a dense CIFTI file: give one with a value for each "
                     "grayordinate, not for each parcel."
                 )
             check_size(path, *image.shape[::-1])
             require_whole(path, image.dataobj)
-            series, models = image.header.get_axis(0), image.header.get_axis(1)
+            series = image.header.get_axis(0)
             parts = [
                 _structure(path, str(name), part) for name, _, part in models.iter_structures()
             ]

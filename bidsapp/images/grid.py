@@ -14,7 +14,7 @@ from scipy import sparse
 from bidsapp.arrays import row_chunks
 from bidsapp.errors import BayesparcError, DataError, require_file
 from bidsapp.graph.adjacency import Graph, from_matrix
-from bidsapp.images.structures import Mesh, Structure, Vertices
+from bidsapp.images.structures import Mesh, Structure, Vertices, Voxels
 
 MOST_SITES = 200_000_000
 MOST_VOLUMES = 100_000
@@ -121,6 +121,19 @@ class Grid(ABC):
         return np.vstack(
             [structure.positions(subset) for structure, _, subset in self.split(sites)]
         )
+
+    def extents(self, sites: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each site's `area_mm2` and `volume_mm3`, if the grid has such sites; else 0."""
+        kinds = {Vertices: "area_mm2", Voxels: "volume_mm3"}
+        extents = {kinds[type(part)]: np.zeros(len(sites)) for part in self.structures}
+        for part, rows, subset in self.split(sites):
+            extents[kinds[type(part)]][rows] = part.extents(subset)
+        return extents
+
+    def count_of_width(self, sites: np.ndarray, width: float) -> int:
+        """Return how many squares or cubes of this width in mm the sites would fill."""
+        count = sum(one.sum() / width ** int(name[-1]) for name, one in self.extents(sites).items())
+        return int(np.clip(round(count), 1, len(sites)))
 
     def smoother(self, sites: np.ndarray, fwhm: float) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function that smooths a sites × volumes array in place, and returns it."""

@@ -57,6 +57,10 @@ class Voxels:
         indices = np.column_stack(np.unravel_index(self.flat(subset), self.shape))
         return apply_affine(self.affine, indices)
 
+    def extents(self, subset: np.ndarray) -> np.ndarray:
+        """Return each voxel's volume in mm³."""
+        return np.full(len(subset), abs(np.linalg.det(self.affine[:3, :3])))
+
     def smoothing_steps(self, subset: np.ndarray, fwhm: float) -> list[sparse.csr_matrix]:
         """Return a Gaussian filter along each axis that reads nothing outside the subset."""
         node = np.full(self.shape, -1, np.int32)
@@ -109,6 +113,13 @@ class Vertices:
 
     def positions(self, subset: np.ndarray) -> np.ndarray:
         return self.mesh.positions[self.flat(subset)]
+
+    def extents(self, subset: np.ndarray) -> np.ndarray:
+        """Return each vertex's area in mm²: a third of that of its triangles."""
+        corners = self.mesh.positions[self.mesh.faces].astype(float)
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        thirds = np.repeat(np.linalg.norm(normals, axis=1) / 6, 3)
+        return np.bincount(self.mesh.faces.ravel(), thirds, self.n_vertices)[self.flat(subset)]
 
     def smoothing_steps(self, subset: np.ndarray, fwhm: float) -> list[sparse.csr_matrix]:
         """Return steps of diffusion along the mesh whose variances add up to the Gaussian's."""

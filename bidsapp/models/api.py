@@ -11,10 +11,10 @@ from bidsapp import runtime
 from bidsapp.errors import UsageError
 from bidsapp.graph.coassignment import stability
 from bidsapp.graph.labels import count_parcels, pieces, renumber
-from bidsapp.models import inputs
-from bidsapp.models.convergence import is_climbing
-from bidsapp.models.options import Count
-from bidsapp.models.problem import Estimate, Problem
+from bidsapp.models.core import inputs
+from bidsapp.models.core.convergence import is_climbing, last_rise
+from bidsapp.models.core.options import Count
+from bidsapp.models.core.problem import Estimate, Problem
 from bidsapp.models.registry import Method, find_method, resolve_options
 from bidsapp.models.result import Parcellation
 
@@ -40,7 +40,9 @@ def parcellate(
     Parameters
     ----------
     data : (n_nodes, n_volumes) array, or a list of them
-        Runs or participants that share a parcellation. Each node of each is z-scored.
+        Runs that share a parcellation. Each node of each is z-scored. For a group, give a list of
+        runs for each participant: they then weigh equally, whatever the lengths of their scans.
+        Timing is given, and time courses are returned, for all the runs in order.
         With `method="connectivity", precomputed=True`: a square array or the path of a .npy file.
     adjacency : (n_nodes, n_nodes) sparse matrix
         Non-zero where two nodes are neighbours.
@@ -55,7 +57,8 @@ def parcellate(
         The time of each volume in seconds, for runs with gaps. It overrides `t_r`.
     n_sweeps, n_chains : int, optional
         Length and number of chains; each method has its defaults. By default, `caesar` and `ddcrp`
-        sweep until they converge. A `ConvergenceWarning` says if a fit had not.
+        sweep until their log posterior all but stops rising. A `ConvergenceWarning` says if it had
+        not.
     random_state : int, numpy generator or None
         The same seed gives the same result for any `n_jobs`.
     n_jobs : int
@@ -82,7 +85,10 @@ def parcellate(
     n_chains = Count(high=10**4).check("n_chains", n_chains, optional=True) or spec.n_chains
     with inputs.threads(n_jobs):
         matrix = inputs.check_matrix(data) if options.get("precomputed") else None
+        counts = inputs.by_participant(data)
+        data = [run for own in data for run in own] if counts else data
         runs = inputs.check_runs(data, t_r, frame_times) if matrix is None else []
+        runs = inputs.weighted_equally(runs, counts) if counts else runs
         graph = inputs.check_adjacency(adjacency, len(runs[0].values if matrix is None else matrix))
         n_parcels = Count(high=graph.n_nodes).check("n_parcels", n_parcels, optional=True)
         seed = inputs.check_seed(random_state)
@@ -90,16 +96,23 @@ def parcellate(
         problem = Problem(
             runs, graph, n_parcels, n_sweeps, n_chains, seed, typed, matrix, *given, most_sweeps
         )
-        problem = _made_feasible(problem, spec)
+        problem = _made_feasible(replace(problem, is_group=bool(counts)), spec)
+        _warn_of_idle_options(method, spec, options)
         estimate = fit(problem)
         settings = {"method": method, "n_parcels": n_parcels, "random_state": seed, **asdict(typed)}
         if estimate.traces:
             settings |= {"n_sweeps": estimate.traces["n_parcels"].shape[1], "n_chains": n_chains}
-            estimate.fitted["converged"] = _check_convergence(estimate, graph.n_nodes)
+            estimate.fitted.update(_convergence(estimate, graph.n_nodes))
         return _summarise(problem, estimate, settings, inputs.is_list(data))
 
 
-def _check_convergence(estimate: Estimate, n_nodes: int) -> bool:
+def _warn_of_idle_options(method: str, spec: Method, given: dict[str, Any]) -> None:
+    for name, reason in spec.idle_options(given).items():
+        warnings.warn(f"The option {name} has no effect on {method} here: {reason}.", stacklevel=3)
+
+
+def _convergence(estimate: Estimate, n_nodes: int) -> dict[str, Any]:
+    """Say whether the log posterior still rose: by more than chance, and by enough to matter."""
     trace = estimate.traces["log_posterior"]
     if climbing := is_climbing(trace, n_nodes, estimate.tolerance):
         warnings.warn(
@@ -108,7 +121,12 @@ def _check_convergence(estimate: Estimate, n_nodes: int) -> bool:
             ConvergenceWarning,
             stacklevel=3,
         )
-    return not climbing
+    return {
+        "converged": not is_climbing(trace, n_nodes, 0),
+        "settled": not climbing,
+        "rise_per_node": last_rise(trace)[0] / n_nodes,
+        "rise_tolerance": estimate.tolerance,
+    }
 
 
 def _made_feasible(problem: Problem, spec: Method) -> Problem:
@@ -140,8 +158,10 @@ def _summarise(
     labels = renumber(estimate.labels) if problem.atlas is None else estimate.labels
     sizes = np.bincount(labels)
     samples = labels[None] if estimate.samples is None else estimate.samples
-    sums = runtime.map_threads(lambda run: run.parcel_sums(labels), problem.runs)
-    posteriors = []
+    sums = runtime.map_threads(
+        lambda run: run.parcel_sums(labels) / np.sqrt(run.weight), problem.runs
+    )
+    posteriors, scales = [], [run.weight**0.5 for run in problem.runs]
     if estimate.posterior:
         posteriors = runtime.map_threads(estimate.posterior, range(len(sums)), [labels] * len(sums))
     connectivity = estimate.connectivity
@@ -160,8 +180,10 @@ def _summarise(
         timecourses=like_input(
             [(total / np.where(sizes, sizes, np.nan)[:, None]).astype(np.float32) for total in sums]
         ),
-        posterior_timecourses=like_input([mean for mean, _ in posteriors]),
-        posterior_sd=like_input([spread for _, spread in posteriors]),
+        posterior_timecourses=like_input(
+            [one[0] / s for one, s in zip(posteriors, scales, strict=False)]
+        ),
+        posterior_sd=like_input([one[1] / s for one, s in zip(posteriors, scales, strict=False)]),
         connectivity=connectivity,
         node_maps=estimate.node_maps,
         tables=estimate.tables,

@@ -7,9 +7,9 @@ from typing import Any
 
 from bidsapp.errors import UsageError
 from bidsapp.models.atlas.options import AdaptationOptions
-from bidsapp.models.ddcrp.options import CaesarOptions, ConnectivityOptions, NormalGammaOptions
+from bidsapp.models.core.options import NoOptions, ShapeOptions, SizeOptions, checked_options
+from bidsapp.models.links.options import CaesarOptions, ConnectivityOptions, NormalGammaOptions
 from bidsapp.models.mixture.options import MixtureOptions, ProcessOptions
-from bidsapp.models.options import NoOptions, ShapeOptions, SizeOptions, checked_options
 from bidsapp.models.vmf_mrf.options import VmfMrfOptions
 
 
@@ -66,6 +66,21 @@ class Method:
                 return replace(self, **changes)
         return self
 
+    def idle_options(self, given: Mapping[str, Any]) -> dict[str, str]:
+        """Say why some options that differ from their defaults change nothing."""
+        defaults = {**vars(self.options()), **self.defaults}
+        changed, values = {k for k, v in given.items() if v != defaults[k]}, defaults | dict(given)
+        reasons = {
+            "signal_share": values.get("calibrate") and "it is measured, unless calibrate=false",
+            "length_scale": values.get("temporal_prior") == "independent"
+            and "temporal_prior is independent",
+            "data_weight": values.get("preset") == "paper"
+            and "the paper preset has no such weight",
+        }
+        if values.get("adapt") is False:
+            reasons = dict.fromkeys(changed - {"adapt"}, "the atlas is applied unchanged")
+        return {name: reason for name, reason in reasons.items() if reason and name in changed}
+
     @property
     def is_baseline(self) -> bool:
         return self.n_sweeps == 0
@@ -74,11 +89,8 @@ class Method:
         """Import the method, and return its function from a `Problem` to an `Estimate`."""
         target = _load(self.target)
         arguments = [_load(self.components)] if self.components else []
-        return (
-            (lambda problem: target(problem, *arguments).fit())
-            if isinstance(target, type)
-            else target
-        )
+        is_model = isinstance(target, type)
+        return (lambda problem: target(problem, *arguments).fit()) if is_model else target
 
 
 _PAPER = "preset", "paper"
@@ -114,15 +126,15 @@ def _baseline(function: str, description: str, reference: str, **more: Any) -> M
 
 METHODS = {
     "caesar": Method(
-        "ddcrp.caesar:Caesar",
+        "default.fit:fit",
         "a distance-dependent Chinese restaurant process with Gaussian-process time courses",
         "Janssen2016",
         CaesarOptions,
-        n_sweeps=10,
+        n_sweeps=5,
         most_sweeps=200,
         n_chains=4,
         copies=3,
-        revision=2,
+        revision=3,
         variants=_published(
             "ddcrp.published:PublishedCaesar",
             110,
@@ -134,7 +146,7 @@ METHODS = {
         | _POPULATION,
     ),
     "ddcrp": Method(
-        "ddcrp.normal_gamma:NormalGammaModel",
+        "ddcrp.normal_gamma:fit",
         "a distance-dependent Chinese restaurant process with a Normal-Gamma likelihood",
         "Janssen2015",
         NormalGammaOptions,
@@ -142,7 +154,7 @@ METHODS = {
         most_sweeps=200,
         n_chains=2,
         copies=6,
-        revision=2,
+        revision=3,
         variants=_published(
             "ddcrp.published:PublishedNormalGamma",
             100,

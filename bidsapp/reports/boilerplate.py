@@ -96,13 +96,15 @@ class _Paragraph:
         else:
             cut = (
                 "the requested number of parcels"
-                if self.settings["n_parcels"]
+                if self.settings["n_parcels"] or self.settings.get("parcel_size")
                 else "the longest cluster lifetime"
             )
             yield (
                 f"The parcellations of {n} participants were combined by evidence accumulation "
                 f"{self.cite('Fred2005', 'Ryali2013')} with average linkage, cut at {cut}."
             )
+            if self.summary.get("fitted", {}).get("refined"):
+                yield "Its parcels were refined by ddCRP chains on the participants' pooled data."
         if kind == "hierarchical":
             yield (
                 "From there, each node's probability of each parcel was learned by alternating "

@@ -162,6 +162,8 @@ def verdict(record: dict[str, Any]) -> list[str]:
         if settings.get("n_parcels") == summary["n_parcels"]
         else "a number chosen from the data"
     )
+    if size := settings.get("parcel_size"):
+        origin = f"about {size:g} mm wide, as requested"
     if settings["method"] == "individual":
         origin = "those of the atlas"
     group = f" of {len(summary['participants'])} participants" if "participants" in summary else ""

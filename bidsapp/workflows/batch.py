@@ -12,7 +12,7 @@ from bidsapp.bids.inputs.events import find_raw_dataset, only_for_the_glm
 from bidsapp.bids.inputs.filters import Filters
 from bidsapp.bids.inputs.stats_model import StatsModel
 from bidsapp.bids.outputs.dataset import check_output_folder, describe_dataset
-from bidsapp.config import Config
+from bidsapp.config import Config, ModelConfig
 from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError
 from bidsapp.workflows.execution.cluster import as_they_finish, connected
 from bidsapp.workflows.execution.job import Job
@@ -141,13 +141,11 @@ def _consensus_jobs(config: Config, subjects: list[str], outcome: Outcome) -> li
     jobs: list[Job] = []
     results = [one for one in results if one.space.is_shared] or results
     adapted = [one for one in results if one.settings["method"] == "individual"]
-    own = cohorts(
-        [one for one in results if one.settings["method"] != "individual"], config.model.n_parcels
-    )
+    own = cohorts([one for one in results if one.settings["method"] != "individual"], config.model)
     kind = HierarchicalJob if config.group_method == "hierarchical" else ConsensusJob
     for job, cohort in [
         *((kind, one) for one in own),
-        *((SharedLabelsJob, one) for one in cohorts(adapted, None)),
+        *((SharedLabelsJob, one) for one in cohorts(adapted, ModelConfig())),
     ]:
         with outcome.isolating(
             f"group task-{cohort[0].record['Entities']['task']} seg-{cohort[0].seg}"

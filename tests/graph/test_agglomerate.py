@@ -8,7 +8,7 @@ from sklearn.cluster import AgglomerativeClustering
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.agglomerate import ward_tree
 from bidsapp.graph.average_linkage import coassignment_tree
-from bidsapp.graph.coassignment import refine, stability
+from bidsapp.graph.coassignment import stability
 from bidsapp.graph.labels import random_parcels
 from tests.support import is_connected, partition
 
@@ -49,14 +49,6 @@ def test_stability_is_mean_coassignment_with_parcel_mates(seed):
     mates = (labels[:, None] == labels) & ~np.eye(12, dtype=bool)
     expected = np.sum(coassignment(samples) * mates, axis=1) / mates.sum(axis=1)
     np.testing.assert_allclose(stability(samples, labels), expected, atol=1e-6)
-
-
-def test_refinement_restores_boundaries_that_the_samples_agree_on(rng):
-    graph = lattice((10, 10))
-    truth, start = np.repeat([0, 1], 50), np.repeat([0, 1], [72, 28])
-    assert partition(refine(np.tile(truth, (3, 1)), graph, start)) == partition(truth)
-    samples = np.array([random_parcels(graph, 6, rng) for _ in range(5)])
-    assert is_connected(graph, refine(samples, graph, random_parcels(graph, 6, rng)))
 
 
 @given(st.integers(0, 999), st.integers(2, 8))

@@ -1,13 +1,16 @@
 """Plain versions of the likelihoods, and ways to run a model's own chains."""
 
+import contextlib
 import itertools
+from unittest import mock
 
 import numpy as np
 from scipy import integrate, special, stats
 
-from bidsapp.models.inputs import check_runs
-from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.registry import resolve_options
+from bidsapp.models.core.base import Sampler
+from bidsapp.models.core.inputs import check_runs
+from bidsapp.models.core.problem import Problem
+from bidsapp.models.registry import find_method, resolve_options
 from tests.support import partition
 
 
@@ -55,7 +58,18 @@ def problem_of(method, data, graph, n_sweeps, n_chains=1, n_parcels=None, atlas=
     return Problem(runs, graph, n_parcels, n_sweeps, n_chains, 0, options, atlas=atlas)
 
 
+def sampler_of(method, problem):
+    """Return a method's sampler as its fit builds it, and what its `run` takes."""
+    made = []
+
+    def intercepted(sampler, calibration):
+        made.extend([sampler, calibration])
+        raise StopIteration
+
+    with mock.patch.object(Sampler, "run", intercepted), contextlib.suppress(StopIteration):
+        find_method(method).given(vars(problem.options)).load()(problem)
+    return made
+
+
 def chains_of(model, calibration=None):
-    """Run a model's fit loop as it is, and return its chains in place of their summary."""
-    model.summarise = lambda calibration, chains: Estimate(np.empty(0), fitted={"chains": chains})
-    return model.fit(calibration).fitted["chains"]
+    return model.run(model.calibrate() if calibration is None else calibration)

@@ -134,7 +134,7 @@ def test_the_public_names_exist():
 @pytest.mark.parametrize("method", ["caesar", "ddcrp", "connectivity", "vmf-mrf", "vmf", "gmm-gp"])
 @pytest.mark.parametrize("n_parcels", [None, 5])
 def test_paper_presets_recover_parcels_without_our_calibration(method, n_parcels, monkeypatch):
-    monkeypatch.setattr("bidsapp.models.calibration.calibrate.Calibration", None)
+    monkeypatch.setattr("bidsapp.models.default.noise.Noise.of", None)
     data, graph, truth = simulated(shape=(10, 10), n_parcels=5, signal_share=0.5)
     fewer = {"ddcrp": {"short_chains": 5}, "connectivity": {"expected_variance": 1.0}}.get(
         method, {}

@@ -9,7 +9,7 @@ from typing import Annotated
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from bidsapp.models.options import Number
+from bidsapp.models.core.options import Number
 from bidsapp.models.registry import METHODS
 from tests.releases.freeze import ATLAS, FINISHED, KILLED
 from tests.support import assert_valid_bids, one, snapshot, table_of, values_of

@@ -268,7 +268,7 @@ def test_coverage_of_own_parcels_is_that_of_each_run(tmp_path):
 
 def test_held_out_scores_peak_at_the_true_number_of_parcels(tmp_path):
     scales = Study(tmp_path).add().run("participant", "--no-glm").table("*scales_metrics.tsv")
-    assert list(scales.n_parcels) == [2, 4, 8, 16, 32]
+    assert list(scales.n_parcels) == [32, 16, 8, 4, 2]
     assert scales.n_parcels[scales.local_dcbc.idxmax()] == 8
 
 
@@ -337,3 +337,12 @@ def test_a_learned_atlas(tmp_path):
     np.testing.assert_allclose(table.between_participant_correlation, shared, atol=1e-3)
     np.testing.assert_allclose(table.consistency, 1)
     assert table.task_rank[labels[0] - 1] == 1
+
+
+@pytest.mark.parametrize(("sizes", "width", "count"), [((3, 3, 3), 12, 6), ((2, 3, 4), 7.5, 22)])
+def test_parcels_have_the_width_that_was_asked_for(sizes, width, count, tmp_path):
+    study = Study(tmp_path, sizes=sizes).add().add("02")
+    study.run("participant", "--parcel-size", width, "--no-glm", "--no-split-half").run("group")
+    name = f"seg-caesar{width}mm".replace(".", "p")
+    assert len(study.table(f"sub-01*{name}_dseg.tsv")) == count
+    assert len(study.table(f"tpl*{name}_dseg.tsv")) == count

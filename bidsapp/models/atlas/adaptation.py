@@ -11,15 +11,14 @@ from bidsapp.arrays import unit_rows
 from bidsapp.graph.labels import count_parcels, indicator, pieces
 from bidsapp.models.atlas.coupled_model import CoupledAdaptation, shrunk_precision
 from bidsapp.models.atlas.kernels import neighbour_sums
-from bidsapp.models.atlas.learning import learned
+from bidsapp.models.atlas.learning import given_weight, learned
 from bidsapp.models.atlas.options import AdaptationOptions
 from bidsapp.models.atlas.posterior import MeanField
 from bidsapp.models.atlas.prior import AtlasPrior, tidied
-from bidsapp.models.base import Model
-from bidsapp.models.calibration.spatial import SpatialNoise
-from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.runs import concatenate
-from bidsapp.models.state import (
+from bidsapp.models.core.base import Model
+from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.core.runs import concatenate
+from bidsapp.models.core.state import (
     SAMPLES_PER_CHAIN,
     Chain,
     empty_history,
@@ -27,6 +26,7 @@ from bidsapp.models.state import (
     samples_of,
     traces_of,
 )
+from bidsapp.models.noise.spatial import SpatialNoise
 from bidsapp.runtime import Snapshot, map_threads
 
 # Steps that a parcel may reach by default: two SDs of the widest blur that is learned.
@@ -86,7 +86,8 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
         model = MeanField(
             unit_rows(concatenate(problem.runs)), self.graph, prior, noise, 1, coupling
         )
-        model, displacement = learned(model, atlas, options.data_weight, fixed_prior)
+        weight = options.data_weight or given_weight(model, self.atlas)
+        model, displacement = learned(model, atlas, weight, fixed_prior)
         return Learned(model, atlas, displacement)
 
     def initialise(self, calibration: Learned, chains: range) -> list[AdaptationChain]:

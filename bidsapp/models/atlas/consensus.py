@@ -1,41 +1,62 @@
 """A group atlas by evidence accumulation over participants' ensembles (Ryali et al. 2013)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import dct
 
-from bidsapp.arrays import sketch
 from bidsapp.errors import UsageError
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.agglomerate import Tree
 from bidsapp.graph.average_linkage import coassignment_tree
-from bidsapp.graph.coassignment import containment, refine, stability, with_shortcuts
+from bidsapp.graph.coassignment import containment, stability, with_shortcuts
 from bidsapp.graph.labels import count_parcels, pieces, renumber, spread_labels
 from bidsapp.jit import kernel
-from bidsapp.models.calibration.calibrate import default_min_size
-from bidsapp.models.calibration.features import Features
-from bidsapp.models.calibration.starts import coarsened
+from bidsapp.models.core.problem import Problem
+from bidsapp.models.core.reshape import default_min_size
+from bidsapp.models.core.runs import Run
+from bidsapp.models.core.state import samples_of
+from bidsapp.models.default.chains import Chains
+from bidsapp.models.default.consensus import consensus
+from bidsapp.models.default.constants import OVERSEGMENTATION
+from bidsapp.models.default.noise import Noise
+from bidsapp.models.default.starts import Starts
+from bidsapp.models.links.options import CaesarOptions
 
 # Samples from all participants together: they pin a co-assignment to 0.025, in 1.6 kB per node.
 MOST_SAMPLES = 400
 # Up to this many parcels, the mask is a region, where a cut in two can be the answer.
 _FEW_PARCELS = 20
-# Columns that the participants' time courses are folded into.
-_PROFILE_WIDTH = 512
+# The refinement's sweeps and chains. An atlas is made once, so they are not spared.
+_N_SWEEPS, _N_CHAINS = 10, 4
+# With this many times fewer parcels than the participants have, each is a union of theirs.
+_MUCH_COARSER = 2.5
 # Parcels are built as well from this many cells as from single nodes, and far sooner.
 _CELLS_PER_PARCEL = 24
 
 
 @dataclass(frozen=True)
 class Consensus:
-    """`lifetimes[k]` is the range of thresholds that gives k parcels, for each k considered."""
+    """An atlas, and the evidence for it.
+
+    Attributes
+    ----------
+    labels, stability : (n_nodes,) arrays
+    samples : (n_samples, n_nodes) array
+        The participants' parcellations; the median one has `typical` parcels.
+    lifetimes
+        For each number of parcels that was considered, the range of thresholds that gives it.
+    tree
+        Average linkage of the nodes, by how often samples keep them together.
+    """
 
     labels: np.ndarray
     stability: np.ndarray
     samples: np.ndarray
+    typical: int
     lifetimes: dict[int, float]
-    min_size: int
+    tree: Tree
 
 
 def thin(ensemble: np.ndarray, n_participants: int) -> np.ndarray:
@@ -119,38 +140,31 @@ def build_consensus(
     # Average linkage leaves specks on disputed boundaries; they go to the nearest parcel.
     labels = spread_labels(graph, np.where(np.bincount(labels)[labels] < size, -1, labels))
     labels = renumber(np.where(labels < 0, graph.n_nodes + piece, labels))
-    if count_parcels(labels) > 1:
-        labels = renumber(refine(filled, graph, labels, size))
-    return Consensus(labels, stability(samples, labels), samples, lifetimes, size)
+    return Consensus(labels, stability(samples, labels), samples, typical, lifetimes, tree)
 
 
-def is_much_coarser(n_parcels: int | None, participants_counts: Sequence[int]) -> bool:
-    return n_parcels is not None and 2.5 * n_parcels <= float(np.median(participants_counts))
-
-
-def coarsen(
-    fine: Consensus,
-    graph: Graph,
-    participants: Iterable[tuple[np.ndarray, np.ndarray]],
-    n_parcels: int,
-    min_size: int | None = None,
+def refined(
+    first: Consensus, graph: Graph, data: Sequence[np.ndarray], min_size: int | None, seed: int
 ) -> Consensus:
-    """Merge a consensus to far fewer parcels than the participants have.
+    """Go on from the consensus with chains on the group's `Pooled` data (Janssen et al. 2015).
 
-    Small parcels hold no evidence on which neighbours belong together, but their time courses do.
-    So each node stands for its parcel's time course in each participant, given as pairs of labels
-    and parcels × volumes.
+    Votes say where people's boundaries recur, but not which matter most, nor which of their small
+    parcels belong together. So the default method starts from a finer cut of the votes' tree.
     """
-    rng = np.random.default_rng(0)
-    profiles = np.zeros((graph.n_nodes, _PROFILE_WIDTH), np.float32)
-    for labels, courses in participants:
-        folded = sketch(
-            np.nan_to_num(courses), _PROFILE_WIDTH, rng.choice([-1, 1], courses.shape[1])
-        )
-        spaced = np.zeros((len(folded) + 1, _PROFILE_WIDTH), np.float32)
-        spaced[:-1, rng.permutation(_PROFILE_WIDTH)[: folded.shape[1]]] = folded
-        profiles += spaced[spread_labels(graph, labels)]
-    features = Features(profiles, np.full(_PROFILE_WIDTH, 1e-3))
-    size = min_size or fine.min_size
-    labels = renumber(coarsened(features, graph, fine.labels, n_parcels, False, size, rng))
-    return replace(fine, labels=labels, stability=containment(fine.samples, labels), lifetimes={})
+    n_parcels, rng = count_parcels(first.labels), np.random.default_rng(0)
+    # A rotation gives all columns one variance, or the noise model would undo their weights.
+    rotated = (
+        dct(one * rng.choice(np.array([-1, 1], np.float32), one.shape[1]), norm="ortho")
+        for one in data
+    )
+    runs = [Run.standardised(np.hstack(list(rotated)))]
+    options = CaesarOptions(min_parcel_size=min_size)
+    problem = Problem(runs, graph, n_parcels, _N_SWEEPS, _N_CHAINS, seed, options)
+    n_fine = max(OVERSEGMENTATION * n_parcels, first.typical)
+    # Cutting along the first consensus too keeps enough parcels, however few votes differ.
+    fine = pieces(graph, first.tree.cut(n_fine).astype(np.int64) * n_parcels + first.labels)
+    starts = Starts.of(problem, Noise.of(problem), n_parcels, fine)
+    chains = Chains(problem, starts, starts.posterior.features.parcels).run(None)
+    labels = renumber(consensus(samples_of(chains), starts, is_atlas=True))
+    measure = containment if _MUCH_COARSER * n_parcels <= first.typical else stability
+    return replace(first, labels=labels, stability=measure(first.samples, labels))

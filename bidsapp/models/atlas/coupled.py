@@ -109,9 +109,8 @@ def _sweep(
             continue
         for choice in range(len(parcels)):
             parcel = as_index(parcels[choice])
-            weight = candidates.log_weights[first + choice] + np.log(
-                model.sizes[parcel] + (parcel != home)
-            )
+            weight = np.log(model.sizes[parcel] + (parcel != home))
+            weight += candidates.log_weights[first + choice]
             for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
                 weight += smoothness * (labels[other] == parcel)
             weights[choice] = weight + power * _log_predictive(model, node, home, parcel)
@@ -141,15 +140,6 @@ def sweep_labels(
     """
     chances = np.empty(len(candidates.parcels))
     scratch = np.empty(len(model.sizes)), np.empty(model.data.shape[1])
-    _sweep(
-        model,
-        graph,
-        candidates,
-        labels,
-        float(smoothness),
-        float(power),
-        rng.random(len(labels)),
-        chances,
-        *scratch,
-    )
+    strengths, uniforms = (float(smoothness), float(power)), rng.random(len(labels))
+    _sweep(model, graph, candidates, labels, *strengths, uniforms, chances, *scratch)
     return chances

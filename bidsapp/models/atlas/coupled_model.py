@@ -11,12 +11,12 @@ from bidsapp.graph.labels import indicator, parcel_means
 from bidsapp.models.atlas.coupled import Candidates, CoupledParcels, sweep_labels
 from bidsapp.models.atlas.options import AdaptationOptions
 from bidsapp.models.atlas.prior import steps_from, tidied
-from bidsapp.models.base import Model
-from bidsapp.models.calibration.residuals import Probes, whitener
-from bidsapp.models.calibration.timecourses import LONGEST_WINDOW
-from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.runs import Run, concatenate
-from bidsapp.models.state import Chain, empty_history, sampled_sweeps, samples_of, traces_of
+from bidsapp.models.core.base import Model
+from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.core.runs import Run, concatenate
+from bidsapp.models.core.state import Chain, empty_history, sampled_sweeps, samples_of, traces_of
+from bidsapp.models.noise.residuals import Probes, whitener
+from bidsapp.models.noise.timecourses import LONGEST_WINDOW
 from bidsapp.runtime import map_chains
 
 # The authors' Gamma prior on the noise precision τ.
@@ -37,9 +37,7 @@ def _whitened(runs: list[Run], atlas: np.ndarray) -> np.ndarray:
     for run in runs:
         for volumes in run.windows(LONGEST_WINDOW):
             columns = slice(start + volumes.start, start + volumes.stop)
-            colour = whitener(data[probes, columns] - means[atlas[probes], columns]).astype(
-                np.float32
-            )
+            colour = whitener(data[probes, columns] - means[atlas[probes], columns]).astype("f4")
             for rows in row_chunks(len(data), len(colour)):
                 data[rows, columns] = data[rows, columns] @ colour
         start += run.n_volumes
@@ -106,6 +104,8 @@ class CoupledSampler:
 
 
 class CoupledAdaptation(Model[AdaptationOptions, CoupledSampler, CoupledChain]):
+    """Gibbs sampling of labels under coupled time courses; `coupled.py` has the formulas."""
+
     state_type = CoupledChain
 
     def __init__(self, problem: Problem[AdaptationOptions]) -> None:
@@ -146,17 +146,11 @@ class CoupledAdaptation(Model[AdaptationOptions, CoupledSampler, CoupledChain]):
         return map_chains(calibration, states, self.problem.rngs(number, count=len(states)))
 
     def summarise(self, calibration: CoupledSampler, states: list[CoupledChain]) -> Estimate:
-        candidates = calibration.candidates
-        atlas = calibration.atlas
-        n_sweeps = self.problem.n_sweeps
+        candidates, atlas, n_sweeps = calibration.candidates, calibration.atlas, self.n_rounds
         totals = np.mean([chain.chances for chain in states], axis=0) / (n_sweeps - n_sweeps // 2)
         chances = sparse.csr_matrix((totals, candidates.parcels, candidates.indptr))
-        labels = tidied(
-            self.graph,
-            np.asarray(chances.argmax(axis=1)).ravel(),
-            atlas,
-            self.options.stray_pieces != "keep",
-        )
+        likeliest = np.asarray(chances.argmax(axis=1)).ravel()
+        labels = tidied(self.graph, likeliest, atlas, self.options.stray_pieces != "keep")
         confidence = np.asarray(chances[np.arange(len(labels)), labels]).ravel()
         stored = self.problem.atlas_covariance is not None
         return Estimate(

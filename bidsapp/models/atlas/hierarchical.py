@@ -11,14 +11,15 @@ from bidsapp.arrays import unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator
 from bidsapp.models.atlas.kernels import neighbour_sums
-from bidsapp.models.atlas.learning import predictive_weight
+from bidsapp.models.atlas.learning import given_weight, predictive_weight
 from bidsapp.models.atlas.options import HierarchyOptions
 from bidsapp.models.atlas.posterior import MeanField
 from bidsapp.models.atlas.prior import AtlasPrior, with_every_parcel
-from bidsapp.models.base import STATE_VERSION
-from bidsapp.models.calibration.spatial import SpatialNoise
-from bidsapp.models.runs import Run, concatenate
-from bidsapp.models.state import State
+from bidsapp.models.core.base import STATE_VERSION
+from bidsapp.models.core.runs import Run, concatenate
+from bidsapp.models.core.state import State
+from bidsapp.models.default.constants import SIZE_BOUNDS
+from bidsapp.models.noise.spatial import SpatialNoise
 from bidsapp.runtime import Snapshot
 
 # Steps of EM on a participant's data each time that they are read, which is the slow part.
@@ -27,6 +28,8 @@ _STEPS_PER_PASS = 3
 _FIRST_COST = 1.0
 # Probabilities under this are dropped; it is half the step of a probseg's bytes.
 _NEGLIGIBLE = 0.002
+# A parcel's probabilities change 1.15-fold in a step, and so at most 67-fold.
+_MOST_EVENING_STEPS = 30
 
 # Reads one participant's runs. It is called once for each pass, maybe on a Dask worker.
 Source = Callable[[], list[Run]]
@@ -93,8 +96,9 @@ class _Update:
         del runs
         if last is None or self.total is None:
             shares = self.first.probabilities
+            weight = given_weight(model, self.first.chosen(shares.argmax(axis=1)))
             halves = (half.log_likelihoods(shares) for half in model.halves())
-            model = replace(model, weight=predictive_weight(model, *halves))
+            model = replace(model, weight=weight or predictive_weight(model, *halves))
         else:
             model, shares = replace(model, weight=last.weight), last.shares.astype(np.float32)
             if self.n_participants > 1:
@@ -111,6 +115,18 @@ def _sum_of(individuals: list[Individual]) -> np.ndarray:
     for individual in individuals:
         total += individual.shares
     return total
+
+
+def _evened(prior: AtlasPrior, shares: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Weigh parcels until their likeliest nodes keep to `SIZE_BOUNDS`, or their sizes `before`."""
+    for _ in range(_MOST_EVENING_STEPS):
+        sizes = np.bincount(prior.chosen(shares.argmax(axis=1)), minlength=len(before))
+        low, high = np.median(sizes) * np.array(SIZE_BOUNDS)
+        steps = 1 * (sizes < np.minimum(low, before)) - (sizes > np.maximum(high, before))
+        if not steps.any():
+            break
+        shares = shares * np.float32(1.15) ** steps.astype(np.float32)[prior.parcels]
+    return shares / shares.sum(axis=1, keepdims=True)
 
 
 def _led_by(prior: AtlasPrior, shares: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -132,6 +148,10 @@ def learn_atlas(
     first = AtlasPrior.of_probabilities(graph, near.matrix(near.probabilities))
     checkpoint, progress = runtime.current().checkpoint, runtime.current().progress
     saved = (checkpoint and checkpoint.load()) or Snapshot(STATE_VERSION, 0, [])
+    if saved.version < 3:
+        # Its shares were those of another consensus's candidates, so only the weights carry over.
+        chains = [one | {"shares": first.probabilities} for one in saved.chains]
+        saved = Snapshot(STATE_VERSION, 0, chains)
     individuals = [Individual.from_arrays(arrays) for arrays in saved.chains]
     for number in range(saved.n_finished + 1, options.n_passes + 1):
         update = _Update(graph, first, _sum_of(individuals) if individuals else None, len(sources))
@@ -141,7 +161,7 @@ def learn_atlas(
         if progress:
             progress(number, options.n_passes)
 
-    shares = _smoothed(graph, first, _sum_of(individuals))
+    shares = _evened(first, _smoothed(graph, first, _sum_of(individuals)), np.bincount(start))
     labels = with_every_parcel(first.chosen(shares.argmax(axis=1)), start)
     shares[shares < _NEGLIGIBLE] = 0
     shares = _led_by(first, shares / shares.sum(axis=1, keepdims=True), labels)

@@ -14,6 +14,7 @@ from scipy.special import softmax
 from bidsapp.arrays import probe_rows
 from bidsapp.models.atlas.posterior import MeanField, diffused
 from bidsapp.models.atlas.prior import AtlasPrior
+from bidsapp.models.noise.boundaries import marks_boundaries
 
 # The weight is learned after as many steps of EM as a fit takes, since they overfit alike.
 N_STEPS = 10
@@ -29,6 +30,16 @@ _SPREADS, _ROOMS = (0, 0.5, 1, 2, 4, 8, 16, 32), (0.001, 0.01, 0.1)
 _USUAL_FOR_PROBABILITIES, _USUAL_FOR_LABELS, _DOUBLINGS = 0.5, 8, 1.5
 
 
+def given_weight(model: MeanField, labels: np.ndarray) -> float | None:
+    """Return the lowest weight for data that show nothing but smooth noise, and else None.
+
+    Parcels' means follow such noise too, in both halves alike, and would pass for signal.
+    """
+    if model.noise.shows_signal or marks_boundaries(model.data, model.graph, labels):
+        return None
+    return _LOWEST_WEIGHT
+
+
 def _log_total(logs: np.ndarray) -> np.ndarray:
     top = logs.max(axis=1)
     return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
@@ -40,9 +51,6 @@ def predictive_weight(model: MeanField, first: np.ndarray, second: np.ndarray) -
     The score is their pointwise mutual information. It is highest at 0 for pure noise, however
     smooth, and at 1 for evidence that is as sure as it should be.
     """
-    # Parcels' means follow smooth noise too, in both halves alike, and would pass for signal.
-    if not model.noise.shows_signal:
-        return _LOWEST_WEIGHT
     if model.data.shape[1] < 2 * _FEWEST_COLUMNS:
         return 1.0
     nodes = probe_rows(len(first), _N_NODES)
@@ -72,7 +80,7 @@ class Blurs:
         self.log_hyperprior = np.outer(-0.5 * (doublings / _DOUBLINGS) ** 2, np.ones(len(_ROOMS)))
 
     def posterior(self, evidence: np.ndarray, inflation: float) -> np.ndarray:
-        """Return spreads × rooms, given weighted log likelihoods of nodes that share their noise."""
+        """Return spreads × rooms, from weighted log likelihoods of nodes with shared noise."""
         nodes, scores = probe_rows(len(evidence), _N_NODES), self.log_hyperprior.copy()
         offered = self.candidates.probabilities[nodes] > 0
         likelihoods = softmax(np.where(offered, evidence[nodes], -np.inf), axis=1)
@@ -85,7 +93,7 @@ class Blurs:
 
     def prior(self, posterior: np.ndarray) -> AtlasPrior:
         by_spread = zip(posterior.sum(axis=1).astype(np.float32), self.blurred, strict=True)
-        mean = sum(share * one for share, one in by_spread)
+        mean = np.asarray(sum(share * one for share, one in by_spread))
         return self.candidates.softened(mean, float(posterior.sum(axis=0) @ _ROOMS))
 
 

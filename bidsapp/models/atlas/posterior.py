@@ -14,8 +14,8 @@ from bidsapp.arrays import unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.models.atlas.kernels import add_weighted, candidate_products, neighbour_sums
 from bidsapp.models.atlas.prior import AtlasPrior
-from bidsapp.models.calibration.spatial import SpatialNoise
 from bidsapp.models.likelihoods.bessel import concentration
+from bidsapp.models.noise.spatial import SpatialNoise
 
 
 def diffused(graph: Graph, prior: AtlasPrior, shares: np.ndarray, spread: float) -> np.ndarray:
@@ -56,8 +56,9 @@ class MeanField:
         Diffusion stands in for the noise's correlation: it has the same sum and the same spread.
         """
         blurred = diffused(self.graph, self.prior, shares, self.noise.squared_reach)
-        signal = np.float32(self.noise.signal_share)
-        return (1 - signal) * np.float32(self.noise.inflation) * blurred + signal * shares
+        smooth = (1 - self.noise.signal_share) * self.noise.smooth_share
+        around = (1 - self.noise.signal_share) * (self.noise.inflation - 1) + smooth
+        return np.float32(around) * blurred + np.float32(1 - smooth) * shares
 
     def log_likelihoods(self, shares: np.ndarray) -> np.ndarray:
         """Fit the parcels to `shares`, and score each node against them without its own part."""

@@ -126,7 +126,7 @@ def with_every_parcel(labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
     return labels
 
 
-def without_strays(graph: Graph, labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
+def _without_strays(graph: Graph, labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
     """Keep, for each piece of the atlas, the one piece with its label that overlaps it most."""
     ours, theirs = pieces(graph, labels), pieces(graph, atlas)
     overlap = (
@@ -135,10 +135,9 @@ def without_strays(graph: Graph, labels: np.ndarray, atlas: np.ndarray) -> np.nd
     best = np.asarray(overlap.argmax(axis=1)).ravel()[np.diff(overlap.indptr) > 0]
     kept = np.isin(ours, best)
     labels = spread_labels(graph, np.where(kept, labels, -1).astype(np.int32))
-    return with_every_parcel(np.where(labels < 0, atlas, labels), atlas)
+    return np.where(labels < 0, atlas, labels)
 
 
-def tidied(graph: Graph, labels: np.ndarray, atlas: np.ndarray, remove_strays: bool) -> np.ndarray:
-    return (
-        without_strays(graph, labels, atlas) if remove_strays else with_every_parcel(labels, atlas)
-    )
+def tidied(graph: Graph, labels: np.ndarray, atlas: np.ndarray, remove: bool) -> np.ndarray:
+    """Keep every parcel of `atlas` in use, and maybe `remove` the pieces that it lacks."""
+    return with_every_parcel(_without_strays(graph, labels, atlas) if remove else labels, atlas)

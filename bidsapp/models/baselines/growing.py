@@ -10,6 +10,7 @@ from bidsapp.jit import as_index, inner, kernel
 
 @inner
 def _distance(data: np.ndarray, first: int, second: int) -> float:
+    """Return the Euclidean distance of two rows of nodes × volumes."""
     total = 0.0
     for t in range(data.shape[1]):
         total += (data[first, t] - data[second, t]) ** 2

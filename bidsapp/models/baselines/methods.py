@@ -12,12 +12,11 @@ from bidsapp.errors import UsageError
 from bidsapp.graph.agglomerate import ward_tree
 from bidsapp.graph.labels import components, random_parcels
 from bidsapp.models.baselines.growing import edge_lengths, grow_regions
-from bidsapp.models.calibration.calibrate import supported_count
-from bidsapp.models.calibration.starts import no_room
-from bidsapp.models.options import ShapeOptions, SizeOptions
-from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.reshape import merge_to, reshaped
-from bidsapp.models.runs import concatenate
+from bidsapp.models.core.options import ShapeOptions, SizeOptions
+from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.core.reshape import merge_to, no_room, reshaped
+from bidsapp.models.core.runs import concatenate
+from bidsapp.models.default.count import supported_count
 
 # Multiplications in one pass; past this, mini-batches are several times quicker.
 _MOST_FOR_FULL_KMEANS = 2 * 10**9

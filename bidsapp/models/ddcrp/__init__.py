@@ -1,1 +1,1 @@
-"""Connected parcels from the links of a distance-dependent Chinese restaurant process."""
+"""The other ddCRP models, and the papers' own procedures."""

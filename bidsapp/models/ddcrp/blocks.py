@@ -16,7 +16,7 @@ import numpy as np
 
 from bidsapp.arrays import add_rows
 from bidsapp.graph.parcel_model import gather, join_gain, transfer
-from bidsapp.jit import implements, inner
+from bidsapp.jit import as_index, implements, inner
 from bidsapp.models.ddcrp.matrix import Connectivity, entry
 
 # Blocks up to this size keep their log-gamma terms; the table then still fits in the cache.
@@ -44,15 +44,12 @@ def _block(prior: BlockPrior, n_entries: int, total: float, squares: float) -> f
     nu, kappa = prior.nu + n_entries, prior.kappa + n_entries
     constant = prior.constants[n_entries] if n_entries < _TABULATED else np.nan
     if np.isnan(constant):
-        constant = (
-            math.lgamma(nu / 2) - math.lgamma(prior.nu / 2) + 0.5 * np.log(prior.kappa / kappa)
-        )
+        constant = math.lgamma(nu / 2) - math.lgamma(prior.nu / 2) + np.log(prior.kappa / kappa) / 2
         constant += 0.5 * (prior.nu * np.log(prior.nu * prior.variance) - n_entries * np.log(np.pi))
         if n_entries < _TABULATED:
             prior.constants[n_entries] = constant
-    return constant - nu / 2 * np.log(
-        prior.nu * prior.variance + max(squares - total**2 / kappa, 0.0)
-    )
+    scatter = max(squares - total**2 / kappa, 0.0)
+    return constant - nu / 2 * np.log(prior.nu * prior.variance + scatter)
 
 
 @inner
@@ -108,6 +105,7 @@ class BlockParcels(NamedTuple):
 
 @implements(gather, BlockParcels)
 def _gather(model: BlockParcels, piece: np.ndarray, home: int) -> None:
+    """Sum the piece's rows of `node_sums`, and score its blocks as a parcel of its own."""
     n_ways, n_piece, flat = len(model.piece), len(piece), model.piece.reshape(-1)
     flat[:] = 0
     for node in piece:
@@ -147,6 +145,7 @@ def _without_piece(model: BlockParcels, home: int, a: int, way: int, moment: int
 
 @implements(join_gain, BlockParcels)
 def _join_gain(model: BlockParcels, n_piece: int, home: int, target: int) -> float:
+    """Rescore the row and column of blocks that `target` has."""
     prior, piece, n_ways = model.prior, model.piece, len(model.piece)
     n_target = model.sizes[target] - (n_piece if target == home else 0)
     total = _without_piece(model, home, target, 0, 0, target)
@@ -169,6 +168,7 @@ def _join_gain(model: BlockParcels, n_piece: int, home: int, target: int) -> flo
 
 @implements(transfer, BlockParcels)
 def _transfer(model: BlockParcels, piece: np.ndarray, home: int, target: int) -> None:
+    """Update `blocks`, and every node's sums over the two parcels."""
     blocks, n_ways = model.blocks, len(model.piece)
     for way in range(n_ways):
         for moment in range(2):
@@ -183,11 +183,8 @@ def _transfer(model: BlockParcels, piece: np.ndarray, home: int, target: int) ->
             total = squares = 0.0
             for node in piece:
                 if node != other:
-                    value = (
-                        entry(model.matrix, node, other)
-                        if along_rows
-                        else entry(model.matrix, other, node)
-                    )
+                    row, column = (as_index(node), other) if along_rows else (other, as_index(node))
+                    value = entry(model.matrix, row, column)
                     total += value
                     squares += value * value
             sums = model.node_sums[other, way]

@@ -9,30 +9,27 @@ from bidsapp.arrays import probe_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, move_boundaries
 from bidsapp.graph.labels import count_parcels, indicator, parcel_means, random_parcels
-from bidsapp.models.base import Model
-from bidsapp.models.calibration.calibrate import supported_count
-from bidsapp.models.calibration.features import Features
-from bidsapp.models.calibration.residuals import Probes
-from bidsapp.models.calibration.starts import (
-    Hierarchy,
-    best_count,
-    coarsened,
-    with_moved_boundaries,
-)
+from bidsapp.models.core.base import Model
+from bidsapp.models.core.problem import Estimate
+from bidsapp.models.core.state import sampled_sweeps
 from bidsapp.models.ddcrp.blocks import BlockParcels, BlockPrior, log_likelihood
-from bidsapp.models.ddcrp.chains import (
+from bidsapp.models.ddcrp.matrix import Connectivity
+from bidsapp.models.default.count import supported_count
+from bidsapp.models.default.hierarchy import Hierarchy, best_count
+from bidsapp.models.default.posterior import Posterior
+from bidsapp.models.default.starts import Starts
+from bidsapp.models.likelihoods.features import Features
+from bidsapp.models.links.chains import (
+    SWEEPS_PER_ROUND,
     ChainSegment,
     LinkChain,
     MinimumSize,
-    annealing_schedule,
-    count_rounds,
     link_prior,
     most_probable,
+    rounds_of,
 )
-from bidsapp.models.ddcrp.matrix import Connectivity
-from bidsapp.models.ddcrp.options import ConnectivityOptions
-from bidsapp.models.problem import Estimate
-from bidsapp.models.state import sampled_sweeps, samples_of, traces_of
+from bidsapp.models.links.options import ConnectivityOptions
+from bidsapp.models.noise.residuals import Probes
 from bidsapp.runtime import map_chains
 
 # Rows are first summed over this many random cells, which keeps the first Ward tree affordable.
@@ -141,17 +138,13 @@ class BlockCalibration:
 
 
 class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain]):
-    state_type = LinkChain
+    """Link sweeps from the most probable cut of Ward's tree; `blocks.py` has the likelihood."""
 
-    @property
-    def n_rounds(self) -> int:
-        return count_rounds(self.problem.n_sweeps)
+    state_type, sweeps_per_round = LinkChain, SWEEPS_PER_ROUND
 
     def _ward_on_rows(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
         graph = self.graph
-        rows = matrix.profiles(
-            random_parcels(graph, min(graph.n_nodes, _MOST_PROFILE_COLUMNS), self.problem.rng(0))
-        )
+        rows = matrix.profiles(random_parcels(graph, _MOST_PROFILE_COLUMNS, self.problem.rng(0)))
         features = Features(rows, np.full(rows.shape[1], 1e-3))
         return features, Hierarchy.of_nodes(features, graph).cut(count)
 
@@ -160,32 +153,23 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
         # Summing a row over parcels averages its noise away, so the second tree is much the better.
         features = profile_features(matrix, fine, fine)
         fine = Hierarchy.of_nodes(features, self.graph).cut(count_parcels(fine))
-        return features, with_moved_boundaries(features, self.graph, fine)
+        return features, Posterior.plain(features, self.graph).climbed(fine)
 
-    def _start(
-        self, calibration: BlockCalibration, count: int, min_size: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        return coarsened(
-            calibration.features, self.graph, calibration.fine, count, False, min_size, rng
-        )
+    def _start(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
+        return starts.drawn(rng)
 
     def _answer(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
         """Climb from the best links, since the best partition sums over its spanning trees."""
         labels = most_probable(states)
-        model = BlockParcels.of(
-            calibration.matrix, calibration.prior, labels, count_parcels(labels)
-        )
+        model = BlockParcels.of(calibration.matrix, calibration.prior, labels, labels.max() + 1)
         min_size = MinimumSize.of(self.problem, calibration.n_parcels).forbidden
-        move_boundaries(model, self.graph, labels, ShapePrior.flat(self.graph), min_size, 4)
+        move_boundaries(model, self.graph, labels, ShapePrior.plain(self.graph), min_size, 4)
         return labels
 
     def calibrate(self) -> BlockCalibration:
-        problem, graph, options = self.problem, self.graph, self.options
-        matrix = (
-            Connectivity.of_runs(problem.runs)
-            if problem.matrix is None
-            else Connectivity.of_matrix(problem.matrix)
-        )
+        problem, graph, options, runs = self.problem, self.graph, self.options, self.problem.runs
+        given = problem.matrix
+        matrix = Connectivity.of_runs(runs) if given is None else Connectivity.of_matrix(given)
         n_parcels, usual = problem.n_parcels, usual_count(graph)
         features, fine = self._fine_parcels(matrix, int(1.5 * max(n_parcels or 0, usual)))
         cuts = _Cuts.of(matrix, features, graph, fine)
@@ -200,21 +184,16 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
                 or Probes(graph).spatial_inflation(features.values, fine) > _SMOOTH_INFLATION
             ):
                 prior = _raised(cuts, prior, usual)
-        return BlockCalibration(
-            matrix, features, fine, n_parcels or cuts.most_probable(prior), prior
-        )
+        count = n_parcels or cuts.most_probable(prior)
+        return BlockCalibration(matrix, features, fine, count, prior)
 
     def initialise(self, calibration: BlockCalibration, chains: range) -> list[LinkChain]:
-        graph, count = self.graph, calibration.n_parcels
-        min_size = MinimumSize.of(self.problem, count).forbidden
-        if self.problem.n_parcels is None:
-            count = max(min(count, graph.n_nodes // (2 * min_size - 1)), 1)
-
-        def start(chain: int) -> LinkChain:
-            rng = self.problem.rng(1, chain)
-            return LinkChain.at(graph, self._start(calibration, count, min_size, rng), rng)
-
-        return list(map(start, chains))
+        problem, graph, count = self.problem, self.graph, calibration.n_parcels
+        posterior = Posterior.plain(calibration.features, graph)
+        min_size, inferred = MinimumSize.of(problem, count), not problem.n_parcels
+        starts = Starts(posterior, calibration.fine, count, min_size, inferred)
+        rngs = (problem.rng(1, chain) for chain in chains)
+        return [LinkChain.at(graph, self._start(starts, rng), rng) for rng in rngs]
 
     def sweep(
         self, calibration: BlockCalibration, number: int, states: list[LinkChain]
@@ -224,7 +203,7 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
             partial(BlockParcels.of, calibration.matrix, calibration.prior),
             self.graph,
             link_prior(problem, count, int(1.5 * count) + 20),
-            annealing_schedule(problem.n_sweeps, 1.0, population=False)[number],
+            rounds_of(problem.n_sweeps)[number],
             sampled_sweeps(problem.n_sweeps),
         )
         return map_chains(segment, states, problem.rngs(2, number, count=len(states)))
@@ -240,7 +219,4 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
             "symmetric": matrix.symmetric,
             "min_parcel_size": min_size.penalised,
         }
-        block_means = matrix.block_means(labels)
-        return Estimate(
-            labels, samples_of(states), traces_of(states), fitted, connectivity=block_means
-        )
+        return Estimate.of(labels, states, fitted, connectivity=matrix.block_means(labels))

@@ -8,7 +8,7 @@ import numpy as np
 from bidsapp.arrays import row_chunks
 from bidsapp.graph.labels import indicator
 from bidsapp.jit import inner
-from bidsapp.models.runs import Run, concatenate
+from bidsapp.models.core.runs import Run, concatenate
 
 # 64 MB of the matrix at a time: enough rows for BLAS to run at full speed.
 _CHUNK_VALUES = 1 << 24
@@ -68,9 +68,7 @@ class Connectivity(NamedTuple):
             if self.factored:
                 chunk = self.values[rows] @ self.values.T
             else:
-                chunk = np.array(
-                    (self.values.T if way else self.values)[rows], np.float64, order="C"
-                )
+                chunk = np.array((self.values.T if way else self.values)[rows], float, order="C")
             chunk -= self.mean
             chunk *= self.scale
             np.fill_diagonal(chunk[:, rows], 0)
@@ -101,15 +99,11 @@ class Connectivity(NamedTuple):
         membership, sizes = indicator(labels), np.bincount(labels)
         if self.factored:
             sums = (membership @ self.values).astype(float)
-            totals = sums @ sums.T - np.diag(
-                membership @ np.einsum("ij,ij->i", self.values, self.values)
-            )
-            offset = 0.0
+            diagonal = membership @ np.einsum("ij,ij->i", self.values, self.values)
+            totals, offset = sums @ sums.T - np.diag(diagonal), 0.0
         else:
-            totals = (
-                membership @ self.node_sums(labels, len(sizes))[:, 0, 0].astype(float) / self.scale
-            )
-            offset = self.mean
+            sums = self.node_sums(labels, len(sizes))[:, 0, 0].astype(float)
+            totals, offset = membership @ sums / self.scale, self.mean
         n_entries = np.outer(sizes, sizes) - np.diag(sizes)
         return offset + totals / np.where(n_entries > 0, n_entries, np.nan)
 

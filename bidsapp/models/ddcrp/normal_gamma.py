@@ -1,29 +1,25 @@
 """The ddCRP with a Normal-Gamma likelihood, fitted in three steps (Janssen et al. 2015)."""
 
-from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.average_linkage import coassignment_tree
 from bidsapp.graph.labels import count_parcels, parcel_means
-from bidsapp.models.calibration.calibrate import Calibration
-from bidsapp.models.calibration.settings import CalibrationSettings
-from bidsapp.models.ddcrp.chains import (
-    ChainSegment,
-    LinkChain,
-    most_probable,
-    resample,
-)
-from bidsapp.models.ddcrp.options import NormalGammaOptions
-from bidsapp.models.ddcrp.timecourse_model import TimecourseModel
+from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.core.runs import concatenate
+from bidsapp.models.core.state import samples_of
+from bidsapp.models.default.chains import Chains
+from bidsapp.models.default.count import parcel_count
+from bidsapp.models.default.noise import Noise
+from bidsapp.models.default.starts import Starts
 from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.normal_gamma import NormalGamma, statistics
-from bidsapp.models.problem import Estimate
-from bidsapp.models.runs import concatenate
-from bidsapp.models.state import samples_of, traces_of
-from bidsapp.runtime import Snapshot, map_chains
+from bidsapp.models.links.chains import LinkChain, most_probable
+from bidsapp.models.links.options import NormalGammaOptions
+from bidsapp.runtime import map_chains, map_threads
 
 AUTHORS_PRIOR = {"kappa0": 1.0, "a0": 2.0, "b0": 1.0}
 # Most of the size prior offsets the pull of caesar's shrunk means towards giants, which this
@@ -59,67 +55,35 @@ def accumulated(
     return tree.cut(min(n_parcels, tree.n_large))
 
 
-@dataclass(frozen=True, kw_only=True)
-class NormalGammaCalibration(Calibration):
-    """`statistics` is nodes × (1, series, squares)."""
+class _FromShortChains(Chains):
+    """Each chain starts from the evidence that several short ones accumulate."""
 
-    likelihood: NormalGamma
-    statistics: np.ndarray
+    def initialise(self, calibration: None, chains: range) -> list[LinkChain]:
+        return list(map(self._accumulated, chains))
 
-
-class NormalGammaModel(TimecourseModel[NormalGammaOptions, NormalGammaCalibration]):
-    """Short chains, evidence accumulation over them, and refinement of that consensus."""
-
-    def calibrate(self) -> NormalGammaCalibration:
-        common = self.calibrated(CalibrationSettings())
-        summed = statistics(concatenate(self.problem.runs))
-        likelihood = _likelihood(summed, common.fine, common.noise.prior.magnitude, self.options)
-        prior = common.scoring.prior
-        prior = prior._replace(log_size_weight=_SHARE_OF_SIZE_PRIOR * prior.log_size_weight)
-        common = replace(common, scoring=common.scoring._replace(prior=prior))
-        return NormalGammaCalibration(**vars(common), likelihood=likelihood, statistics=summed)
-
-    def _segment(self, calibration: NormalGammaCalibration, number: int) -> ChainSegment:
-        build = partial(SummedParcels.of, calibration.likelihood, calibration.statistics)
-        segment = self.segment(calibration, build, number, self.is_population)
-        return replace(segment, power=1 / calibration.spatial.inflation)
-
-    def initialise(self, calibration: NormalGammaCalibration, chains: range) -> list[LinkChain]:
-        return [self._from_short_chains(calibration, chain) for chain in chains]
-
-    def _from_short_chains(self, calibration: NormalGammaCalibration, chain: int) -> LinkChain:
-        problem = self.problem
-        n_short = self.options.short_chains
-        n_sweeps = self.options.short_sweeps
-        numbers = range(chain * n_short, (chain + 1) * n_short)
-        short = replace(
-            self._segment(calibration, 0),
-            inverse_temperatures=np.ones(n_sweeps),
-            sampled=frozenset([n_sweeps - 1]),
-        )
-        starts = self.starts(calibration, numbers)
+    def _accumulated(self, chain: int) -> LinkChain:
+        problem, options = self.problem, cast(NormalGammaOptions, self.options)
+        numbers = range(chain * options.short_chains, (chain + 1) * options.short_chains)
+        short = self.segment.shortened(options.short_sweeps)
+        starts = map_threads(self.start, numbers)
         samples = samples_of(map_chains(short, starts, [problem.rng(2, n) for n in numbers]))
         count = count_parcels(samples[-1]) if problem.n_parcels or short.keeps_count else None
-        labels = accumulated(samples, self.graph, count, self.min_size(calibration).forbidden)
+        labels = accumulated(samples, self.graph, count, self.starts.min_size.forbidden)
         if count and count_parcels(labels) != count:
             labels = samples[-1]
         return LinkChain.at(self.graph, labels, problem.rng(3, chain))
 
-    def sweep(
-        self, calibration: NormalGammaCalibration, number: int, states: list[LinkChain]
-    ) -> list[LinkChain]:
-        if self.is_population and 0 < number < self.n_rounds:
-            states = resample(states, self.problem.rng(4, number))
-        rngs = self.problem.rngs(5, number, count=len(states))
-        return map_chains(self._segment(calibration, number), states, rngs)
 
-    def summarise(self, calibration: NormalGammaCalibration, states: list[LinkChain]) -> Estimate:
-        fitted = dict(zip(AUTHORS_PRIOR, calibration.likelihood, strict=True)) | self.fitted(
-            calibration
-        )
-        return Estimate(most_probable(states), samples_of(states), traces_of(states), fitted)
-
-    def migrate(self, snapshot: Snapshot) -> Snapshot:
-        # Version 1 counted each chain's initialisation as a round.
-        n_finished = max(snapshot.n_finished - self.n_chains, 0)
-        return super().migrate(replace(snapshot, n_finished=n_finished))
+def fit(problem: Problem[NormalGammaOptions]) -> Estimate:
+    """Take the default's noise, count and starts; return the most probable state."""
+    noise = Noise.of(problem)
+    starts = Starts.of(problem, noise, parcel_count(problem, noise))
+    summed, described = statistics(concatenate(problem.runs)), noise.described()
+    likelihood = _likelihood(summed, starts.fine, described["signal_share"], problem.options)
+    build = partial(SummedParcels.of, likelihood, summed)
+    sampler = _FromShortChains(
+        problem, starts, build, 1 / noise.spatial.inflation, _SHARE_OF_SIZE_PRIOR
+    )
+    chains = sampler.run(None)
+    fitted = dict(zip(AUTHORS_PRIOR, likelihood, strict=True)) | described | starts.described()
+    return Estimate.of(most_probable(chains), chains, fitted, tolerance=sampler.tolerance(None))

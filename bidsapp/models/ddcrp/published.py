@@ -9,34 +9,33 @@ import numpy as np
 from bidsapp.errors import UsageError
 from bidsapp.graph.boundary_moves import ShapePrior
 from bidsapp.graph.labels import count_parcels, random_parcels, renumber
-from bidsapp.models.base import Model
-from bidsapp.models.calibration.features import Features, project
-from bidsapp.models.calibration.intervals import posterior_timecourses
-from bidsapp.models.calibration.noise import NoiseModel
-from bidsapp.models.calibration.starts import Hierarchy, cut_to_size, no_room
-from bidsapp.models.calibration.timecourses import TimecoursePrior
-from bidsapp.models.ddcrp.chains import (
+from bidsapp.models.core.base import Model
+from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.core.reshape import merge_to, no_room
+from bidsapp.models.core.runs import concatenate
+from bidsapp.models.core.state import sampled_sweeps, samples_of
+from bidsapp.models.ddcrp.connectivity import BlockCalibration, ConnectivityModel
+from bidsapp.models.ddcrp.matrix import Connectivity
+from bidsapp.models.ddcrp.normal_gamma import AUTHORS_PRIOR, accumulated
+from bidsapp.models.default.noise import timecourse_prior
+from bidsapp.models.default.starts import Starts
+from bidsapp.models.likelihoods.additive import SummedParcels
+from bidsapp.models.likelihoods.features import Features
+from bidsapp.models.likelihoods.normal_gamma import NormalGamma, statistics
+from bidsapp.models.links.chains import (
     SWEEPS_PER_ROUND,
     ChainSegment,
     LinkChain,
     MinimumSize,
-    annealing_schedule,
-    count_rounds,
     link_prior,
     most_probable,
     resample,
+    rounds_of,
 )
-from bidsapp.models.ddcrp.connectivity import BlockCalibration, ConnectivityModel
-from bidsapp.models.ddcrp.links import LinkPrior, labels_of
-from bidsapp.models.ddcrp.matrix import Connectivity
-from bidsapp.models.ddcrp.normal_gamma import AUTHORS_PRIOR, accumulated
-from bidsapp.models.ddcrp.options import CaesarOptions, NormalGammaOptions, TimecourseOptions
-from bidsapp.models.likelihoods.additive import SummedParcels
-from bidsapp.models.likelihoods.normal_gamma import NormalGamma, statistics
-from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.reshape import merge_to
-from bidsapp.models.runs import concatenate
-from bidsapp.models.state import sampled_sweeps, samples_of, traces_of
+from bidsapp.models.links.options import CaesarOptions, NormalGammaOptions, TimecourseOptions
+from bidsapp.models.links.sampler import LinkPrior, labels_of
+from bidsapp.models.noise.intervals import posterior_timecourses
+from bidsapp.models.noise.student import StudentNoise
 from bidsapp.runtime import map_chains
 
 # Janssen et al. 2016: the random parcels that chains start from, the link sweeps between
@@ -68,7 +67,7 @@ class _PopulationRound:
     """One chain's draw of its own noise, and its link sweeps under that."""
 
     problem: Problem[CaesarOptions]
-    noise: NoiseModel
+    noise: StudentNoise
     n_sweeps: int
 
     def __call__(self, chain: LinkChain, rng: np.random.Generator) -> LinkChain:
@@ -77,7 +76,7 @@ class _PopulationRound:
             noise = noise.with_values(chain.tau, chain.phi)
         noise = noise.redrawn(labels_of(chain.links), rng)
         segment = ChainSegment(
-            project(noise).parcels,
+            noise.features().parcels,
             problem.graph,
             link_prior(problem, _FIRST_PARCELS, problem.n_nodes),
             np.r_[_OPENING_HEAT, np.ones(self.n_sweeps)][: self.n_sweeps],
@@ -89,42 +88,32 @@ class _PopulationRound:
         return replace(segment(chain, rng), tau=tau, phi=phi)
 
 
-class PublishedCaesar(Model[CaesarOptions, NoiseModel, LinkChain]):
+class PublishedCaesar(Model[CaesarOptions, StudentNoise, LinkChain]):
     """Population Monte Carlo under white noise; the answer is the most probable state."""
 
-    state_type = LinkChain
+    state_type, sweeps_per_round = LinkChain, _SWEEPS_PER_ROUND
 
-    @property
-    def n_rounds(self) -> int:
-        return -(-self.problem.n_sweeps // _SWEEPS_PER_ROUND)
+    def calibrate(self) -> StudentNoise:
+        _require_preset(self.options)
+        return StudentNoise.assumed(self.problem.runs, timecourse_prior(self.problem))
 
-    def calibrate(self) -> NoiseModel:
-        options, runs = self.options, self.problem.runs
-        _require_preset(options)
-        timed = options.temporal_prior == "gp" and runs[0].times is not None
-        return NoiseModel.assumed(
-            runs, TimecoursePrior(options.signal_share, options.length_scale if timed else None)
-        )
-
-    def initialise(self, calibration: NoiseModel, chains: range) -> list[LinkChain]:
+    def initialise(self, calibration: StudentNoise, chains: range) -> list[LinkChain]:
         return [_random_start(self.problem, self.problem.rng(0, chain)) for chain in chains]
 
     def sweep(
-        self, calibration: NoiseModel, number: int, states: list[LinkChain]
+        self, calibration: StudentNoise, number: int, states: list[LinkChain]
     ) -> list[LinkChain]:
         problem = self.problem
         if number and self.options.sampler == "population":
             states = resample(states, problem.rng(1, number), with_noise=True)
         n_sweeps = min(_SWEEPS_PER_ROUND, problem.n_sweeps - number * _SWEEPS_PER_ROUND)
-        return map_chains(
-            _PopulationRound(problem, calibration, n_sweeps),
-            states,
-            problem.rngs(2, number, count=len(states)),
-        )
+        step = _PopulationRound(problem, calibration, n_sweeps)
+        return map_chains(step, states, problem.rngs(2, number, count=len(states)))
 
-    def summarise(self, calibration: NoiseModel, states: list[LinkChain]) -> Estimate:
+    def summarise(self, calibration: StudentNoise, states: list[LinkChain]) -> Estimate:
         best, prior = max(states, key=lambda chain: chain.best_score), calibration.prior
         assert best.tau is not None and best.phi is not None
+        noise = calibration.with_values(best.tau, best.phi)
 
         def posterior(run: int, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return posterior_timecourses(self.problem.runs[run], self.graph, labels, prior, None)
@@ -132,31 +121,20 @@ class PublishedCaesar(Model[CaesarOptions, NoiseModel, LinkChain]):
         fitted = {
             "temporal_prior": "gp" if prior.length_scale else "independent",
             "signal_share": prior.magnitude,
-            "noise_variance": float(
-                np.mean(1 / calibration.with_values(best.tau, best.phi).precisions)
-            ),
+            "noise_variance": float(np.mean(1 / noise.precisions)),
             "noise_inflation": 1.0,
         }
-        return Estimate(
-            renumber(best.best), samples_of(states), traces_of(states), fitted, posterior=posterior
-        )
+        return Estimate.of(renumber(best.best), states, fitted, posterior=posterior)
 
 
 class PublishedNormalGamma(Model[NormalGammaOptions, ChainSegment, LinkChain]):
     """Short chains from single nodes, evidence accumulation over sets of them, and refinement."""
 
-    state_type = LinkChain
-
-    @property
-    def n_rounds(self) -> int:
-        return count_rounds(self.problem.n_sweeps)
+    state_type, sweeps_per_round = LinkChain, SWEEPS_PER_ROUND
 
     @property
     def _hyperparameters(self) -> dict[str, float]:
-        return {
-            name: float(getattr(self.options, name) or value)
-            for name, value in AUTHORS_PRIOR.items()
-        }
+        return {key: float(getattr(self.options, key) or v) for key, v in AUTHORS_PRIOR.items()}
 
     def calibrate(self) -> ChainSegment:
         problem = self.problem
@@ -170,18 +148,9 @@ class PublishedNormalGamma(Model[NormalGammaOptions, ChainSegment, LinkChain]):
 
     def initialise(self, calibration: ChainSegment, chains: range) -> list[LinkChain]:
         problem, graph, n_sweeps = self.problem, self.graph, self.options.short_sweeps
-        unbounded = LinkPrior(
-            calibration.prior.log_alpha,
-            ShapePrior.flat(graph),
-            problem.n_parcels or 1,
-            graph.n_nodes,
-        )
-        short = replace(
-            calibration,
-            prior=unbounded,
-            inverse_temperatures=np.ones(n_sweeps),
-            sampled=frozenset([n_sweeps - 1]),
-        )
+        bounds = problem.n_parcels or 1, graph.n_nodes
+        unbounded = LinkPrior.of(graph, self.options.alpha, ShapePrior.plain(graph), *bounds)
+        short = replace(calibration, prior=unbounded).shortened(n_sweeps)
         alone = LinkChain.at(graph, np.arange(graph.n_nodes, dtype=np.int32), problem.rng(0))
 
         def start(chain: int) -> LinkChain:
@@ -198,14 +167,12 @@ class PublishedNormalGamma(Model[NormalGammaOptions, ChainSegment, LinkChain]):
     def sweep(
         self, calibration: ChainSegment, number: int, states: list[LinkChain]
     ) -> list[LinkChain]:
-        schedule = annealing_schedule(self.problem.n_sweeps, 1.0, population=False)[number]
+        schedule = rounds_of(self.problem.n_sweeps)[number]
         segment = replace(calibration, inverse_temperatures=schedule)
         return map_chains(segment, states, self.problem.rngs(3, number, count=len(states)))
 
     def summarise(self, calibration: ChainSegment, states: list[LinkChain]) -> Estimate:
-        return Estimate(
-            most_probable(states), samples_of(states), traces_of(states), self._hyperparameters
-        )
+        return Estimate.of(most_probable(states), states, self._hyperparameters)
 
 
 class PublishedConnectivity(ConnectivityModel):
@@ -214,13 +181,8 @@ class PublishedConnectivity(ConnectivityModel):
     def _fine_parcels(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
         return self._ward_on_rows(matrix, count)
 
-    def _start(
-        self, calibration: BlockCalibration, count: int, min_size: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        hierarchy = Hierarchy.of_parcels(
-            calibration.features, self.graph, calibration.fine, min_size=min_size
-        )
-        return cut_to_size(hierarchy, calibration.features, self.graph, count, min_size, rng)
+    def _start(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
+        return starts.merged(rng, jitter=False)
 
     def _answer(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
         return most_probable(states)

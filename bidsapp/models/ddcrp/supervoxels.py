@@ -11,15 +11,15 @@ import numpy as np
 from bidsapp import runtime
 from bidsapp.graph.agglomerate import ward_tree
 from bidsapp.graph.labels import contract, count_parcels, pieces
-from bidsapp.models.calibration.calibrate import supported_count
-from bidsapp.models.calibration.starts import with_moved_boundaries
+from bidsapp.models.core.options import ShapeOptions
+from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.core.reshape import node_points, reshaped
+from bidsapp.models.core.runs import Run
 from bidsapp.models.ddcrp.connectivity import ConnectivityModel, profile_features, usual_count
 from bidsapp.models.ddcrp.matrix import Connectivity
-from bidsapp.models.ddcrp.options import ConnectivityOptions
-from bidsapp.models.options import ShapeOptions
-from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.reshape import node_points, reshaped
-from bidsapp.models.runs import Run
+from bidsapp.models.default.count import supported_count
+from bidsapp.models.default.posterior import Posterior
+from bidsapp.models.links.options import ConnectivityOptions
 
 # With fewer supervoxels than this to a parcel, the first merges would decide its shape.
 _FEWEST_PER_PARCEL = 8
@@ -53,11 +53,11 @@ def fit_connectivity(problem: Problem[ConnectivityOptions]) -> Estimate:
     )
     estimate, matrix = ConnectivityModel(coarse).fit(), Connectivity.of_runs(problem.runs)
     labels = estimate.labels[units]
-    features = profile_features(matrix, labels, labels)
+    posterior = Posterior.plain(profile_features(matrix, labels, labels), graph)
     min_size = options.min_parcel_size or 1
 
     def on_nodes(coarse_labels: np.ndarray) -> np.ndarray:
-        moved = with_moved_boundaries(features, graph, coarse_labels[units], min_size)
+        moved = posterior.climbed(coarse_labels[units], min_size)
         if np.bincount(moved).min() >= min_size:
             return moved
         return reshaped(problem, moved, ShapeOptions(min_size, connected=True))

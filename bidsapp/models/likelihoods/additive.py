@@ -83,6 +83,7 @@ class SummedParcels(NamedTuple):
 
 @implements(gather, SummedParcels)
 def _gather(model: SummedParcels, piece: np.ndarray, home: int) -> None:
+    """Sum and score the piece's statistics."""
     total = model.piece[0]
     total[:] = 0
     for node in piece:
@@ -94,6 +95,7 @@ def _gather(model: SummedParcels, piece: np.ndarray, home: int) -> None:
 
 @implements(join_gain, SummedParcels)
 def _join_gain(model: SummedParcels, n_piece: int, home: int, target: int) -> float:
+    """Return score(target and piece) - score(target) - score(piece)."""
     sign = -1.0 if target == home else 1.0
     changed = score_with(
         model.likelihood, model.totals[target], model.piece[0], sign, model.piece[1]
@@ -117,6 +119,7 @@ def transfer_scored(
 
 @implements(transfer, SummedParcels)
 def _transfer(model: SummedParcels, piece: np.ndarray, home: int, target: int) -> None:
+    """Score both parcels anew, and move the piece's statistics."""
     likelihood, total, scratch, left = model.likelihood, model.piece[0], model.piece[1], 0.0
     if len(piece) < model.sizes[home]:
         left = score_with(likelihood, model.totals[home], total, -1.0, scratch)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.models.core.runs import Run
+from bidsapp.models.core.state import State
 from bidsapp.models.likelihoods.additive import SummedParcels
-from bidsapp.models.runs import Run
-from bidsapp.models.state import State
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -68,6 +68,7 @@ class GaussianParcels(NamedTuple):
 
 @inner
 def _log_determinant(model: GaussianParcels, size: int) -> float:
+    """Return Σⱼ log(1 + size / aⱼ), computed once for each size."""
     if model.log_determinants[size] < 0:
         total = 0.0
         for ratio in model.noise_to_signal:
@@ -78,22 +79,21 @@ def _log_determinant(model: GaussianParcels, size: int) -> float:
 
 @inner
 def _total_score(model: GaussianParcels) -> float:
+    """Sum the score above over the slots in use."""
     total = 0.0
     for slot in range(len(model.sizes)):
         size, sums = model.sizes[slot], model.sums[slot]
         if size > 0:
             total -= _log_determinant(model, size)
             for j in range(len(sums)):
-                total += (
-                    model.precision
-                    * np.float64(sums[j]) ** 2
-                    / (size + np.float64(model.noise_to_signal[j]))
-                )
+                shrunk = sums[j] / (size + np.float64(model.noise_to_signal[j]))
+                total += model.precision * shrunk * sums[j]
     return 0.5 * total
 
 
 @implements(gather, GaussianParcels)
 def _gather(model: GaussianParcels, piece: np.ndarray, home: int) -> None:
+    """Sum the piece's features into `piece_sum`, two rows at a time."""
     total = model.piece_sum
     whole = len(piece) == model.sizes[home]
     first = model.sums[home] if whole else model.features[piece[0]]
@@ -113,6 +113,7 @@ def _gather(model: GaussianParcels, piece: np.ndarray, home: int) -> None:
 
 @implements(join_gain, GaussianParcels)
 def _join_gain(model: GaussianParcels, n_piece: int, home: int, target: int) -> float:
+    """Return score(target and piece) - score(target) - score(piece)."""
     n_target = model.sizes[target] - (n_piece if target == home else 0)
     n, m, overlap = np.float32(n_target), np.float32(n_piece), np.float32(target == home)
     sums, piece, ratios = model.sums[target], model.piece_sum, model.noise_to_signal
@@ -130,6 +131,7 @@ def _join_gain(model: GaussianParcels, n_piece: int, home: int, target: int) -> 
 
 @implements(transfer, GaussianParcels)
 def _transfer(model: GaussianParcels, piece: np.ndarray, home: int, target: int) -> None:
+    """Move `piece_sum` between two rows of `sums`."""
     source, destination = model.sums[home], model.sums[target]
     for j in range(len(source)):
         source[j] -= model.piece_sum[j]

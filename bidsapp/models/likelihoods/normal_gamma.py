@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bidsapp.jit import implements, inner
+from bidsapp.models.core.runs import Run, concatenate
 from bidsapp.models.likelihoods.additive import plug_in, score
 from bidsapp.models.likelihoods.components import Components, with_count
-from bidsapp.models.runs import Run, concatenate
 
 
 class NormalGamma(NamedTuple):
+    """κ₀, a₀ and b₀. Statistics are n, then T sums, then T sums of squares."""
+
     kappa: float
     shape: float
     rate: float
@@ -46,6 +48,7 @@ def _sum_log_rates(prior: NormalGamma, total: np.ndarray) -> float:
 
 @implements(score, NormalGamma)
 def _score(prior: NormalGamma, total: np.ndarray) -> float:
+    """Sum the score above over the volumes."""
     shape = prior.shape + total[0] / 2
     each = math.lgamma(shape) - math.lgamma(prior.shape) + prior.shape * np.log(prior.rate)
     each -= 0.5 * np.log1p(total[0] / prior.kappa)
@@ -54,19 +57,21 @@ def _score(prior: NormalGamma, total: np.ndarray) -> float:
 
 @implements(plug_in, NormalGamma)
 def _plug_in(prior: NormalGamma, total: np.ndarray, weights: np.ndarray) -> None:
+    """Take a Gaussian with each volume's predictive mean and precision."""
     n_volumes, shrink = len(total) // 2, 1 / (prior.kappa + total[0])
     widen, constant = (1 + shrink) / (prior.shape + total[0] / 2), 0.0
     for t in range(1, n_volumes + 1):
         mean = total[t] * shrink
-        precision = 1 / (
-            widen * (prior.rate + 0.5 * max(total[n_volumes + t] - total[t] * mean, 0.0))
-        )
+        rate = prior.rate + 0.5 * max(total[n_volumes + t] - total[t] * mean, 0.0)
+        precision = 1 / (widen * rate)
         weights[t], weights[n_volumes + t] = precision * mean, -precision / 2
         constant += precision * mean * mean
     weights[0] = -0.5 * (constant + n_volumes * np.log(widen) + _sum_log_rates(prior, total))
 
 
 class DiagonalComponents(Components):
+    """`summed` is nodes × (1 + 2T), for the T volumes of all runs."""
+
     def __init__(self, runs: list[Run], options: Any) -> None:
         super().__init__(runs, options)
         self.centres = {"kappa0": 3.0, "a0": 20.0, "noise_variance": 0.7}

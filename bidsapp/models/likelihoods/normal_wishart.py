@@ -16,9 +16,9 @@ import numpy as np
 
 from bidsapp.errors import UsageError
 from bidsapp.jit import implements, inner
+from bidsapp.models.core.runs import Run
 from bidsapp.models.likelihoods.additive import plug_in, score
-from bidsapp.models.likelihoods.components import Components
-from bidsapp.models.runs import Run
+from bidsapp.models.likelihoods.components import Components, with_count
 
 # A node has D(D + 1) / 2 statistics, and a score costs D³.
 MOST_FULL_COVARIANCE_FEATURES = 30
@@ -36,9 +36,7 @@ class NormalWishart(NamedTuple):
 
 def statistics(data: np.ndarray) -> np.ndarray:
     rows, columns = np.tril_indices(data.shape[1])
-    return np.hstack(
-        [np.ones((len(data), 1)), data, data[:, rows] * data[:, columns]], dtype=np.float32
-    )
+    return with_count(data, data[:, rows] * data[:, columns])
 
 
 @inner
@@ -58,12 +56,10 @@ def _factorise(prior: NormalWishart, total: np.ndarray) -> float:
 
 @implements(score, NormalWishart)
 def _score(prior: NormalWishart, total: np.ndarray) -> float:
+    """Return the score above, from 1 + D + D(D + 1) / 2 statistics."""
     n, n_dimensions = total[0], len(prior.root)
-    result = (
-        n_dimensions
-        / 2
-        * (prior.nu * np.log(prior.psi) - np.log1p(n / prior.kappa) + n * np.log(2.0))
-    )
+    each = prior.nu * np.log(prior.psi) - np.log1p(n / prior.kappa) + n * np.log(2.0)
+    result = n_dimensions / 2 * each
     for i in range(n_dimensions):
         result += math.lgamma((prior.nu + n - i) / 2) - math.lgamma((prior.nu - i) / 2)
     return result - (prior.nu + n) / 2 * _factorise(prior, total)
@@ -71,6 +67,7 @@ def _score(prior: NormalWishart, total: np.ndarray) -> float:
 
 @implements(plug_in, NormalWishart)
 def _plug_in(prior: NormalWishart, total: np.ndarray, weights: np.ndarray) -> None:
+    """Take a Gaussian with the predictive mean and precision matrix."""
     root, inverse, n_dimensions = prior.root, prior.inverse, len(prior.root)
     shrink = 1 / (prior.kappa + total[0])
     tighten = (prior.nu + total[0] - n_dimensions + 1) / (1 + shrink)

@@ -16,9 +16,9 @@ import numpy as np
 
 from bidsapp.arrays import sum_of_squares
 from bidsapp.jit import implements
+from bidsapp.models.core.runs import Run, concatenate
 from bidsapp.models.likelihoods.additive import plug_in, score
 from bidsapp.models.likelihoods.components import Components, with_count
-from bidsapp.models.runs import Run, concatenate
 
 
 class Spherical(NamedTuple):
@@ -32,6 +32,7 @@ class Spherical(NamedTuple):
 
 @implements(score, Spherical)
 def _score(prior: Spherical, total: np.ndarray) -> float:
+    """Sum the score above over the runs."""
     result, n = 0.0, total[0]
     for run in range(len(prior.bounds) - 1):
         sums = total[prior.bounds[run] : prior.bounds[run + 1]]
@@ -45,6 +46,7 @@ def _score(prior: Spherical, total: np.ndarray) -> float:
 
 @implements(plug_in, Spherical)
 def _plug_in(prior: Spherical, total: np.ndarray, weights: np.ndarray) -> None:
+    """Take a Gaussian with each run's predictive mean and precision."""
     shrink, constant = 1 / (prior.kappa + total[0]), 0.0
     for run in range(len(prior.bounds) - 1):
         first, last = prior.bounds[run], prior.bounds[run + 1]
@@ -59,6 +61,8 @@ def _plug_in(prior: Spherical, total: np.ndarray, weights: np.ndarray) -> None:
 
 
 class SphericalComponents(Components):
+    """`summed` is nodes × (1 + volumes + runs)."""
+
     def __init__(self, runs: list[Run], options: Any) -> None:
         super().__init__(runs, options)
         self.centres = {"kappa0": 3.0, "a0": 20.0, "noise_variance": 0.7}

@@ -15,10 +15,10 @@ from scipy.special import gammaln
 
 from bidsapp.arrays import sum_of_squares
 from bidsapp.jit import implements, inner
+from bidsapp.models.core.runs import Run, concatenate
 from bidsapp.models.likelihoods.additive import plug_in, score
 from bidsapp.models.likelihoods.bessel import concentration, log_scale, log_sphere_mean
 from bidsapp.models.likelihoods.components import Components, NodeScales, with_count
-from bidsapp.models.runs import Run, concatenate
 
 # The integral ends where its log integrand is this far under the peak.
 _NEGLIGIBLE = 10.0
@@ -64,6 +64,7 @@ def _peak(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -> tu
 def _log_integrand(
     prior: VonMisesFisher, n: float, n_volumes: int, length: float, scale: float, log_tau: float
 ) -> float:
+    """Return G(τR) - n G(τ) + log p(log τ), up to a constant, for R = `length`."""
     order, tau = n_volumes / 2 - 1, np.exp(log_tau)
     value = log_sphere_mean(order, scale, tau * length) - n * log_sphere_mean(order, scale, tau)
     return value - 0.5 * ((log_tau - np.log(prior.ratio * n_volumes)) / prior.spread) ** 2
@@ -94,6 +95,7 @@ def _integral(prior: VonMisesFisher, n: float, n_volumes: int, squares: float) -
 
 @implements(score, VonMisesFisher)
 def _score(prior: VonMisesFisher, total: np.ndarray) -> float:
+    """Sum the log integral above over the runs."""
     result, n = 0.0, total[0]
     for run in range(len(prior.bounds) - 1):
         sums = total[prior.bounds[run] : prior.bounds[run + 1]]
@@ -104,6 +106,7 @@ def _score(prior: VonMisesFisher, total: np.ndarray) -> float:
 
 @implements(plug_in, VonMisesFisher)
 def _plug_in(prior: VonMisesFisher, total: np.ndarray, weights: np.ndarray) -> None:
+    """Fix τ at its peak, and take the gain to be linear in the node's product with the sum."""
     n, constant = total[0], 0.0
     for run in range(len(prior.bounds) - 1):
         first, n_volumes = prior.bounds[run], prior.bounds[run + 1] - prior.bounds[run]
@@ -114,15 +117,16 @@ def _plug_in(prior: VonMisesFisher, total: np.ndarray, weights: np.ndarray) -> N
         longer = tau * np.sqrt(squares + 1 + 2 * typical)
         slope = tau**2 / (n_volumes / 2 + np.sqrt(n_volumes**2 / 4 + longer**2))
         constant += log_sphere_mean(order, scale, longer) - slope * typical
-        constant -= log_sphere_mean(order, scale, tau * np.sqrt(squares)) + log_sphere_mean(
-            order, scale, tau
-        )
+        constant -= log_sphere_mean(order, scale, tau * np.sqrt(squares))
+        constant -= log_sphere_mean(order, scale, tau)
         for j in range(first, first + n_volumes):
             weights[j] = slope * total[j]
     weights[0] = constant
 
 
 class VmfComponents(Components):
+    """`summed` is nodes × (1 + volumes); each run of a node has length 1."""
+
     def __init__(self, runs: list[Run], options: Any) -> None:
         super().__init__(runs, options)
         self.centres = {"concentration_per_volume": 0.5, "concentration_spread": 0.3}

@@ -26,6 +26,7 @@ class WeightedProcess(NamedTuple):
 
 @implements(score, WeightedProcess)
 def _score(prior: WeightedProcess, total: np.ndarray) -> float:
+    """Sum the score above over the runs."""
     result = 0.0
     for run in range(len(prior.bounds) - 1):
         weight = max(total[prior.bounds[-1] + run], 0.0)
@@ -43,6 +44,7 @@ def _score(prior: WeightedProcess, total: np.ndarray) -> float:
 
 @implements(plug_in, WeightedProcess)
 def _plug_in(prior: WeightedProcess, total: np.ndarray, weights: np.ndarray) -> None:
+    """Take each run's time course at its posterior mean, s / (B + a)."""
     weights[0] = 0
     for run in range(len(prior.bounds) - 1):
         first, last = prior.bounds[run], prior.bounds[run + 1]

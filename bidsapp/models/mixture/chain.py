@@ -8,14 +8,14 @@ import numpy as np
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import SETTLED
 from bidsapp.graph.labels import renumber
+from bidsapp.models.core.reshape import split_to
+from bidsapp.models.core.state import Chain, State, empty_history, sampled_sweeps
 from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.components import Components, NodeScales
 from bidsapp.models.mixture.gibbs import N_OFFERED, gibbs_sweep, pruned_sweep
 from bidsapp.models.mixture.options import MixtureOptions
 from bidsapp.models.mixture.prior import PartitionPrior, fit_smoothness
 from bidsapp.models.mixture.split_merge import merge_greedily, split_merge
-from bidsapp.models.reshape import split_to
-from bidsapp.models.state import Chain, State, empty_history, sampled_sweeps
 
 # Hyperparameters are log-normal around their centres: a factor of 50 is two SDs.
 _HYPERPRIOR_SD = 2.0
@@ -67,6 +67,8 @@ class Parameters(State):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MixtureChain(Chain):
+    """The present parameters, and those of the highest log posterior so far."""
+
     current: Parameters
     best: Parameters
     best_score: float = -np.inf

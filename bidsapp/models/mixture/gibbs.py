@@ -86,7 +86,7 @@ def _propose(
     model: SummedParcels,
     prior: PartitionPrior,
     labels: np.ndarray,
-    screened: np.ndarray,
+    rough: np.ndarray,
     young: np.ndarray,
     n_exact: int,
     proposal: np.ndarray,
@@ -94,14 +94,13 @@ def _propose(
 ) -> np.float32:
     """Fill in log weights that depend only on the other nodes' labels; return the highest.
 
-    The last of `proposal`, for a new parcel, is already there. The `young` slots, which were not
-    `screened`, are scored exactly, and so are close rivals if there are at most `n_exact`.
+    The last of `proposal`, for a new parcel, is already there. The `young` slots, which have no
+    `rough` score, are scored exactly, and so are close rivals if there are at most `n_exact`.
     """
     node = scratch.piece[0]
-    for slot in range(len(screened)):
-        proposal[slot] = screened[slot]
-    for slot in range(len(screened), len(proposal) - 1):
-        proposal[slot] = IMPOSSIBLE
+    for slot in range(len(rough)):
+        proposal[slot] = rough[slot]
+    proposal[len(rough) : -1] = IMPOSSIBLE
     for other in prior.graph.indices[prior.graph.indptr[node] : prior.graph.indptr[node + 1]]:
         proposal[labels[other]] += prior.smoothness
     for slot in young:
@@ -150,19 +149,14 @@ def _redraw_block(
         proposal[n_used] = apart = np.log(opening) + model.piece_score[0]
         young = scratch.young[:n_young]
         top = _propose(model, prior, labels, scores[position], young, n_exact, proposal, scratch)
-        choice = (
-            as_index(np.argmax(proposal))
-            if greedy
-            else draw_roughly(proposal, top, uniforms[node, 0])
-        )
+        first, second = uniforms[node, 0], uniforms[node, 1]
+        choice = as_index(np.argmax(proposal)) if greedy else draw_roughly(proposal, top, first)
         current = n_used if alone else home
         if choice == current:
             continue
         gain = apart if choice == n_used else _exact(model, prior, labels, choice, scratch)
         gain -= apart if alone else _exact(model, prior, labels, home, scratch)
-        if gain <= (
-            1e-6 if greedy else np.log(uniforms[node, 1] * proposal[choice] / proposal[current])
-        ):
+        if gain <= (1e-6 if greedy else np.log(second * proposal[choice] / proposal[current])):
             continue
         if choice == n_used:
             choice = as_index(np.argmin(sizes))
@@ -250,11 +244,8 @@ def _sweep_locally(
         gather(model, scratch.piece, home)
         for choice in range(n_slots):
             weights[choice] = _exact(model, prior, labels, slots[choice], scratch)
-        choice = (
-            as_index(np.argmax(weights[:n_slots]))
-            if greedy
-            else draw_index(weights[:n_slots], uniforms[node])[0]
-        )
+        offered = weights[:n_slots]
+        choice = as_index(np.argmax(offered)) if greedy else draw_index(offered, uniforms[node])[0]
         if slots[choice] != home:
             _move(model, labels, slots[choice], scratch)
             n_moved += 1

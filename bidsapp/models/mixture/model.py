@@ -9,18 +9,20 @@ import numpy as np
 
 from bidsapp.errors import DataError
 from bidsapp.graph.labels import count_parcels, renumber
-from bidsapp.models.base import Model
 from bidsapp.models.baselines.methods import kmeans_labels
-from bidsapp.models.calibration.calibrate import calibrate
-from bidsapp.models.calibration.settings import CalibrationSettings
-from bidsapp.models.inputs import check_runs
+from bidsapp.models.core.base import Model
+from bidsapp.models.core.inputs import check_runs
+from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.core.reshape import merge_to, node_points, reshaped
+from bidsapp.models.core.state import samples_of, traces_of
+from bidsapp.models.default.count import parcel_count
+from bidsapp.models.default.noise import Noise
+from bidsapp.models.default.starts import Starts
 from bidsapp.models.likelihoods.components import Components
+from bidsapp.models.links.chains import MinimumSize
 from bidsapp.models.mixture.chain import MixtureChain, MixtureSampler, Parameters
 from bidsapp.models.mixture.gibbs import N_OFFERED
 from bidsapp.models.mixture.options import MixtureOptions
-from bidsapp.models.problem import Estimate, Problem
-from bidsapp.models.reshape import merge_to, node_points, reshaped
-from bidsapp.models.state import samples_of, traces_of
 from bidsapp.runtime import Snapshot, map_chains, map_threads
 
 
@@ -49,6 +51,8 @@ class Predictor:
 
 
 class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
+    """Collapsed Gibbs and split-merge sampling (thesis, section 3.4) of any `Components`."""
+
     state_type = MixtureChain
 
     def __init__(self, problem: Problem[MixtureOptions], kind: type[Components]) -> None:
@@ -69,9 +73,11 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
 
     def _ward_labels(self, n_slots: int, rng: np.random.Generator) -> np.ndarray:
         # Chains merge parcels far more readily than they split them, so they start with spare ones.
-        labels = calibrate(self.problem, CalibrationSettings(granularity=2)).start(
-            self.graph, False, 1, rng
-        )
+        problem, noise = self.problem, Noise.of(self.problem)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            count = problem.n_parcels or min(2 * parcel_count(problem, noise), problem.n_nodes)
+        labels = replace(Starts.of(problem, noise, count), min_size=MinimumSize(1, 1)).drawn(rng)
         too_many = count_parcels(labels) > n_slots
         return merge_to(self._points, None, labels, n_slots, 1) if too_many else labels
 
@@ -81,16 +87,14 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
         if self.options.start == "mixed":
             kinds = ["ward"] * self.options.spatial_prior + ["kmeans", "random"]
         count = problem.n_parcels or min(int(np.sqrt(problem.n_nodes)) + 1, n_slots)
-
-        points = self._points
+        points, rough = self._points, count > N_OFFERED
 
         def start(chain: int) -> MixtureChain:
             rng, kind = problem.rng(3, chain), kinds[chain % len(kinds)]
             if kind == "ward":
                 return calibration.start(self._ward_labels(n_slots, rng), False, rng)
-            return calibration.start(
-                kmeans_labels(points, count, rng, rough=count > N_OFFERED), kind == "random", rng
-            )
+            labels = kmeans_labels(points, count, rng, rough=rough)
+            return calibration.start(labels, kind == "random", rng)
 
         return map_threads(start, chains)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from bidsapp.models.options import Count, Number, Preset, ShapeOptions
+from bidsapp.models.core.options import Count, Number, Preset, ShapeOptions
 
 
 @dataclass(frozen=True)

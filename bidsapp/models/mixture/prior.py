@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import indicator
+from bidsapp.graph.potts import fitted_strength
 
-# Labels without stray nodes have no finite estimate, and a field this strong already freezes them.
+# A field this strong already freezes the labels.
 _MOST_SMOOTHNESS = 3.0
 
 
@@ -40,15 +40,5 @@ def fit_smoothness(graph: Graph, labels: np.ndarray) -> tuple[float, float]:
     membership = indicator(labels)
     shares = np.diff(membership.indptr) / len(labels)
     around = (graph.matrix() @ membership.T).tocoo()
-    n_agreeing = around.data[labels[around.row] == around.col].sum(dtype=float)
-
-    def loss(smoothness: float) -> float:
-        extra = shares[around.col] * np.expm1(
-            smoothness * np.minimum(around.data, 100.0, dtype=float)
-        )
-        return np.log1p(np.bincount(around.row, extra)).sum() - smoothness * n_agreeing
-
-    optimum = minimize_scalar(
-        loss, bounds=(0, _MOST_SMOOTHNESS), method="bounded", options={"xatol": 0.01}
-    )
-    return (float(optimum.x), -float(optimum.fun)) if optimum.fun < 0 else (0.0, 0.0)
+    own = labels[around.row] == around.col
+    return fitted_strength(around, shares, own, shares[labels], _MOST_SMOOTHNESS)

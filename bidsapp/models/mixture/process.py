@@ -8,15 +8,15 @@ from scipy.special import log_ndtr, ndtri_exp
 from bidsapp.arrays import row_chunks
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels
-from bidsapp.models.calibration.intervals import posterior_timecourses
-from bidsapp.models.calibration.settings import BOLD_LENGTH_SCALE, BOLD_SIGNAL_SHARE
-from bidsapp.models.calibration.spatial import SpatialNoise
-from bidsapp.models.calibration.timecourses import LONGEST_WINDOW, TimecoursePrior
+from bidsapp.models.core.options import BOLD_LENGTH_SCALE, BOLD_SIGNAL_SHARE
+from bidsapp.models.core.runs import Run
 from bidsapp.models.likelihoods.additive import SummedParcels
 from bidsapp.models.likelihoods.components import Components, NodeScales
 from bidsapp.models.likelihoods.weighted_process import WeightedProcess
 from bidsapp.models.mixture.options import ProcessOptions
-from bidsapp.models.runs import Run
+from bidsapp.models.noise.intervals import posterior_timecourses
+from bidsapp.models.noise.spatial import SpatialNoise
+from bidsapp.models.noise.timecourses import LONGEST_WINDOW, TimecoursePrior
 
 # A share of the largest; such directions hold no signal worth their cost.
 _NEGLIGIBLE_EIGENVALUE = 1e-5
@@ -65,14 +65,8 @@ class ProcessComponents(Components):
 
     def initial_nodes(self) -> NodeScales:
         variance = self.energy / self.lengths
-        variance = (
-            variance
-            if self.per_node_noise
-            else np.broadcast_to(variance.mean(axis=0), variance.shape)
-        )
-        return NodeScales(
-            signal=self.has_data * 1.0, noise=np.where(self.has_data, 0.8 * variance, 1)
-        )
+        noise = 0.8 * (variance if self.per_node_noise else variance.mean(axis=0))
+        return NodeScales(signal=self.has_data * 1.0, noise=np.where(self.has_data, noise, 1))
 
     def statistics(self, nodes: NodeScales | None) -> np.ndarray:
         assert nodes
@@ -131,12 +125,8 @@ class ProcessComponents(Components):
         assert nodes
         runs, spatial = self.runs, SpatialNoise.of(self.runs, graph)
         # The squared-exponential kernel would leave intervals no room for fast changes.
-        length_scale = (
-            None
-            if runs[0].times is None
-            else self.length_scale * BOLD_LENGTH_SCALE / ProcessOptions.length_scale
-        )
-        prior = TimecoursePrior(BOLD_SIGNAL_SHARE, length_scale)
+        length_scale = self.length_scale * BOLD_LENGTH_SCALE / ProcessOptions.length_scale
+        prior = TimecoursePrior(BOLD_SIGNAL_SHARE, None if runs[0].times is None else length_scale)
         amplitudes = np.sqrt(self.energy / self.lengths)
 
         def posterior(run: int, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -136,6 +136,7 @@ def draw_roughly(weights: np.ndarray, top: np.float32, uniform: float) -> int:
 
 @inner
 def _total(weights: np.ndarray) -> float:
+    """Sum float32 weights in double precision."""
     total = 0.0
     for k in range(len(weights)):
         total += weights[k]

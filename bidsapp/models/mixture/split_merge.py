@@ -193,9 +193,8 @@ def _merge_greedily(
     n_merged = 0
     for home in range(len(model.sizes)):
         best, best_gain = home, 0.0
-        for other in range(
-            len(model.sizes) if model.sizes[home] and n_parcels - n_merged > prior.fewest else 0
-        ):
+        may_go = model.sizes[home] > 0 and n_parcels - n_merged > prior.fewest
+        for other in range(len(model.sizes) if may_go else 0):
             if other != home and model.sizes[other] > 0:
                 gain = _merge_gain(model, prior, home, other, n_parcels - n_merged)
                 if gain > best_gain:

@@ -40,11 +40,8 @@ def energy(
     """Score labels; each boundary edge counts once."""
     heads, tails = graph.edges()
     n_cut = np.count_nonzero(labels[heads] != labels[tails]) / 2
-    return float(
-        costs.of(labels).sum()
-        + smoothness * n_cut
-        + label_cost * np.count_nonzero(np.bincount(labels))
-    )
+    n_labels = np.count_nonzero(np.bincount(labels))
+    return float(costs.of(labels).sum() + smoothness * n_cut + label_cost * n_labels)
 
 
 class _Scratch(NamedTuple):
@@ -167,19 +164,12 @@ def _expand_each(
     label_cost: float,
     scratch: _Scratch,
 ) -> int:
+    """Make the move to each of `alphas` in turn; `labels` has one entry per node."""
     n_switched = 0
     for alpha in alphas:
         first, last = costs.indptr[alpha], costs.indptr[alpha + 1]
-        n_switched += _expand(
-            costs.nodes[first:last],
-            costs.values[first:last],
-            graph,
-            labels,
-            alpha,
-            smoothness,
-            label_cost,
-            scratch,
-        )
+        nodes, values = costs.nodes[first:last], costs.values[first:last]
+        n_switched += _expand(nodes, values, graph, labels, alpha, smoothness, label_cost, scratch)
     return n_switched
 
 

@@ -44,10 +44,8 @@ def add_edge(network: Network, tail: int, head: int, forward: float, backward: f
     arc = network.n_arcs[0]
     network.head[arc], network.head[arc + 1] = head, tail
     network.capacity[arc], network.capacity[arc + 1] = forward, backward
-    network.next_arc[arc], network.next_arc[arc + 1] = (
-        network.first_arc[tail],
-        network.first_arc[head],
-    )
+    network.next_arc[arc] = network.first_arc[tail]
+    network.next_arc[arc + 1] = network.first_arc[head]
     network.first_arc[tail], network.first_arc[head] = arc, arc + 1
     network.n_arcs[0] += 2
 

@@ -9,12 +9,12 @@ from scipy import sparse
 
 from bidsapp.arrays import unit_rows
 from bidsapp.graph.labels import count_parcels, renumber
-from bidsapp.models.base import Model
-from bidsapp.models.calibration.spatial import SpatialNoise
-from bidsapp.models.problem import Estimate
-from bidsapp.models.reshape import reshaped
-from bidsapp.models.runs import concatenate
-from bidsapp.models.state import empty_history, samples_of, traces_of
+from bidsapp.models.core.base import Model
+from bidsapp.models.core.problem import Estimate
+from bidsapp.models.core.reshape import reshaped
+from bidsapp.models.core.runs import concatenate
+from bidsapp.models.core.state import empty_history, samples_of, traces_of
+from bidsapp.models.noise.spatial import SpatialNoise
 from bidsapp.models.vmf_mrf.options import VmfMrfOptions
 from bidsapp.models.vmf_mrf.restart import MOST_LABELS_EVERYWHERE, Restart, RestartRunner
 from bidsapp.models.vmf_mrf.stability import most_stable
@@ -55,15 +55,8 @@ class VmfMrf(Model[VmfMrfOptions, RestartRunner, Restart]):
         published, reach = self.options.preset == "paper", None
         if n_labels > MOST_LABELS_EVERYWHERE and not published:
             reach = self.graph.matrix() + sparse.identity(problem.n_nodes, np.float32, "csr")
-        return RestartRunner(
-            directions,
-            self.graph,
-            n_labels,
-            bool(problem.n_parcels),
-            problem.n_sweeps,
-            reach,
-            published,
-        )
+        fixed, n_sweeps = bool(problem.n_parcels), problem.n_sweeps
+        return RestartRunner(directions, self.graph, n_labels, fixed, n_sweeps, reach, published)
 
     def initialise(self, calibration: RestartRunner, chains: range) -> list[Restart]:
         return list(map(self._pending, chains))
@@ -89,9 +82,8 @@ class VmfMrf(Model[VmfMrfOptions, RestartRunner, Restart]):
         samples = np.array(
             [renumber(reshaped(self.problem, one, self.options)) for one in samples_of(restarts)]
         )
-        if not calibration.fixed and self.graph.n_nodes > calibration.n_labels == count_parcels(
-            samples[typical]
-        ):
+        n_kept = count_parcels(samples[typical])
+        if not calibration.fixed and self.graph.n_nodes > calibration.n_labels == n_kept:
             warnings.warn(
                 f"vmf-mrf kept all {calibration.n_labels} of the labels that it started from, so "
                 "the data may hold more. Raise the option initial_parcels or beta_l, or set "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from bidsapp.models.options import Count, Number, Numbers, Preset, ShapeOptions
+from bidsapp.models.core.options import Count, Number, Numbers, Preset, ShapeOptions
 
 
 @dataclass(frozen=True)

@@ -81,10 +81,8 @@ def merged(
     With `local`, only parcels that touch are tried.
     """
     membership, sizes = indicator(labels), np.bincount(labels)
-    sums, borders = (
-        (membership @ directions).astype(float),
-        membership @ graph.matrix() @ membership.T,
-    )
+    sums = (membership @ directions).astype(float)
+    borders = membership @ graph.matrix() @ membership.T
     first, second = sparse.triu(borders, 1).nonzero() if local else np.triu_indices(len(sizes), 1)
     if len(first) == 0:
         return labels
@@ -95,12 +93,8 @@ def merged(
         return n * normaliser - kappa * lengths
 
     apart = data_cost(sums, sizes)
-    gain = (
-        apart[first]
-        + apart[second]
-        + label_cost
-        + smoothness * np.asarray(borders[first, second]).ravel()
-    )
+    saved = label_cost + smoothness * np.asarray(borders[first, second]).ravel()
+    gain = apart[first] + apart[second] + saved
     gain -= data_cost(sums[first] + sums[second], sizes[first] + sizes[second])
     target = np.arange(len(sizes))
     used: set[int] = set()

@@ -8,8 +8,8 @@ from scipy import sparse
 from bidsapp.arrays import N_PROBES, probe_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator, random_parcels, renumber
-from bidsapp.models.reshape import merge_to, split_to
-from bidsapp.models.state import Chain
+from bidsapp.models.core.reshape import merge_to, split_to
+from bidsapp.models.core.state import Chain
 from bidsapp.models.vmf_mrf.expansion import Costs, energy, expand
 from bidsapp.models.vmf_mrf.parcels import Parcels, merged
 from bidsapp.models.vmf_mrf.strengths import predictive_smoothness, pseudo_likelihood_betas
@@ -92,11 +92,8 @@ class RestartRunner:
                     directions, self.graph, labels, betas[0], label_cost, self.reach is not None
                 )
             trace.append((-total, count_parcels(labels)))
-            if (
-                len(trace) > 1
-                and count_parcels(labels) == n_before
-                and abs(total + trace[-2][0]) < 1e-3 * abs(total)
-            ):
+            settled = len(trace) > 1 and abs(total + trace[-2][0]) < 1e-3 * abs(total)
+            if settled and count_parcels(labels) == n_before:
                 break
         trace += trace[-1:] * (self.n_iterations - len(trace))
         return Restart(betas=betas, trace=np.array(trace), samples=labels[None])

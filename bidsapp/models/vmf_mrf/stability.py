@@ -38,24 +38,15 @@ def most_stable(
         ]
         ambiguous = np.mean((consensus > _AMBIGUOUS[0]) & (consensus < _AMBIGUOUS[1]))
         # One parcel is perfectly stable, and says nothing.
-        ranks.append(
-            (
-                np.median(n_parcels) < 2,
-                ambiguous,
-                int(np.argmin(np.sum((together - consensus) ** 2, axis=1))),
-            )
-        )
+        typical = int(np.argmin(np.sum((together - consensus) ** 2, axis=1)))
+        ranks.append((np.median(n_parcels) < 2, ambiguous, typical))
     chosen = min(range(len(groups)), key=lambda number: ranks[number][:2])
     tables = {
-        "consensushistogram": dict(
-            zip(
-                ("beta_s_start", "from", "to", "share", "cdf"),
-                zip(*histogram, strict=True),
-                strict=True,
-            )
-        ),
-        "clustercounts": dict(
-            zip(("beta_s_start", "n_parcels", "n_restarts"), zip(*counts, strict=True), strict=True)
-        ),
+        "consensushistogram": _columns(histogram, "beta_s_start", "from", "to", "share", "cdf"),
+        "clustercounts": _columns(counts, "beta_s_start", "n_parcels", "n_restarts"),
     }
     return chosen, ranks[chosen][2], tables
+
+
+def _columns(rows: list[tuple], *names: str) -> dict[str, tuple]:
+    return dict(zip(names, zip(*rows, strict=True), strict=True))

@@ -4,8 +4,11 @@
 """
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy import sparse
+from scipy.optimize import minimize
 from scipy.special import log_softmax
+
+from bidsapp.graph.potts import fitted_strength
 
 # Where labels agree with all their neighbours the pseudo-likelihood has no maximum in β.
 _HIGHEST_BETA = 20.0
@@ -25,14 +28,8 @@ def pseudo_likelihood_betas(
         return -logs[chosen].mean(), (expected - terms[chosen].sum(axis=0)) / len(labels)
 
     bounds = [(0, max(_HIGHEST_BETA, beta)) for beta in betas]
-    return minimize(
-        loss,
-        betas,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        options={"maxiter": 10, "gtol": 1e-3},
-    ).x
+    options = {"maxiter": 10, "gtol": 1e-3}
+    return minimize(loss, betas, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
 
 def predictive_smoothness(costs: np.ndarray, agreeing: np.ndarray) -> float:
@@ -41,15 +38,7 @@ def predictive_smoothness(costs: np.ndarray, agreeing: np.ndarray) -> float:
     Eq. 16 predicts the node's label instead. But a cut made that label to suit β_s, so any value
     confirms itself, and rises until boundaries no longer follow the data.
     """
-    n_nodes, n_labels = costs.shape
     densities = np.exp(costs.min(axis=1, keepdims=True) - costs, dtype=float)
-    nodes, labels = np.nonzero(agreeing)
-    total, near, counts = densities.sum(axis=1), densities[nodes, labels], agreeing[nodes, labels]
-
-    def loss(smoothness: float) -> float:
-        extra = np.expm1(np.minimum(smoothness * counts, 500, dtype=float))
-        predicted = total + np.bincount(nodes, extra * near, n_nodes)
-        return np.sum(np.log(n_labels + np.bincount(nodes, extra, n_nodes)) - np.log(predicted))
-
-    bounds = 0, _HIGHEST_BETA
-    return minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": 0.02}).x
+    around, shares = sparse.coo_matrix(agreeing), np.full(costs.shape[1], 1 / costs.shape[1])
+    near = densities[around.row, around.col]
+    return fitted_strength(around, shares, near, densities @ shares, _HIGHEST_BETA)[0]

@@ -25,6 +25,7 @@ from bidsapp.errors import OutputError, UsageError, require_file
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.gifti import with_other_hemisphere
+from bidsapp.images.grid import Grid
 from bidsapp.models.api import parcellate
 from bidsapp.models.registry import find_method, resolve_options
 from bidsapp.models.result import Parcellation
@@ -46,7 +47,12 @@ def model_settings(model: ModelConfig) -> dict[str, Any]:
         "n_chains": model.n_chains or method.n_chains,
         "seed": model.seed,
         **asdict(resolve_options(model.name, model.options)),
+        **({"parcel_size": model.parcel_size} if model.parcel_size else {}),
     }
+
+
+def requested_count(model: ModelConfig, grid: Grid, sites: np.ndarray) -> int | None:
+    return grid.count_of_width(sites, model.parcel_size) if model.parcel_size else model.n_parcels
 
 
 def cleaning_settings(config: Config) -> dict[str, Any]:
@@ -175,8 +181,7 @@ class Job(ABC):
         # Notes on the plan do not describe a result that was made before it.
         self.notes = list(filter(None, [self.provenance.age_note(stored)]))
         self.notes += known_faults(record)
-        for note in self.notes:
-            log.warning("%s: %s", self.title, note)
+        self._announce()
         return True
 
     @property
@@ -208,19 +213,34 @@ class Job(ABC):
         self.notes.extend(
             prefix + _in_flags(str(one.message)) for one in caught if one.category in kinds
         )
+        self._announce()
+
+    def _announce(self) -> None:
+        """Log the notes that are new, so that a user can stop a run before it writes anything."""
+        for note in dict.fromkeys(self.notes):
+            if note not in self._announced:
+                log.warning("%s: %s", self.title, note)
+                self._announced.add(note)
+
+    @cached_property
+    def _announced(self) -> set[str]:
+        return set()
 
     def parcellate(
-        self, runs: list[CleanRun], graph: Graph, part: str, **more: Any
+        self, participants: list[list[CleanRun]], graph: Graph, part: str, **more: Any
     ) -> Parcellation:
         model = self.config.model
         scaled = find_method(model.name, adaptation=True).keeps_amplitudes
-        times: list[np.ndarray] = [run.times for run in runs]
+        times = [run.times for runs in participants for run in runs]
+        data = [
+            [run.data * run.spread[:, None] if scaled else run.data for run in runs]
+            for runs in participants
+        ]
         with self.fitting(part):
             return parcellate(
-                [run.data * run.spread[:, None] if scaled else run.data for run in runs],
+                data if self.config.level == "group" else data[0],
                 graph.matrix(),
                 model.name,
-                n_parcels=model.n_parcels,
                 frame_times=times,
                 n_sweeps=model.n_sweeps,
                 n_chains=model.n_chains,
@@ -237,12 +257,9 @@ class Job(ABC):
             if self._is_finished():
                 log.info("%s: up to date, skipped", self.title)
                 return False
-            n_announced = len(self.notes)
-            for note in dict.fromkeys(self.notes):
-                log.warning("%s: %s", self.title, note)
+            self._announce()
             summary = self.make()
-            for note in dict.fromkeys(self.notes[n_announced:]):
-                log.warning("%s: %s", self.title, note)
+            self._announce()
             record = {
                 "Entities": self.entities,
                 **self.provenance.record_fields(),

@@ -10,24 +10,27 @@ import numpy as np
 from bidsapp.bids.inputs.discovery import some
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, DataError, MissingInputError
+from bidsapp.evaluation.geometry import Geometry
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels
+from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import Grid
 from bidsapp.models.atlas.consensus import (
     MOST_SAMPLES,
     Consensus,
     build_consensus,
-    coarsen,
-    is_much_coarser,
+    refined,
     thin,
 )
+from bidsapp.models.atlas.pooled import reduced_width
+from bidsapp.models.core.runs import Run
 from bidsapp.models.registry import find_method
 from bidsapp.reports.corrections import known_faults
-from bidsapp.workflows.execution.job import given_files
+from bidsapp.workflows.execution.job import given_files, requested_count
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, group_entities
-from bidsapp.workflows.group.pooling import reduced_width
+from bidsapp.workflows.group.pooling import Halves
 from bidsapp.workflows.group.results import ParticipantResult, one_each, require_shared
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.plan import with_meshes
@@ -93,8 +96,11 @@ class ConsensusJob(GroupJob):
     def of(cls, config: Config, cohort: list[ParticipantResult], expected: list[str]) -> Self:
         results, notes, grid = checked_cohort(config, cohort, expected)
         first, subjects = results[0], [result.subject for result in results]
-        n_parcels = config.model.n_parcels or first.settings["n_parcels"]
-        model = replace(config.model, method=first.settings["method"], n_parcels=n_parcels)
+        model, theirs = replace(config.model, method=first.settings["method"]), first.settings
+        if not (model.n_parcels or model.parcel_size):
+            model = replace(
+                model, n_parcels=theirs["n_parcels"], parcel_size=theirs.get("parcel_size")
+            )
         entities = group_entities(
             first.space,
             first.record["Entities"]["task"],
@@ -115,6 +121,7 @@ class ConsensusJob(GroupJob):
             "seed": model.seed,
             "split_half": self.config.split_half,
             **self.test_settings(),
+            **({"parcel_size": model.parcel_size} if model.parcel_size else {}),
             **({"mask": "gm"} if self.config.grey_matter else {}),
         }
 
@@ -128,7 +135,7 @@ class ConsensusJob(GroupJob):
         n_samples = min(
             sum(m.summary["n_samples"] for m in self.results), max(MOST_SAMPLES, len(self.results))
         )
-        pooling = 2 * n_volumes + 6 * min(reduced_width(n_nodes), n_volumes * len(self.results))
+        pooling = 2 * n_volumes + 10 * min(reduced_width(n_nodes), n_volumes * len(self.results))
         return fit_memory_mb(n_nodes, n_samples + max(4 * n_samples, pooling), copies=1)
 
     def common_sites(self) -> np.ndarray:
@@ -150,31 +157,45 @@ class ConsensusJob(GroupJob):
             )
         return np.flatnonzero(inside)
 
+    def _halves(self, sites: np.ndarray, geometry: Geometry) -> Halves:
+        """Pool everyone's data or, if those are gone, their stored parcels' time courses."""
+        halves = Halves(geometry.pairs if self.splits else None)
+        if self.read_each(sites, lambda data: halves.add(data.arrays)):
+            return halves
+        self.notes.append("The consensus was refined on the stored parcels' time courses alone.")
+        halves = Halves(None)
+        for result in self.results:
+            courses = np.nan_to_num(np.pad(result.timecourses(), [(0, 1), (0, 0)]))
+            halves.add([Run.standardised(courses[result.labels("dseg", sites)[0]]).rows()])
+        return halves
+
     def _combine(
-        self,
-        results: list[ParticipantResult],
-        sites: np.ndarray,
-        graph: Graph,
-        min_size: int | None,
+        self, chosen: slice, sites: np.ndarray, graph: Graph, halves: Halves | None, part: str
     ) -> Consensus:
-        model, first = self.config.model, results[0]
-        connected = find_method(model.name).connected or bool(first.settings.get("connected"))
+        """Combine some participants. Scattered parcels, which have no `halves`, are not refined."""
+        model, results = self.config.model, self.results[chosen]
+        min_size = model.options.get("min_parcel_size") if results == self.results else None
+        count = requested_count(model, self.grid, sites)
         ensembles = [thin(result.labels("ensemble", sites), len(results)) for result in results]
-        counts = [result.summary["n_parcels"] for result in results]
-        if not (model.n_parcels and connected and is_much_coarser(model.n_parcels, counts)):
-            return build_consensus(ensembles, graph, model.n_parcels, connected, min_size)
-        fine = build_consensus(ensembles, graph, min(int(np.median(counts)), graph.n_nodes))
-        courses = ((result.labels("dseg", sites)[0], result.timecourses()) for result in results)
-        return coarsen(fine, graph, courses, model.n_parcels, min_size)
+        first = build_consensus(ensembles, graph, count, bool(halves), min_size)
+        if not halves:
+            return first
+        with self.fitting(f"the consensus of {part}"):
+            return refined(
+                first, graph, halves.components[chosen], min_size, model.seed + (chosen.start or 0)
+            )
 
     def build(self) -> BuiltAtlas:
         model, sites = self.config.model, self.common_sites()
-        graph = self.grid.graph(sites)
+        geometry = geometry_of(self.grid, sites, self.grid.graph(sites))
+        connected = find_method(model.name).connected or self.results[0].settings.get("connected")
+        halves = self._halves(sites, geometry) if connected else None
+        parts = {"all participants": slice(None)}
+        parts |= {f"half {n + 1}": slice(n, None, 2) for n in range(2 * self.splits)}
         with stage(f"{self.title}: accumulating evidence from {len(self.results)} participants"):
-            halves = [self.results[0::2], self.results[1::2]] if self.splits else []
-            half_labels = [self._combine(half, sites, graph, None).labels for half in halves]
-            consensus = self._combine(
-                self.results, sites, graph, model.options.get("min_parcel_size")
+            consensus, *others = (
+                self._combine(chosen, sites, geometry.graph, halves, part)
+                for part, chosen in parts.items()
             )
         if model.n_parcels and count_parcels(consensus.labels) != model.n_parcels:
             self.notes.append(
@@ -182,12 +203,14 @@ class ConsensusJob(GroupJob):
             )
         return BuiltAtlas(
             sites,
-            graph,
+            geometry,
             consensus.labels,
             consensus.stability,
             consensus.samples,
-            half_labels,
+            [one.labels for one in others],
             lifetimes=consensus.lifetimes,
+            fitted={"refined": bool(halves)},
+            halves=halves,
         )
 
     def anatomy(self) -> Path | None:

@@ -15,7 +15,7 @@ from bidsapp.glm.model import second_level
 from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test, prediction_rows
 from bidsapp.glm.thresholds import Thresholding
 from bidsapp.workflows.group.results import ParticipantResult
-from bidsapp.workflows.statmaps import DICE, PREDICTION
+from bidsapp.workflows.staging.statmaps import DICE, PREDICTION
 
 _REFERENCES = ("voxel", "smoothed")
 # A t test on two has one degree of freedom.

@@ -11,8 +11,8 @@ from bidsapp.graph.coassignment import stability
 from bidsapp.images.grid import Grid
 from bidsapp.models.atlas.hierarchical import learn_atlas
 from bidsapp.models.atlas.options import HierarchyOptions
-from bidsapp.models.options import checked_options
-from bidsapp.models.runs import Run
+from bidsapp.models.core.options import checked_options
+from bidsapp.models.core.runs import Run
 from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.group.consensus import ConsensusJob, reload
 from bidsapp.workflows.group.job import BuiltAtlas
@@ -63,7 +63,7 @@ class HierarchicalJob(ConsensusJob):
         learned = []
         for part, (chosen, labels) in parts.items():
             with self.fitting(part):
-                learned.append(learn_atlas(chosen, start.graph, labels, self._options))
+                learned.append(learn_atlas(chosen, start.geometry.graph, labels, self._options))
         whole = learned[0]
         return replace(
             start,
@@ -73,5 +73,6 @@ class HierarchicalJob(ConsensusJob):
             half_labels=[half.labels for half in learned[1:]],
             probabilities=whole.probabilities,
             participant_labels=whole.participant_labels,
-            fitted={"data_weights": dict(zip(self.subjects, whole.data_weights, strict=True))},
+            fitted=(start.fitted or {})
+            | {"data_weights": dict(zip(self.subjects, whole.data_weights, strict=True))},
         )

@@ -1,7 +1,7 @@
 """The group level: build an atlas, evaluate it, and summarise the participants' GLMs."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -19,15 +19,12 @@ from bidsapp.evaluation.agreement import parcel_consistency
 from bidsapp.evaluation.comparison import compare_halves
 from bidsapp.evaluation.fit import between_participant_correlation
 from bidsapp.evaluation.geometry import Geometry
-from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import parcel_means
 from bidsapp.images.anatomy import anatomy_of
-from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import Grid, LabelTable
 from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.atlas.hierarchical import disagreement
 from bidsapp.models.result import Parcellation
-from bidsapp.workflows import publish
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.group.glm import (
@@ -36,12 +33,19 @@ from bidsapp.workflows.group.glm import (
     stage_reliability,
     voxel_z_maps,
 )
-from bidsapp.workflows.group.pooling import Pool, covariance, end_to_end, mean_connectivity
+from bidsapp.workflows.group.pooling import (
+    Halves,
+    ParcelSeries,
+    covariance,
+    end_to_end,
+    mean_connectivity,
+)
 from bidsapp.workflows.group.results import ParticipantResult
-from bidsapp.workflows.illustrate import Illustrated, illustrate
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.participant.timeseries import MOST_PARCELS_IN_A_MATRIX
-from bidsapp.workflows.statmaps import stage_maps, thresholding
+from bidsapp.workflows.staging import publish
+from bidsapp.workflows.staging.illustrate import Illustrated, illustrate
+from bidsapp.workflows.staging.statmaps import stage_maps, thresholding
 
 _N_RANKED = 10
 
@@ -50,11 +54,12 @@ _N_RANKED = 10
 class BuiltAtlas:
     """`half_labels` are the atlases of the odd and the even participants, if they were split.
 
-    `participant_labels` is participants × nodes, where they have parcels in common.
+    `participant_labels` is participants × nodes, where they have parcels in common. `halves` are
+    their data, if building has read those already.
     """
 
     sites: np.ndarray
-    graph: Graph
+    geometry: Geometry
     labels: np.ndarray
     stability: np.ndarray
     samples: np.ndarray
@@ -65,6 +70,7 @@ class BuiltAtlas:
     probabilities: sparse.csr_matrix | None = None
     participant_labels: np.ndarray | None = None
     fitted: dict[str, Any] | None = None
+    halves: Halves | None = None
 
 
 def group_entities(space: Space, task: str | None, atlas: str, seg: str) -> dict[str, str | None]:
@@ -108,10 +114,10 @@ class GroupJob(Job):
 
     def make(self) -> dict[str, Any]:
         atlas = self.build()
-        geometry = geometry_of(self.grid, atlas.sites, atlas.graph)
+        geometry = atlas.geometry
         products = Products(self.result, self.entities, self.grid, atlas.sites)
-        legend = atlas.legend or publish.new_legend(atlas.graph, atlas.labels)
-        timecourses, summary, columns = self.examine(products, atlas, geometry, legend)
+        legend = atlas.legend or publish.new_legend(geometry.graph, atlas.labels)
+        timecourses, summary, columns = self.examine(atlas, legend)
         agreement = None
         if "evaluation" in summary:
             agreement = publish.stage_evaluation(products, summary["evaluation"], atlas.half_labels)
@@ -160,7 +166,7 @@ class GroupJob(Job):
                 atlas.labels,
                 atlas.stability,
                 legend,
-                atlas.graph,
+                geometry.graph,
                 anatomy_of(self.anatomy(), None, self.notes),
                 end_to_end(timecourses) if timecourses else None,
                 atlas.fit.traces if atlas.fit else {},
@@ -200,40 +206,44 @@ class GroupJob(Job):
         products.table(table, "parcelsizes", "The number of nodes in each participant's parcels.")
         return {"variability": parcel_means(variability[:, None], atlas.labels, n_parcels)[:, 0]}
 
-    def examine(
-        self, products: Products, atlas: BuiltAtlas, geometry: Geometry, legend: LabelTable
-    ) -> tuple[list[np.ndarray], dict[str, Any], dict[str, np.ndarray]]:
-        """Return everyone's parcel time courses, the evaluation, and columns for the dseg."""
-        pool, summary = self._pool(atlas, geometry), {}
-        if pool and self.splits:
-            with stage(f"{self.title}: comparing with Ward and chance"):
-                halves = [
-                    half.finished(
-                        voxel_z_maps(
-                            [one for one in self.results if one.subject in self.subjects[first::2]],
-                            atlas.sites,
-                        )
-                    )
-                    for first, half in enumerate(pool.halves)
-                ]
-                name, seed = str(self.entities["seg"]), self.config.model.seed
-                rows = compare_halves(name, atlas.half_labels, halves, geometry, seed)
-            summary = {"evaluation": rows, "split": "participants"}
-        return pool.timecourses if pool else [], summary, self._ranking(atlas, pool)
-
-    def _pool(self, atlas: BuiltAtlas, geometry: Geometry) -> Pool | None:
-        pool = Pool(atlas.labels, geometry if self.splits else None)
+    def read_each(self, sites: np.ndarray, use: Callable[[Dataset], None]) -> bool:
+        """Hand over every participant's data in turn; if some cannot be read, note why."""
         try:
             with stage(f"{self.title}: reading the participants' data") as progress:
-                for number, data in enumerate(self.datasets(atlas.sites), 1):
-                    pool.add(data)
+                for number, data in enumerate(self.datasets(sites), 1):
+                    use(data)
                     progress(number, len(self.subjects))
         except BayesparcError as error:
             self.notes.append(f"The atlas was not evaluated, and has no covariance: {error}")
-            return None
-        return pool
+            return False
+        return True
 
-    def _ranking(self, atlas: BuiltAtlas, pool: Pool | None) -> dict[str, np.ndarray]:
+    def examine(
+        self, atlas: BuiltAtlas, legend: LabelTable
+    ) -> tuple[list[np.ndarray], dict[str, Any], dict[str, np.ndarray]]:
+        """Return everyone's parcel time courses, the evaluation, and columns for the dseg."""
+        series, summary = ParcelSeries(atlas.labels), {}
+        halves = atlas.halves or Halves(atlas.geometry.pairs if self.splits else None)
+
+        def use(data: Dataset) -> None:
+            series.add(data)
+            if self.splits and not atlas.halves:
+                halves.add(data.arrays)
+
+        if not self.read_each(atlas.sites, use):
+            return [], {}, self._ranking(atlas, None)
+        if self.splits:
+            with stage(f"{self.title}: comparing with Ward and chance"):
+                scored = []
+                for first in (0, 1):
+                    own = [one for one in self.results if one.subject in self.subjects[first::2]]
+                    scored.append(halves.scored(first, voxel_z_maps(own, atlas.sites)))
+                name, seed = str(self.entities["seg"]), self.config.model.seed
+                rows = compare_halves(name, atlas.half_labels, scored, atlas.geometry, seed)
+            summary = {"evaluation": rows, "split": "participants"}
+        return series.timecourses, summary, self._ranking(atlas, series)
+
+    def _ranking(self, atlas: BuiltAtlas, pool: ParcelSeries | None) -> dict[str, np.ndarray]:
         """Rank parcels that follow the task without a model of it (thesis, paper A)."""
         columns = {
             "consistency": parcel_consistency(

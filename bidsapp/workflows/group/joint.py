@@ -9,9 +9,15 @@ import numpy as np
 
 from bidsapp.config import Config
 from bidsapp.errors import DataError
-from bidsapp.models.calibration.features import FEATURE_BYTES
+from bidsapp.images.geometry import geometry_of
+from bidsapp.models.likelihoods.features import FEATURE_BYTES
 from bidsapp.models.registry import find_method
-from bidsapp.workflows.execution.job import cleaning_settings, given_files, model_settings
+from bidsapp.workflows.execution.job import (
+    cleaning_settings,
+    given_files,
+    model_settings,
+    requested_count,
+)
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, group_entities
@@ -101,17 +107,17 @@ class JointJob(GroupJob):
 
     def build(self) -> BuiltAtlas:
         sites = self._load()
-        graph = self.grid.graph(sites)
+        graph, count = self.grid.graph(sites), requested_count(self.config.model, self.grid, sites)
         parts = {"all participants": self.loaded}
         if self.splits:
             parts |= {"half 1": self.loaded[0::2], "half 2": self.loaded[1::2]}
         fit, *halves = (
-            self.parcellate([run for data in group for run in data.runs], graph, name)
+            self.parcellate([data.runs for data in group], graph, name, n_parcels=count)
             for name, group in parts.items()
         )
         return BuiltAtlas(
             sites,
-            graph,
+            geometry_of(self.grid, sites, graph),
             fit.labels,
             fit.stability,
             fit.samples,

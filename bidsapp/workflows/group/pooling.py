@@ -1,74 +1,51 @@
-"""One pass over the participants' data, for what an atlas's evaluation and connectivity need."""
+"""What an atlas's refinement, evaluation and connectivity take from the participants' data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse
 
 from bidsapp.evaluation.comparison import Half
 from bidsapp.evaluation.dcbc import Pairs
-from bidsapp.evaluation.geometry import Geometry
 from bidsapp.glm.arms import covered_means
+from bidsapp.models.atlas.pooled import Pooled
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.participant.timeseries import correlation, on_all_volumes
 
 
-def reduced_width(n_nodes: int) -> int:
-    """Return how many columns fit in 256 MB, within what is useful."""
-    return int(np.clip(2**26 // n_nodes, 384, 4096))
-
-
 @dataclass
-class PooledHalf:
-    """Half of the participants' runs side by side, reduced in two ways once they outgrow `width`.
+class Halves:
+    """The odd and the even participants' data, and with `pairs`, each one's correlations."""
 
-    `components` are their principal components, which keep what Ward needs. `folded` has them
-    summed with random signs, which keeps variances and correlations as they are, in expectation.
-    """
-
-    width: int
-    components: np.ndarray | None = None
-    folded: np.ndarray | None = None
+    pairs: Pairs | None
+    pools: list[Pooled] = field(default_factory=list)
     correlations: list[np.ndarray] = field(default_factory=list)
 
-    def add(self, runs: list[np.ndarray], pairs: Pairs) -> None:
-        self.correlations.append(pairs.correlations(runs).astype(np.float16))
-        for number, run in enumerate(runs):
-            joined = run if self.components is None else np.hstack([self.components, run])
-            if joined.shape[1] > self.width:
-                rng = np.random.default_rng([len(self.correlations), number])
-                # Until the first reduction, the components are the data themselves.
-                fresh = joined if self.folded is None else run
-                columns = rng.permutation(self.width)[np.arange(fresh.shape[1]) % self.width]
-                signs = rng.choice(np.array([-1, 1], np.float32), fresh.shape[1])
-                fold = sparse.csr_matrix(
-                    (signs, (np.arange(len(signs)), columns)), (len(signs), self.width)
-                )
-                self.folded = fresh @ fold + (0 if self.folded is None else self.folded)
-                joined = joined @ np.linalg.eigh(joined.T @ joined)[1][:, -self.width :]
-            self.components = joined
+    def add(self, runs: Sequence[np.ndarray]) -> None:
+        self.pools = self.pools or [Pooled(sum(run.shape[1] for run in runs)) for _ in range(2)]
+        min(self.pools, key=lambda pool: pool.n_participants).add(runs)
+        if self.pairs:
+            self.correlations.append(self.pairs.correlations(runs).astype(np.float16))
 
-    def finished(self, z_maps: np.ndarray | None) -> Half:
-        assert self.components is not None
-        scored = self.components if self.folded is None else self.folded
-        return Half([self.components], [scored], np.array(self.correlations), z_maps)
+    @property
+    def components(self) -> list[np.ndarray]:
+        return [pool.components for pool in self.pools if pool.components is not None]
+
+    def scored(self, number: int, z_maps: np.ndarray | None) -> Half:
+        components, folded = self.components[number], self.pools[number].folded
+        correlations = np.array(self.correlations[number::2])
+        return Half([components], [components if folded is None else folded], correlations, z_maps)
 
 
 @dataclass
-class Pool:
-    """Takes participants one by one. Halves are kept only with a `geometry` to compare them in."""
+class ParcelSeries:
+    """Each participant's parcels × volumes, and the different timelines of their events."""
 
     labels: np.ndarray
-    geometry: Geometry | None
     timecourses: list[np.ndarray] = field(default_factory=list)
     timelines: set[tuple] = field(default_factory=set)
 
-    def __post_init__(self) -> None:
-        self.halves = [PooledHalf(reduced_width(len(self.labels))) for _ in range(2)]
-
     def add(self, data: Dataset) -> None:
-        if self.geometry:
-            self.halves[len(self.timecourses) % 2].add(data.arrays, self.geometry.pairs)
         means = [on_all_volumes(covered_means(run, self.labels), run) for run in data.runs]
         self.timecourses.append(np.hstack(means))
         self.timelines.add(

@@ -14,7 +14,7 @@ from bidsapp.bids.names import ACQUISITION, VERSIONS, BidsFile
 from bidsapp.bids.outputs.storage import RECORD_SUFFIX, missing_files, read_record
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.text import read_table
-from bidsapp.config import Cleaning, Config, GlmConfig
+from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import open_grid
 from bidsapp.images.grid import Grid
@@ -148,12 +148,10 @@ def _pools(result: ParticipantResult, sessions: tuple[str, ...]) -> bool:
     return all(any(f"/ses-{session}/" in name for session in sessions) for name in names)
 
 
-def cohorts(
-    results: list[ParticipantResult], n_parcels: int | None
-) -> list[list[ParticipantResult]]:
+def cohorts(results: list[ParticipantResult], model: ModelConfig) -> list[list[ParticipantResult]]:
     """Group results by task, space and parcellation: each group makes one atlas.
 
-    With `n_parcels`, one parcellation per method is used: the one with that count, else the one
+    If `model` sets the scale, one parcellation per method is used: the one of that scale, else that
     with an inferred count, else the finest.
     """
     grouped: dict[tuple, dict[str, list[ParticipantResult]]] = defaultdict(
@@ -165,12 +163,20 @@ def cohorts(
 
     def preference(cohort: list[ParticipantResult]) -> tuple:
         count = cohort[0].settings["n_parcels"]
-        return count == n_parcels, count is None, count or 0
+        return (
+            cohort[0].seg == replace(model, method=cohort[0].settings["method"]).label,
+            count is None,
+            count or 0,
+        )
 
     return [
         cohort
         for by_seg in grouped.values()
-        for cohort in ([max(by_seg.values(), key=preference)] if n_parcels else by_seg.values())
+        for cohort in (
+            [max(by_seg.values(), key=preference)]
+            if model.n_parcels or model.parcel_size
+            else by_seg.values()
+        )
     ]
 
 

@@ -6,10 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Products
 from bidsapp.config import Config, ModelConfig, Selection
 from bidsapp.errors import DataError
-from bidsapp.evaluation.geometry import Geometry
+from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.models.atlas.hierarchical import label_counts
 from bidsapp.workflows.group.consensus import ConsensusJob, checked_cohort
@@ -69,7 +68,7 @@ class SharedLabelsJob(ConsensusJob):
         legend = LabelTable(indices, list(table.name), colours)
         return BuiltAtlas(
             sites,
-            self.grid.graph(sites),
+            geometry_of(self.grid, sites, self.grid.graph(sites)),
             labels,
             agreeing,
             own,
@@ -79,7 +78,7 @@ class SharedLabelsJob(ConsensusJob):
         )
 
     def examine(
-        self, products: Products, atlas: BuiltAtlas, geometry: Geometry, legend: LabelTable
+        self, atlas: BuiltAtlas, legend: LabelTable
     ) -> tuple[list[np.ndarray], dict[str, Any], dict[str, np.ndarray]]:
         series = (pd.concat(result.series())[legend.names] for result in self.results)
         return [one.to_numpy(np.float32).T for one in series], {}, {}

@@ -29,7 +29,7 @@ from bidsapp.runtime import map_threads
 from bidsapp.workflows.participant.glm_plan import SEED_EXCLUSION_MM, SEED_RADIUS_MM, GlmPlan
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.participant.timeseries import on_all_volumes
-from bidsapp.workflows.statmaps import thresholding
+from bidsapp.workflows.staging.statmaps import thresholding
 
 # The thesis asks what parcels add when the GLM has less than half of the data.
 PART_OF_THE_DATA = 0.4

@@ -61,7 +61,7 @@ class AdaptationJob(ParticipantJob):
                 labels=labels, probabilities=stored + 1e-6 * indicator(labels, stored.shape[1]).T
             )
         return self.parcellate(
-            data.runs,
+            [data.runs],
             data.graph,
             part,
             atlas=labels if atlas is None else atlas,

@@ -14,22 +14,28 @@ from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.images.meshes import mesh_sources
-from bidsapp.models.calibration.calibrate import scale_path
+from bidsapp.models.core.runs import Run
+from bidsapp.models.default.starts import starts_at_scales
 from bidsapp.models.registry import find_method
 from bidsapp.models.result import Parcellation
-from bidsapp.models.runs import Run
-from bidsapp.workflows import publish
-from bidsapp.workflows.execution.job import Job, cleaning_settings, given_files, model_settings
+from bidsapp.workflows.execution.job import (
+    Job,
+    cleaning_settings,
+    given_files,
+    model_settings,
+    requested_count,
+)
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
-from bidsapp.workflows.illustrate import Illustrated, illustrate
 from bidsapp.workflows.participant.activation import Activation, stage_designs
 from bidsapp.workflows.participant.glm_plan import GlmPlan
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.plan import Plan
 from bidsapp.workflows.participant.regions import share_outside_grey_matter
 from bidsapp.workflows.participant.timeseries import stage_timeseries
-from bidsapp.workflows.statmaps import DICE, PREDICTION, stage_maps
+from bidsapp.workflows.staging import publish
+from bidsapp.workflows.staging.illustrate import Illustrated, illustrate
+from bidsapp.workflows.staging.statmaps import DICE, PREDICTION, stage_maps
 
 _SCALES = (
     "DCBC in the second half of the starting parcels of the first, at several numbers of them."
@@ -83,7 +89,8 @@ class ParticipantJob(Job):
         return load(self.plan, self.config)
 
     def fit(self, data: Dataset, part: str) -> Parcellation:
-        return self.parcellate(data.runs, data.graph, part)
+        count = requested_count(self.config.model, self.plan.grid, data.sites)
+        return self.parcellate([data.runs], data.graph, part, n_parcels=count)
 
     def references(self, data: Dataset) -> dict[str, np.ndarray]:
         """Return fixed parcellations to score beside the yardsticks."""
@@ -206,13 +213,12 @@ class ParticipantJob(Job):
             )
             agreement = publish.stage_evaluation(products, summary["evaluation"], labels)
             if (
-                model.n_parcels is None
+                not (model.n_parcels or model.parcel_size)
                 and fits[0].settings.get("calibrate")
                 and fits[0].n_parcels > 1
             ):
                 runs = [Run.standardised(run.data, run.times) for run in parts[0].runs]
-                summary["scales"] = dcbc_by_count(
-                    scale_path(runs, data.graph, fits[0].n_parcels), halves[1], geometry
-                )
+                path = starts_at_scales(runs, data.graph, fits[0].n_parcels)
+                summary["scales"] = dcbc_by_count(path, halves[1], geometry)
                 products.table(summary["scales"], "scales", _SCALES)
         return agreement

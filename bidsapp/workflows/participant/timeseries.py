@@ -11,7 +11,7 @@ from bidsapp.images.cleaning import CleanRun
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.participant.load import Dataset
-from bidsapp.workflows.publish import stage_matrix
+from bidsapp.workflows.staging.publish import stage_matrix
 
 MOST_PARCELS_IN_A_MATRIX = 10_000
 _COVERAGE = (

@@ -9,7 +9,7 @@ from bidsapp.graph.labels import random_parcels
 from bidsapp.images.gifti import read_annotation
 from bidsapp.models.atlas.hierarchical import Individual, _Update
 from bidsapp.models.atlas.prior import AtlasPrior
-from bidsapp.models.runs import Run
+from bidsapp.models.core.runs import Run
 from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
 from tests.support import (
     DATA,

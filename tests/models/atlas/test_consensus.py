@@ -1,19 +1,29 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.stats import zscore
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
-from bidsapp import parcellate
-from bidsapp.evaluation.dcbc import dcbc
+from bidsapp import group_atlas, parcellate
+from bidsapp.evaluation.dcbc import dcbc, local_dcbc
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.files import open_grid
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.meshes import find_mesh
-from bidsapp.models.atlas.consensus import build_consensus, coarsen
-from bidsapp.models.runs import Run
-from bidsapp.simulate.parcels import displaced, parcel_series
-from tests.support import DATA, is_connected, needs_data, one, partition, simulated, values_of
+from bidsapp.models.atlas.consensus import build_consensus, refined
+from bidsapp.models.core.runs import Run
+from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
+from tests.support import (
+    DATA,
+    is_connected,
+    needs_data,
+    one,
+    partition,
+    simulated,
+    values_of,
+    volume_geometry,
+)
 
 
 def test_consensus_is_at_least_as_good_as_ward_on_concatenated_data():
@@ -68,16 +78,43 @@ def test_scattered_parcels_stay_together_when_allowed():
     assert partition(atlas.labels) == partition(truth)
 
 
-def test_fine_parcels_are_coarsened_by_their_time_courses():
+def test_fine_parcels_are_coarsened_by_the_data():
     data, graph, truth = simulated(shape=(20, 20), n_parcels=4, n_volumes=240)
-    fits = [
-        parcellate(part, graph.matrix(), "ward", n_parcels=40) for part in np.split(data, 3, axis=1)
+    parts = np.split(data, 3, axis=1)
+    ensembles = [parcellate(part, graph.matrix(), "ward", n_parcels=40).samples for part in parts]
+    atlas = refined(build_consensus(ensembles, graph, 4), graph, parts, None, 0)
+    assert ami(truth, atlas.labels) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("shape", "n_people", "n_parcels", "smoothness"),
+    [((11, 13, 10), 20, 40, 0.4), ((8, 8, 6), 17, 6, 1.2)],
+)
+def test_a_cohorts_atlas_beats_wards_and_has_even_sizes(
+    shape, n_people, n_parcels, smoothness, rng
+):
+    """Coarse voxels, and a small smooth region. People share gradual maps."""
+    geometry, maps = volume_geometry(shape), noise_field(shape, 12, rng, 0, 1 + 1.5 * smoothness)
+    maps *= np.exp(0.4 * noise_field(shape, 1, rng, 0, 3))
+    people = [
+        zscore(
+            (maps + 0.5 * noise_field(shape, 12, rng, 0, 2)) @ rng.standard_normal((12, 60)) / 5
+            + noise_field(shape, 60, rng, 0.3, smoothness),
+            axis=1,
+        )
+        for _ in range(n_people + 6)
     ]
-    fine = build_consensus([fit.samples for fit in fits], graph, 40)
-    assert (
-        ami(truth, coarsen(fine, graph, [(fit.labels, fit.timecourses) for fit in fits], 4).labels)
-        > 0.9
-    )
+    adjacency, cohort = geometry.graph.matrix(), people[6:]
+    ours = group_atlas(cohort, adjacency, n_parcels=n_parcels).labels
+    joint = parcellate([[own] for own in cohort], adjacency, n_parcels=n_parcels).labels
+    ward = parcellate(cohort, adjacency, "ward", n_parcels=n_parcels).labels
+    held_out = geometry.pairs.correlations(people[:6])
+    scores = [
+        local_dcbc(x, geometry.pairs, held_out, geometry.blocks)[0] for x in (ours, joint, ward)
+    ]
+    assert scores[0] > 1.15 * scores[2]
+    for sizes in map(np.bincount, (ours, joint)):
+        assert 0.15 <= sizes.min() / np.median(sizes) <= sizes.max() / np.median(sizes) <= 5
 
 
 @needs_data
@@ -87,15 +124,15 @@ def test_the_consensus_of_real_fits_holds_in_new_data():
     sites = np.flatnonzero(values_of(path).std(axis=1))
     graph, (*parts, held_out) = grid.graph(sites), np.array_split(grid.read(sites), 4, axis=1)
     fits = [parcellate(part, graph.matrix(), n_parcels=100, n_chains=2) for part in parts]
-    atlas = build_consensus([fit.samples for fit in fits], graph, 100)
+    first = build_consensus([fit.samples for fit in fits], graph, 100)
+    atlas = refined(first, graph, [zscore(part, axis=1) for part in parts], None, 0)
     geometry = geometry_of(grid, sites, graph)
     correlations = geometry.pairs.correlations([Run.standardised(held_out).rows()])
     ours, *own = (
         dcbc(result.labels, geometry.pairs, correlations, geometry.blocks)[0]
         for result in (atlas, *fits)
     )
-    # Its parcels are more even than theirs, which costs about a tenth.
-    assert ours > 0.8 * np.mean(own) > 0.08
+    assert ours > np.mean(own) > 0.1
 
 
 def test_a_lifetime_is_the_range_of_thresholds_that_gives_that_number():

@@ -10,7 +10,7 @@ from scipy.special import gammaln, logsumexp, softmax
 
 from bidsapp.models.atlas.coupled import CoupledParcels, sweep_labels
 from bidsapp.models.atlas.coupled_model import CoupledAdaptation, candidates_near
-from bidsapp.models.state import samples_of
+from bidsapp.models.core.state import samples_of
 from tests.models.references import chains_of, problem_of
 from tests.support import KITE, distance_from, partition
 
@@ -49,7 +49,7 @@ def test_coupled_sampler_matches_enumeration_and_recomputation(rng):
 
 
 def test_the_fits_own_chains_match_integration(rng, monkeypatch):
-    monkeypatch.setattr("bidsapp.models.state.SAMPLES_PER_CHAIN", 500)
+    monkeypatch.setattr("bidsapp.models.core.state.SAMPLES_PER_CHAIN", 500)
     atlas, (heads, tails) = np.array([0, 0, 1, 1, 1], np.int32), KITE.edges()
     model = CoupledAdaptation(
         problem_of(

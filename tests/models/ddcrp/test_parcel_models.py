@@ -9,12 +9,12 @@ from scipy import stats
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.boundary_moves import ShapePrior
 from bidsapp.graph.labels import random_parcels
+from bidsapp.models.core.runs import Run
 from bidsapp.models.ddcrp.blocks import BlockParcels, BlockPrior
-from bidsapp.models.ddcrp.links import LinkPrior, links_for, sweep_links
 from bidsapp.models.ddcrp.matrix import Connectivity
 from bidsapp.models.likelihoods import normal_gamma
 from bidsapp.models.likelihoods.additive import SummedParcels
-from bidsapp.models.runs import Run
+from bidsapp.models.links.sampler import LinkPrior, links_for, sweep_links
 from tests.models.references import student_t
 from tests.support import KITE, distance_from, exact_link_posterior, link_draws
 
@@ -64,7 +64,7 @@ def problem(kind, n_nodes, rng):
 @pytest.mark.parametrize("kind", KINDS)
 def test_sampler_matches_enumeration(kind, rng):
     build, plain = problem(kind, 5, rng)
-    labels, prior = np.zeros(5, np.int32), LinkPrior(0.0, ShapePrior.flat(KITE), 1, 5)
+    labels, prior = np.zeros(5, np.int32), LinkPrior.of(KITE, 1.0, ShapePrior.plain(KITE), 1, 5)
     draws = link_draws(build(labels), KITE, prior, links_for(KITE, labels, rng), labels)
     assert distance_from(exact_link_posterior(KITE, plain), draws) < 0.025
 
@@ -79,7 +79,7 @@ def test_incremental_scores_match_the_plain_likelihood(kind, seed):
         sweep_links(
             model,
             graph,
-            LinkPrior(0.0, ShapePrior.flat(graph), 1, 20),
+            LinkPrior.of(graph, 1.0, ShapePrior.plain(graph), 1, 20),
             links,
             labels,
             np.arange(20),

@@ -7,9 +7,9 @@ from scipy.special import gammaln, logsumexp, softmax
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp.graph.adjacency import lattice
+from bidsapp.models.core.state import samples_of
 from bidsapp.models.likelihoods.spherical import SphericalComponents
 from bidsapp.models.mixture.model import Mixture
-from bidsapp.models.state import samples_of
 from bidsapp.simulate.parcels import parcel_series
 from tests.models.references import PARTITIONS, chains_of, problem_of
 from tests.support import KITE, distance_from
@@ -25,7 +25,7 @@ def spherical_scores(data, kappa, shape, variance):
 
 
 def test_the_fits_own_chains_match_integration(rng, monkeypatch):
-    monkeypatch.setattr("bidsapp.models.state.SAMPLES_PER_CHAIN", 1000)
+    monkeypatch.setattr("bidsapp.models.core.state.SAMPLES_PER_CHAIN", 1000)
     monkeypatch.setattr("bidsapp.models.mixture.chain._HYPERPRIOR_SD", 0.8)
     data = stats.zscore(rng.standard_normal((5, 4)) + np.eye(4)[[0, 0, 0, 1, 1]] * 2, axis=1)
     *values, alpha = (np.array([3, 20, 0.7, 1]) * rng.lognormal(0, 0.8, (20_000, 4))).T

@@ -1,1 +1,0 @@
-"""What the data say of their own noise and scale, and good starting parcels."""

@@ -1,0 +1,1 @@
+"""The link sampler of the distance-dependent Chinese restaurant process (ddCRP)."""

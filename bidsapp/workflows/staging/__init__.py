@@ -1,0 +1,1 @@
+"""Staging files and figures, the same way at both levels."""

@@ -1,0 +1,79 @@
+"""Staging the figures of one result."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsapp.bids.outputs.products import Products
+from bidsapp.glm.clusters import clusters
+from bidsapp.glm.maps import Maps, StatMap
+from bidsapp.graph.adjacency import Graph
+from bidsapp.images.anatomy import Anatomy
+from bidsapp.images.grid import LabelTable
+from bidsapp.reports import figures, maps
+from bidsapp.reports.viewer import viewer_data
+from bidsapp.reports.views import Picture, views_of
+from bidsapp.workflows.staging.statmaps import leading_arm
+
+# More would make a page that nobody reads, and a slow one.
+MOST_CONTRASTS_DRAWN = 8
+_N_PEAKS_CUT = 3
+
+
+@dataclass(frozen=True)
+class Illustrated:
+    """What there is to draw. `timecourses` is parcels × volumes, and `design` volumes × columns."""
+
+    labels: np.ndarray
+    stability: np.ndarray
+    legend: LabelTable
+    graph: Graph
+    anatomy: Anatomy | None
+    timecourses: np.ndarray | None
+    traces: dict[str, np.ndarray]
+    maps: Maps
+    design: np.ndarray | None = None
+    variability: np.ndarray | None = None
+    agreement: np.ndarray | None = None
+
+
+def _peaks(by_arm: dict[str, StatMap], graph: Graph) -> list[int]:
+    one = by_arm[leading_arm(by_arm)]
+    peaks = [peak for peak, _ in clusters(one, graph)[:_N_PEAKS_CUT]]
+    return peaks or [int(np.argmax(one.test.evidence(one.z)))]
+
+
+def illustrate(products: Products, result: Illustrated, summary: dict[str, Any]) -> dict[str, Path]:
+    """Draw what there is to draw, and return the files by name."""
+    views, labels = views_of(products.grid, products.sites, result.anatomy), result.labels
+    picture, dice = Picture.of(views), summary.get("dice", [])
+    drawn = {
+        "parcels": maps.parcels(picture, labels, result.legend.colours),
+        "sizes": figures.sizes(labels),
+    }
+    for name in ("stability", "variability", "agreement"):
+        if (values := getattr(result, name)) is not None:
+            drawn[name] = maps.shares(picture, labels, values, name)
+    if result.traces:
+        drawn["traces"] = figures.traces(result.traces)
+    if result.timecourses is not None and len(result.timecourses) > 1:
+        drawn["connectivity"] = figures.connectivity(result.timecourses)
+    if result.design is not None:
+        drawn["design"] = figures.design(result.design)
+    if "scales" in summary:
+        drawn["scales"] = figures.scales(summary["scales"], summary["n_parcels"])
+    shown = dict(list(result.maps.items())[:MOST_CONTRASTS_DRAWN])
+    for label, by_arm in shown.items():
+        drawn[f"arms{label}"] = maps.arms(Picture.of(views, _peaks(by_arm, result.graph)), by_arm)
+    for label in list(dict.fromkeys(row["contrast"] for row in dice))[:MOST_CONTRASTS_DRAWN]:
+        drawn[f"dice{label}"] = figures.dice_curves(
+            [row for row in dice if row["contrast"] == label]
+        )
+    paths = {name: products.figure(name, content) for name, content in drawn.items()}
+    first_maps = {
+        f"{label}, {arm}": one.z for label in list(shown)[:2] for arm, one in shown[label].items()
+    }
+    content = viewer_data(views, labels, result.agreement, result.legend, first_maps)
+    return paths | {"viewer": products.figure("viewer", content, ".txt")}
