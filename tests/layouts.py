@@ -141,7 +141,7 @@ def surface_dataset(root, kind, subjects=("01", "02", "03")):
     return root
 
 
-def copy_to_space(root, space, subject="*"):
+def copy_to_space(root, space):
     """Give a simulated study's runs in a second space too."""
-    for path in list(root.glob(f"sub-{subject}/func/*_space-{SPACE}_*")):
+    for path in list(root.glob(f"sub-*/func/*_space-{SPACE}_*")):
         shutil.copy(path, path.with_name(path.name.replace(SPACE, space)))

@@ -30,7 +30,7 @@ def _describe(action: argparse.Action) -> dict[str, Any]:
         entry["list"] = True
     elif action.type in (values.path, values.mask) and action.dest not in _NOT_INPUT_FILES:
         entry["type"] = "File"
-    elif action.type in (values.millimetres, values.seconds, values.probability):
+    elif action.type in (values.millimetres, values.width, values.seconds, values.probability):
         entry["type"] = "Number"
     elif getattr(action.type, "__name__", "") in ("whole", "dummy_scans"):
         entry |= {"type": "Number", "integer": True}

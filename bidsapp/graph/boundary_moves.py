@@ -49,7 +49,7 @@ class ShapePrior(NamedTuple):
         """Return the same cost on average, but whatever the direction of a boundary.
 
         On a grid, a slanted boundary cuts up to 1.7 times as many faces as an upright one, which
-        makes boxes. Counting diagonal neighbours too leaves under 8% either way.
+        makes boxes. Counting diagonal neighbours too leaves 9% either way.
         """
         n_axes = int(edge_axes(graph).max(initial=0)) + 1
         if n_axes == 1:

@@ -17,8 +17,8 @@ class Trial:
         self.out, self.flags, self._capsys = folder / "out", list(QUICK), capsys
         self.events = self.raw / "task-objects_events.tsv"
 
-    def file(self, ending, subject="01", run=1):
-        (path,) = self.root.glob(f"sub-{subject}/func/*run-{run}*{ending}")
+    def file(self, ending, run=1):
+        (path,) = self.root.glob(f"sub-01/func/*run-{run}*{ending}")
         return path
 
     def write(self, name, content):

@@ -28,10 +28,10 @@ def flat_but_for_one_voxel(values):
     return flat
 
 
-def rewrite(path, change, affine=None):
+def rewrite(path, change):
     image = nib.load(path)
     values = change(np.asarray(image.dataobj))
-    write_volume(path, values, affine=image.affine if affine is None else affine)
+    write_volume(path, values, affine=image.affine)
 
 
 @pytest.mark.parametrize(

@@ -18,9 +18,9 @@ SKETCH_WIDTH = 1024
 def default_min_size(n_nodes: int, n_parcels: int, inferred: bool = False) -> int:
     """Rule out specks, but not small parcels: three quarters of the root of the mean size.
 
-    Left to itself the model gives each noisy voxel its own parcel, so it gets a floor of 4.
+    Left to itself the model gives each noisy voxel its own parcel, so it gets a floor of 3.
     """
-    floor = min(n_nodes // 50, 4) if inferred else 1
+    floor = min(n_nodes // 50, 3) if inferred else 1
     return max(int(0.75 * np.sqrt(n_nodes / n_parcels)), floor, 1)
 
 

@@ -11,26 +11,39 @@ from bidsapp.graph.labels import count_parcels, pieces, random_parcels
 from bidsapp.models.core.problem import Problem
 from bidsapp.models.core.reshape import default_min_size
 from bidsapp.models.core.runs import Run
-from bidsapp.models.default.constants import DISCOUNT_POWER
+from bidsapp.models.default.constants import DISCOUNT_POWER, OVERSEGMENTATION
 from bidsapp.models.default.hierarchy import Hierarchy
 from bidsapp.models.default.noise import Noise
 from bidsapp.models.default.posterior import Posterior
 from bidsapp.models.likelihoods.features import Features
 from bidsapp.models.noise.boundaries import marks_boundaries
+from bidsapp.runtime import map_threads
 
 # The held-out test needs no more than a region of this many nodes and parcels, and these volumes.
 _N_NODES, _N_PARCELS, _MOST_VOLUMES = 5000, 30, 800
 # From this many parcels, a run's connectivity table takes some 40 MB.
 _VERY_MANY = 2000
+# Trees whose counts are averaged, the two extremes aside.
+_N_TREES = 6
 
 
 def _most_probable(noise: Noise, min_size: int | None) -> int:
-    """Find the most probable cut of Ward's tree, and count the parcels that are no specks."""
+    """Find the most probable cut of Ward's tree, and count the parcels that are no specks.
+
+    On real brains the peak is flat, so the count is averaged over several ways to merge.
+    """
     features = noise.features.inflated(noise.spatial.inflation_of(noise.variance, DISCOUNT_POWER))
-    graph, count = noise.graph, noise.hierarchy.most_probable_count(features, noise.graph)
-    min_size = min_size or default_min_size(graph.n_nodes, count, inferred=True)
-    labels = noise.hierarchy.cut(count)
-    return Hierarchy.of_parcels(features, graph, labels, min_size=min_size).tree.n_large
+    graph, first = noise.graph, noise.hierarchy.most_probable_count(features, noise.graph)
+    min_size = min_size or default_min_size(graph.n_nodes, first, inferred=True)
+    fine = noise.hierarchy.cut(OVERSEGMENTATION * first)
+
+    def count(rng: np.random.Generator) -> int:
+        hierarchy = Hierarchy.of_parcels(features, graph, fine, rng)
+        labels = hierarchy.cut(hierarchy.most_probable_count(features, graph))
+        return Hierarchy.of_parcels(features, graph, labels, min_size=min_size).tree.n_large
+
+    counts = sorted(map_threads(count, np.random.default_rng(0).spawn(_N_TREES)))
+    return round(np.mean(counts[1:-1]))
 
 
 def holds_in_new_data(runs: Sequence[Run], graph: Graph, n_parcels: int) -> bool:

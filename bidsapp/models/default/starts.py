@@ -4,7 +4,7 @@ Link sweeps move boundaries well but rearrange parcels slowly, so the start deci
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -109,5 +109,6 @@ def starts_at_scales(runs: list[Run], graph: Graph, n_parcels: int) -> Iterator[
     counts = {int(np.clip(round(n_parcels * 2.0**n), 2, graph.n_nodes)) for n in range(-2, 3)}
     fine = noise.hierarchy.cut(2 * max(counts))
     for count in sorted(counts, reverse=True):
-        fine = Starts.of(problem, noise, count, fine).drawn(problem.rng(1, 0))
+        starts = replace(Starts.of(problem, noise, count, fine), min_size=MinimumSize(1, 1))
+        fine = starts.drawn(problem.rng(1, 0))
         yield fine

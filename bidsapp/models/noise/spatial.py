@@ -6,7 +6,9 @@ the correlation at d steps is fitted as
 
     (1 - s) c ρ^(d²) + s exp(-d / L),
 
-with a ρ and an L for each axis of a grid. The share 1 - c of the noise is white.
+with a ρ and an L for each axis of a grid. The share 1 - c of the noise is white. A few large
+parcels can pass for a core. The most alike pairs of nodes tell them apart: those lie within
+parcels, and differ more with distance only as far as the noise is smooth.
 """
 
 from collections.abc import Sequence
@@ -34,14 +36,30 @@ _FEWEST_NODES = 30
 # Uneven edges and folds give noise a tail of its own: on fsaverage5 and fsLR, smoothing by 2 to
 # 12 mm gave shares of 0.01 to 0.035 times the root of (inflation - 1). Real brains show 0.1 to 0.4.
 _TAIL_OF_FOLDS = 0.04
+# A wide core that would part the most alike pairs twice as fast as they do part is no noise.
+_WIDE_CORE, _MOST_OVERSTATED = 0.5, 2.0
+# A share of the variance. White noise of SD 1 leaves a smooth brain's core twice as much.
+_FAINT_CORE = 0.12
 
 
 class Lags(NamedTuple):
-    """For 1, 2, ... steps: the squared distance, the mean correlation and the nodes that far."""
+    """For 1, 2, ... steps: the squared distance, the mean correlation and the nodes that far.
+
+    `alike` is the upper quartile of the correlations, at one and at two steps.
+    """
 
     squares: np.ndarray
     correlations: np.ndarray
     counts: np.ndarray
+    alike: np.ndarray
+
+    def growth(self, core: Any, smooth: float = 1.0) -> Any:
+        """Return by what share 1 - correlation would grow from one step to two, for noise alone."""
+        return (1 - smooth * core ** self.squares[:2][-1]) / (1 - smooth * core) - 1
+
+    @property
+    def seen_growth(self) -> float:
+        return (self.alike[0] - self.alike[-1]) / max(1 - self.alike[0], 1e-6)
 
 
 def _lags(runs: Sequence[Run], graph: Graph, on_a_line: bool) -> Lags:
@@ -49,14 +67,18 @@ def _lags(runs: Sequence[Run], graph: Graph, on_a_line: bool) -> Lags:
     shells = [shell for shell in probes.shells if shell.nnz]
     nodes = np.unique(np.concatenate([probes.nodes, *(shell.indices for shell in shells)]))
     shells, products = [shell[:, nodes] for shell in shells], np.zeros(len(shells))
+    nearest = [(shell.tocoo(), np.zeros(shell.nnz)) for shell in shells[:2]]
     for window in (run.window(volumes) for run in runs for volumes in run.windows(LONGEST_WINDOW)):
         rows, centres = window.rows(nodes), window.rows(probes.nodes)
         products += [np.sum(centres * (shell @ rows), dtype=float) for shell in shells]
+        for pairs, total in nearest:
+            total += np.einsum("ij,ij->i", centres[pairs.row], rows[pairs.col])
     n_pairs, steps = np.array([shell.nnz for shell in shells]), np.arange(1, len(shells) + 1)
     squares = steps**2 * np.where(on_a_line | (steps == 1), 1, _SQUARED_STEP)
     n_volumes = sum(run.weight * run.n_volumes for run in runs)
     counts = np.full(len(shells), 2.0) if on_a_line else n_pairs / len(probes.nodes)
-    return Lags(squares, products / (n_pairs * n_volumes), counts)
+    alike = np.array([np.percentile(total, 75) for _, total in nearest]) / n_volumes
+    return Lags(squares, products / (n_pairs * n_volumes), counts, alike)
 
 
 def _core_and_tail(lags: list[Lags], is_grid: bool) -> tuple[float, float, np.ndarray]:
@@ -86,10 +108,18 @@ def _core_and_tail(lags: list[Lags], is_grid: bool) -> tuple[float, float, np.nd
 
     plain, white = best(False, first), best(True, np.full(len(lags), 0.8))
     share, smooth = white.x[:2]
-    # Small parcels in white noise look like a core too. But then they leave no tail beside it.
-    if white.cost < plain.cost / 2 and share > (1 - share) * smooth / 10:
+    # Parcels in white noise look like a core too: a faint one, or one with no tail beside it.
+    if white.cost < plain.cost / 2 and _FAINT_CORE < (1 - share) * smooth < 10 * share:
         return float(share), float(smooth), white.x[2 : len(lags) + 2]
     return float(plain.x[0]), 1.0, plain.x[2 : len(lags) + 2]
+
+
+def _within_parcels(lags: list[Lags]) -> tuple[float, float, np.ndarray]:
+    """Return the same from the most alike pairs, whose correlation is s + (1 - s) ρ^(d²)."""
+    grid = np.linspace(0, 0.98, 50)
+    cores = np.array([np.interp(axis.seen_growth, axis.growth(grid), grid) for axis in lags])
+    shares = ([axis.alike[0] for axis in lags] - cores) / (1 - cores)
+    return float(np.clip(shares.mean(), 1e-4, 0.999)), 1.0, cores
 
 
 @dataclass(frozen=True)
@@ -119,7 +149,7 @@ class SpatialNoise:
 
     @classmethod
     def white(cls, graph: Graph) -> "SpatialNoise":
-        none = Lags(np.ones(1), np.zeros(1), np.zeros(1))
+        none = Lags(np.ones(1), np.zeros(1), np.zeros(1), np.zeros(1))
         return cls(np.zeros(len(graph.indices), np.int8), [none], np.zeros(1), BOLD_SIGNAL_SHARE)
 
     @classmethod
@@ -130,6 +160,10 @@ class SpatialNoise:
         is_grid = bool(axes.any()) or np.diff(graph.indptr).max() <= 2
         lags = [_lags(runs, along(graph, axes == a), is_grid) for a in range(axes.max() + 1)]
         share, smooth, cores = _core_and_tail(lags, is_grid)
+        fitted = sum(axis.growth(core, smooth) for axis, core in zip(lags, cores, strict=True))
+        seen = sum(axis.seen_growth for axis in lags)
+        if cores.max() > _WIDE_CORE and fitted > _MOST_OVERSTATED * seen:
+            share, smooth, cores = _within_parcels(lags)
         n_volumes = sum(run.n_volumes for run in runs)
         return cls(axes, lags, cores, share, smooth, min(graph.n_nodes, N_PROBES) * n_volumes)
 

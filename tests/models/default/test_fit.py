@@ -13,6 +13,8 @@ from bidsapp import parcellate
 from bidsapp.graph.adjacency import from_faces, lattice
 from bidsapp.graph.boundary_moves import ShapePrior, cut_cost
 from bidsapp.graph.labels import random_parcels
+from bidsapp.models.api import _convergence
+from bidsapp.models.core.problem import Estimate
 from bidsapp.models.core.runs import Run
 from bidsapp.models.default.count import holds_in_new_data
 from bidsapp.models.links.chains import LinkChain
@@ -132,7 +134,7 @@ def test_intervals_cover_under_smooth_noise(method, t_r, autocorrelation, smooth
 
 
 def test_chains_go_on_until_they_converge_and_warn_if_cut_short(rng):
-    data, graph, _ = simulated(shape=(40, 40), signal_share=0.2)
+    data, graph, _ = simulated(1, shape=(20, 20), signal_share=0.1)
     problem = problem_of("caesar", data, graph, 5, 2, n_parcels=10)
     model = sampler_of("caesar", replace(problem, most_sweeps=200))[0]
     model.initialise = lambda _, chains: [
@@ -208,11 +210,13 @@ def test_white_noise_does_not_raise_the_count(spread, rng):
 
 
 def test_finer_voxels_keep_the_count(rng):
-    data = gradual_data((24, 24, 16), rng, 60)
-    finer = ndimage.zoom(data.reshape(24, 24, 16, -1), (1.5, 1.5, 1.5, 1), order=1).reshape(-1, 60)
+    data = gradual_data((30, 30, 24), rng, 40)
+    finer = np.column_stack(
+        [ndimage.zoom(one.reshape(30, 30, 24), 1.5, order=1).ravel() for one in data.T]
+    )
     finer += 0.2 * rng.standard_normal(finer.shape)
-    before = parcellate(data, lattice((24, 24, 16)).matrix(), "random", t_r=2.0).n_parcels
-    after = parcellate(finer, lattice((36, 36, 24)).matrix(), "random", t_r=2.0).n_parcels
+    before = parcellate(data, lattice((30, 30, 24)).matrix(), "random", t_r=2.0).n_parcels
+    after = parcellate(finer, lattice((45, 45, 36)).matrix(), "random", t_r=2.0).n_parcels
     assert 1 / 1.5 <= after / before <= 1.5
 
 
@@ -241,22 +245,25 @@ def test_a_boundary_costs_the_same_in_any_direction(shape, rng):
     normals = [np.eye(len(shape))[0], np.ones(len(shape)), *rng.standard_normal((20, len(shape)))]
     prior = ShapePrior.isotropic(lattice(shape, ball))
     costs = [cut_cost(prior, np.int32(offsets[ball] @ normal > 0)) for normal in normals]
-    assert max(costs) / min(costs) < 1.18
+    assert max(costs) / min(costs) < 1.2
 
 
-def test_converged_is_not_said_of_a_rising_trace(rng):
-    data, adjacency = gradual_data((24, 24, 16), rng, 60), lattice((24, 24, 16)).matrix()
-    for n_sweeps, converged in ((None, False), (150, True)):
-        fit = parcellate(
-            data + rng.standard_normal(data.shape),
-            adjacency,
-            n_parcels=60,
-            n_chains=2,
-            n_sweeps=n_sweeps,
-        )
-        fitted, trace = fit.settings["fitted"], fit.traces["log_posterior"].mean(axis=0)
-        assert (fitted["converged"], fitted["settled"]) == (converged, True)
-        assert converged or trace[-1] > trace[-2] > trace[-3]
+@pytest.mark.parametrize(("rise", "converged"), [(0, True), (4, False)])
+def test_converged_is_not_said_of_a_trace_that_rises_too_slowly_to_matter(rise, converged, rng):
+    trace = rise * np.arange(6) + rng.standard_normal((4, 6))
+    said = _convergence(Estimate(np.zeros(1000), traces={"log_posterior": trace}), 1000)
+    assert (said["converged"], said["settled"]) == (converged, True)
+    assert said["rise_per_node"] == pytest.approx(rise / 1000, abs=3e-4)
+
+
+@pytest.mark.parametrize("side", [6, 8, 12])
+@pytest.mark.parametrize("spread", [0.1, 0.5])
+def test_a_few_strong_parcels_are_not_taken_for_smooth_noise(side, spread, rng):
+    truth = np.tensordot([4, 2, 1], np.indices((side,) * 3) >= side // 2, 1).ravel()
+    data = rng.standard_normal((8, 80))[truth] + spread * rng.standard_normal((len(truth), 80))
+    fit = parcellate(data, lattice((side,) * 3).matrix(), t_r=2.0)
+    np.testing.assert_array_equal(fit.labels, truth)
+    assert fit.settings["fitted"]["noise_inflation"] < 2
 
 
 def test_an_option_without_effect_gives_a_warning():

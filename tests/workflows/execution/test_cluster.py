@@ -60,7 +60,8 @@ def test_results_equal_a_local_runs_after_losing_a_worker(cluster, study, tmp_pa
             "--dask-scheduler",
             client.scheduler.address,
         )
-    assert len(stream.data) >= 3 * 4 * 2
+    # Three fits of four chains, in one round each.
+    assert len(stream.data) >= 3 * 4
     hierarchical = "group", "--group-method", "hierarchical", "--no-split-half"
     run(study.derivatives, tmp_path / "here", *hierarchical)
     with distributed.get_task_stream(client) as stream:

@@ -6,8 +6,8 @@ import pytest
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp.graph.agglomerate import ward_tree
+from bidsapp.models.atlas.pooled import Pooled
 from bidsapp.simulate.study import write_study
-from bidsapp.workflows.group.pooling import PooledHalf
 from tests.layouts import write_volume
 from tests.support import (
     QUICK,
@@ -17,7 +17,6 @@ from tests.support import (
     simulated,
     table_of,
     values_of,
-    volume_geometry,
 )
 
 
@@ -169,8 +168,8 @@ def test_grey_matter_is_each_participants_own_and_the_majoritys(study, tmp_path,
 
 def test_reduced_halves_give_ward_what_all_the_data_would(rng):
     data, graph, _ = simulated(n_volumes=1200, signal_share=0.03)
-    half, pairs = PooledHalf(100), volume_geometry((15, 15, 1)).pairs
+    half = Pooled(100)
     for run in np.split(data, 8, axis=1):
-        half.add([run], pairs)
+        half.add([run])
     reduced, whole = (ward_tree(one.copy(), graph).cut(10) for one in (half.components, data))
     assert ami(simulated()[2], reduced) > ami(simulated()[2], whole) - 0.03
