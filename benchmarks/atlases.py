@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.datasets import data_path, real
 from benchmarks.harness import Row, isolated
 from bidsapp import group_atlas, parcellate
-from bidsapp.bids.inputs.atlas import read_atlas
+from bidsapp.bids.atlases.atlas import read_atlas
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.comparison import Half, held_out_dcbc
 from bidsapp.graph.adjacency import lattice

@@ -88,7 +88,8 @@ class Config:
     grey_matter: bool = False
     mesh: Path | None = None
     stats_model: Path | None = None
-    atlas: Path | None = None
+    atlas: Path | str | None = None
+    name_by: Path | str | None = None
     atlas_name: str | None = None
     group_method: str = "consensus"
     split_half: bool = True

@@ -28,6 +28,9 @@ _ALIASES = {
     "fslr": "fsLR",
 }
 _FSAVERAGE_BY_DENSITY = {"3k": "fsaverage4", "10k": "fsaverage5", "41k": "fsaverage6"}
+# Each has the first vertices of those after it.
+_FSAVERAGES = (*_FSAVERAGE_BY_DENSITY.values(), "fsaverage")
+_CORTEX_OF = {"91k": "32k", "170k": "59k"}
 _TEMPLATE_BY_VERTICES = {10242: "fsaverage5", 40962: "fsaverage6", 32492: "fsLR", 59292: "fsLR"}
 
 
@@ -86,7 +89,9 @@ class Space:
         """Tell whether a file in `other` lies right on data in this space, at any voxel size."""
         if self.template == "fsLR" and other.template == "MNI152NLin6Asym":
             return True
-        densities = {"32k" if den == "91k" else den for den in (self.den, other.den) if den}
+        if self.template in _FSAVERAGES and other.template in _FSAVERAGES:
+            return _FSAVERAGES.index(self.template) <= _FSAVERAGES.index(other.template)
+        densities = {_CORTEX_OF.get(den, den) for den in (self.den, other.den) if den}
         return (self.template, self.cohort) == (other.template, other.cohort) and len(
             densities
         ) <= 1

@@ -28,7 +28,10 @@ def _describe(action: argparse.Action) -> dict[str, Any]:
         entry["type"] = "Flag"
     elif action.nargs == "+":
         entry["list"] = True
-    elif action.type in (values.path, values.mask) and action.dest not in _NOT_INPUT_FILES:
+    elif (
+        action.type in (values.path, values.mask, values.atlas)
+        and action.dest not in _NOT_INPUT_FILES
+    ):
         entry["type"] = "File"
     elif action.type in (values.millimetres, values.width, values.seconds, values.probability):
         entry["type"] = "Number"

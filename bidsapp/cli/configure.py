@@ -91,7 +91,7 @@ def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
             "and --hrf-model."
         )
     if args.fixed_atlas and not args.atlas:
-        raise UsageError("--fixed-atlas applies an atlas unchanged: name its file with --atlas.")
+        raise UsageError("--fixed-atlas applies an atlas unchanged: name it with --atlas.")
     if args.glm_fwhm == 0:
         raise UsageError("--glm-fwhm must be above 0; the voxel arm is the unsmoothed one.")
     if args.atlas and group:
@@ -112,8 +112,12 @@ def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
         raise UsageError(
             "precomputed matrices are for the Python API (docs/api.md): drop that option."
         )
-    if group and args.group_method == "hierarchical":
-        checked_options("--group-method hierarchical", HierarchyOptions, model.options)
+    if group and args.group_method == "networks" and args.parcel_size:
+        raise UsageError("Networks have no width: drop --parcel-size, or give --n-parcels.")
+    if group and model.options.get("networks"):
+        raise UsageError("The option networks is for the Python API: use --group-method networks.")
+    if group and args.group_method in ("hierarchical", "networks"):
+        checked_options(f"--group-method {args.group_method}", HierarchyOptions, model.options)
     elif not group or args.group_method == "joint":
         resolve_options("individual" if args.atlas else model.name, model.options)
 
@@ -179,6 +183,7 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
         stats_model=args.model,
         mesh=args.mesh,
         atlas=args.atlas,
+        name_by=args.name_by,
         atlas_name=args.atlas_name,
         group_method=args.group_method,
         split_half=not args.no_split_half,

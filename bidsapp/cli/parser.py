@@ -154,14 +154,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="skip the evaluation and reliability, which refit each half",
     )
 
-    add = parser.add_argument_group("group atlases").add_argument
+    add = parser.add_argument_group("atlases").add_argument
     add(
         "--group-method",
-        choices=("consensus", "hierarchical", "joint"),
+        choices=("consensus", "hierarchical", "joint", "networks"),
         default="consensus",
         help=(
             "combine the participants' results (default), learn a probabilistic atlas from there, "
-            "or fit one parcellation to all their data"
+            "fit one parcellation to all their data, or learn scattered networks"
         ),
     )
     add(
@@ -170,7 +170,19 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="name of the atlas (default: the group method, or the name of the --atlas file)",
     )
-    add("--atlas", type=values.path, metavar="FILE", help="adapt this atlas to each participant")
+    add(
+        "--atlas",
+        type=values.atlas,
+        metavar="ATLAS",
+        help="adapt an atlas to each participant: a file, Yeo7, Yeo17, Schaefer100 to "
+        "Schaefer1000, or the name of one that the group level made",
+    )
+    add(
+        "--name-by",
+        type=values.atlas,
+        metavar="ATLAS",
+        help="name parcels and clusters by their overlap with an atlas",
+    )
     add("--fixed-atlas", action="store_true", help="apply the --atlas unchanged")
 
 

@@ -23,6 +23,11 @@ def mask(text: str) -> Path | str:
     return "gm" if text.lower() == "gm" else path(text)
 
 
+def atlas(text: str) -> Path | str:
+    """Take a bare word as an atlas's name: every atlas file has an extension."""
+    return text if re.fullmatch(r"[a-zA-Z0-9+_-]+", text) else path(text)
+
+
 def label(prefix: str) -> Callable[[str], str]:
     def parse(text: str) -> str:
         value = text.strip().removeprefix(f"{prefix}-").removesuffix("/")

@@ -7,8 +7,8 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import pieces
 
 
-def clusters(one: StatMap, graph: Graph) -> list[tuple[int, int]]:
-    """Return each cluster's peak node and its number of nodes, the highest peak first."""
+def clusters(one: StatMap, graph: Graph) -> list[tuple[int, np.ndarray]]:
+    """Return each cluster's peak node and all its nodes, the highest peak first."""
     active = np.flatnonzero(one.significant)
     cluster = pieces(graph, np.sign(one.z) * one.significant)[active]
     strength = np.abs(one.z[active])
@@ -17,5 +17,5 @@ def clusters(one: StatMap, graph: Graph) -> list[tuple[int, int]]:
     peaks = []
     for nodes in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1) if len(order) else ():
         tied = nodes[strength[nodes] == strength[nodes[0]]]
-        peaks.append((int(active[tied[len(tied) // 2]]), len(nodes)))
+        peaks.append((int(active[tied[len(tied) // 2]]), active[nodes]))
     return sorted(peaks, key=lambda peak: -abs(one.z[peak[0]]))

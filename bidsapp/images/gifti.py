@@ -15,7 +15,12 @@ from bidsapp.images.grid import Grid, LabelTable, check_size, reading
 from bidsapp.images.structures import Vertices
 
 _STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
-_NAMED = {"L": r"hemi-L|(^|[._])(lh|L|left)[._]", "R": r"hemi-R|(^|[._])(rh|R|right)[._]"}
+_SIDES = {"L": "R", "lh": "rh", "LH": "RH", "left": "right", "Left": "Right", "LEFT": "RIGHT"}
+_OPPOSITE = _SIDES | {right: left for left, right in _SIDES.items()}
+# A side is a whole word of a name: AAL and fs_LR have none.
+_SIDE = re.compile(
+    rf"(?:(?<![A-Za-z0-9])|(?<=[a-z0-9])(?=[LR]))({'|'.join(_OPPOSITE)})(?![A-Za-z0-9])"
+)
 
 
 def _opening(path: Path) -> str:
@@ -28,9 +33,8 @@ def _opening(path: Path) -> str:
 
 
 def hemisphere_of(path: Path) -> str:
-    for hemi, pattern in _NAMED.items():
-        if re.search(pattern, path.name):
-            return hemi
+    if sides := re.findall("hemi-([LR])", path.name) or _SIDE.findall(path.name):
+        return "L" if sides[-1] in _SIDES else "R"
     with reading(path):
         opening = _opening(path)
     for hemi, structure in _STRUCTURES.items():
@@ -45,11 +49,13 @@ def with_other_hemisphere(path: Path) -> tuple[Path, ...]:
     """Return a surface file and its twin in the same folder, if there is one, left first."""
     if not path.name.endswith((".gii", ".annot")):
         return (path,)
-    for left, right in (("hemi-L", "hemi-R"), ("lh.", "rh."), ("L.", "R."), ("left", "right")):
-        for ours, theirs in ((left, right), (right, left)):
-            twin = path.with_name(path.name.replace(ours, theirs, 1))
-            if twin != path and (twin.exists() or twin.is_symlink()):
-                return (path, twin) if ours == left else (twin, path)
+    sides = list(re.finditer("(?<=hemi-)[LR]", path.name)) or list(_SIDE.finditer(path.name))
+    if sides:
+        side = sides[-1]
+        one = path.name[: side.start()] + _OPPOSITE[side[0]] + path.name[side.end() :]
+        for twin in map(path.with_name, (one, _SIDE.sub(lambda s: _OPPOSITE[s[0]], path.name))):
+            if twin.exists() or twin.is_symlink():
+                return (path, twin) if side[0] in _SIDES else (twin, path)
     return (path,)
 
 

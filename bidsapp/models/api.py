@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from bidsapp import runtime
 from bidsapp.errors import UsageError
 from bidsapp.graph.coassignment import stability
-from bidsapp.graph.labels import count_parcels, pieces, renumber
+from bidsapp.graph.labels import count_parcels, indicator, pieces, renumber
 from bidsapp.models.core import inputs
 from bidsapp.models.core.convergence import is_climbing, last_rise
 from bidsapp.models.core.options import Count
@@ -156,14 +156,17 @@ def _summarise(
     problem: Problem, estimate: Estimate, settings: dict[str, Any], listed: bool
 ) -> Parcellation:
     labels = renumber(estimate.labels) if problem.atlas is None else estimate.labels
-    sizes = np.bincount(labels)
     samples = labels[None] if estimate.samples is None else estimate.samples
-    sums = runtime.map_threads(
-        lambda run: run.parcel_sums(labels) / np.sqrt(run.weight), problem.runs
-    )
+
+    def series(weights: Any) -> list[np.ndarray]:
+        return runtime.map_threads(lambda run: run.means(weights), problem.runs)
+
+    means = series(indicator(labels))
     posteriors, scales = [], [run.weight**0.5 for run in problem.runs]
     if estimate.posterior:
-        posteriors = runtime.map_threads(estimate.posterior, range(len(sums)), [labels] * len(sums))
+        posteriors = runtime.map_threads(
+            estimate.posterior, range(len(means)), [labels] * len(means)
+        )
     connectivity = estimate.connectivity
     if connectivity is not None:
         old = estimate.labels[np.unique(labels, return_index=True)[1]]
@@ -177,9 +180,7 @@ def _summarise(
         stability=stability(samples, labels),
         samples=samples,
         traces=estimate.traces,
-        timecourses=like_input(
-            [(total / np.where(sizes, sizes, np.nan)[:, None]).astype(np.float32) for total in sums]
-        ),
+        timecourses=like_input(means),
         posterior_timecourses=like_input(
             [one[0] / s for one, s in zip(posteriors, scales, strict=False)]
         ),
@@ -189,4 +190,6 @@ def _summarise(
         tables=estimate.tables,
         settings={**settings, "fitted": estimate.fitted},
         _predictor=estimate.predictor,
+        _atlas_series=None if problem.atlas is None else series(indicator(problem.atlas)),
+        _series=means if estimate.cores is None else series(estimate.cores),
     )

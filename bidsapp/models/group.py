@@ -14,6 +14,7 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.models.api import parcellate
 from bidsapp.models.atlas.consensus import build_consensus, refined, thin
 from bidsapp.models.atlas.hierarchical import GroupAtlas, Source, learn_atlas
+from bidsapp.models.atlas.networks import networks_of
 from bidsapp.models.atlas.options import HierarchyOptions
 from bidsapp.models.atlas.pooled import Pooled
 from bidsapp.models.core.inputs import (
@@ -94,7 +95,8 @@ def group_atlas(
         An atlas to start from, in place of the consensus of the participants' own parcellations.
         Its labels must run from 0 without gaps.
     **options
-        `n_passes`, `max_shift` and `min_parcel_size`; see docs/methods.md.
+        `networks=True` learns scattered networks, 17 by default, in place of parcels. For
+        `n_passes`, `max_shift` and `min_parcel_size`, see docs/methods.md.
     """
     chosen = checked_options("group_atlas", HierarchyOptions, options)
     if not hasattr(participants, "__getitem__") or len(participants) == 0:
@@ -108,7 +110,12 @@ def group_atlas(
         ]
         if start is not None and n_parcels is not None:
             raise UsageError("start brings its own parcels: drop n_parcels.")
-        if start is None:
+        if start is None and chosen.networks:
+            pooled = Pooled(1.0)
+            for source in sources:
+                pooled.add([run.rows() for run in source()])
+            start = networks_of([pooled.components], n_parcels, check_seed(random_state))
+        elif start is None:
             start = _consensus(
                 sources, graph, n_parcels, chosen.min_parcel_size, check_seed(random_state)
             )

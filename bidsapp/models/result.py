@@ -1,11 +1,13 @@
 """The result of `parcellate`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from bidsapp.correlations import pooled_correlation
 from bidsapp.errors import UsageError
 
 PerRun = np.ndarray | list[np.ndarray]
@@ -56,11 +58,31 @@ class Parcellation:
     node_maps: dict[str, np.ndarray]
     tables: dict[str, dict[str, Any]]
     settings: dict[str, Any]
-    _predictor: Any = field(default=None)
+    _predictor: Any = None
+    _series: list[np.ndarray] | None = None
+    _atlas_series: list[np.ndarray] | None = None
 
     @property
     def n_parcels(self) -> int:
         return int(self.labels.max()) + 1
+
+    @cached_property
+    def connectome(self) -> np.ndarray | None:
+        """The parcels × parcels correlation that we recommend, with the runs pooled.
+
+        With an adapted atlas, it lies between `atlas_connectome` and the correlation of the
+        parcels' surest nodes. `settings["fitted"]["connectome_weight"]` is the latter's share.
+        """
+        own = pooled_correlation(self._series) if self._series else None
+        weight = self.settings["fitted"].get("connectome_weight", 1.0)
+        if own is None or self.atlas_connectome is None:
+            return own
+        return weight * own + (1 - weight) * self.atlas_connectome
+
+    @cached_property
+    def atlas_connectome(self) -> np.ndarray | None:
+        """The same within the unchanged boundaries of the atlas, or None without an atlas."""
+        return pooled_correlation(self._atlas_series) if self._atlas_series else None
 
     def credible_interval(self, level: float = 0.95) -> tuple[PerRun, PerRun]:
         """Return the lower and upper bounds of the posterior time courses, volume by volume."""

@@ -91,6 +91,8 @@ class _Paragraph:
         kind, n = self.settings["group_method"], len(self.summary["participants"])
         if kind == "joint":
             yield f"One parcellation was fitted jointly to {n} participants."
+        elif kind == "networks":
+            yield f"Networks were started from k-means on the mean connectivity of {n} people."
         elif kind == "majority":
             yield f"Each node was given the parcel that it was in most often, in {n} people."
         else:
@@ -105,7 +107,7 @@ class _Paragraph:
             )
             if self.summary.get("fitted", {}).get("refined"):
                 yield "Its parcels were refined by ddCRP chains on the participants' pooled data."
-        if kind == "hierarchical":
+        if kind in ("hierarchical", "networks"):
             yield (
                 "From there, each node's probability of each parcel was learned by alternating "
                 f"between the participants' parcels and their shared prior {self.cite('Zhi2023')}."

@@ -1,9 +1,12 @@
-"""The report's charts, as PNG bytes. No text in them comes from users' files."""
+"""The report's charts, as PNG bytes."""
 
 import io
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -11,6 +14,8 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 DPI = 100
 _MOST_PARCELS_DRAWN = 1000
+# More names than this cannot be read along an axis.
+MOST_NAMED = 40
 ARM_COLOURS = {
     "voxel": "#666666",
     "smoothed": "#e69f00",
@@ -23,11 +28,21 @@ ARM_COLOURS = {
 
 def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
 
 
-def _chart(n_panels: int, height: float = 2.6, spare: float = 0.2) -> tuple[Figure, list[Axes]]:
+def as_labels(names: Iterable[object], longest: int = 22) -> list[str]:
+    """Shorten users' text, and keep matplotlib from reading it as a formula."""
+    short = (
+        text if len(text) <= longest else f"…{text[1 - longest :]}" for text in map(str, names)
+    )
+    return [text.replace("$", r"\$") for text in short]
+
+
+def chart(n_panels: int, height: float = 2.6, spare: float = 0.2) -> tuple[Figure, list[Axes]]:
     """Lay out panels by fixed margins in inches: matplotlib's own layout takes most of the time."""
     width = 4.8 * n_panels + spare
     figure, axes = Figure((width, height), DPI), []
@@ -42,84 +57,109 @@ def _chart(n_panels: int, height: float = 2.6, spare: float = 0.2) -> tuple[Figu
     return figure, axes
 
 
-def _title(axis: Axes, text: str) -> None:
+def title(axis: Axes, text: str) -> None:
     # A stated height spares matplotlib measuring everything in the panel.
     axis.set_title(text, y=1.02, fontsize=11)
 
 
 def sizes(labels: np.ndarray) -> bytes:
     counts = np.bincount(labels)
-    figure, (axis,) = _chart(1)
+    figure, (axis,) = chart(1)
     axis.stairs(
         *np.histogram(counts[counts > 0], min(40, len(counts)), (0, counts.max())), fill=True
     )
     axis.set(xlabel="nodes in a parcel", ylabel="parcels")
     axis.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    _title(axis, "sizes")
+    title(axis, "sizes")
     return as_png(figure)
 
 
 def scales(rows: list[dict], chosen: float) -> bytes:
     keys = "n_parcels", "local_dcbc", "local_dcbc_low", "local_dcbc_high"
     counts, *bands = np.array([[row[k] for k in keys] for row in rows], float).T
-    figure, (axis,) = _chart(1)
+    figure, (axis,) = chart(1)
     axis.fill_between(np.log2(counts), *bands[1:], alpha=0.25)
     axis.plot(np.log2(counts), bands[0], ".-")
     axis.axvline(np.log2(chosen), color="#999999", linestyle=":")
     axis.set_xticks(np.log2(counts), [f"{count:,.0f}" for count in counts])
     axis.set(xlabel="number of parcels")
-    _title(axis, "held-out local DCBC")
+    title(axis, "held-out local DCBC")
     return as_png(figure)
 
 
 def traces(values: Mapping[str, np.ndarray]) -> bytes:
-    figure, axes = _chart(2)
+    figure, axes = chart(2)
     titles = {"log_posterior": "log posterior, below its highest", "n_parcels": "number of parcels"}
-    for axis, (name, title) in zip(axes, titles.items(), strict=True):
+    for axis, (name, words) in zip(axes, titles.items(), strict=True):
         trace = values[name] - (values[name].max() if name == "log_posterior" else 0)
         axis.plot(np.arange(1, trace.shape[1] + 1), trace.T, linewidth=1.2)
         axis.set(xlabel="sweep")
         axis.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-        _title(axis, title)
+        title(axis, words)
     return as_png(figure)
 
 
-def connectivity(timecourses: np.ndarray) -> bytes:
-    """Show the parcels' correlations, with similar parcels next to each other."""
-    step = -(-len(timecourses) // _MOST_PARCELS_DRAWN)
-    series = timecourses[::step] - timecourses[::step].mean(axis=1, keepdims=True)
-    series /= np.maximum(np.linalg.norm(series, axis=1, keepdims=True), 1e-12)
-    matrix = series @ series.T
-    order = leaves_list(
-        linkage(np.maximum(1 - matrix[np.triu_indices(len(matrix), 1)], 0), "average")
-    )
-    figure = Figure((5.2, 4.4), DPI)
-    axis = figure.add_axes((0.02, 0.08, 0.76, 0.9))
-    image = axis.imshow(matrix[np.ix_(order, order)], cmap="RdBu_r", vmin=-1, vmax=1)
-    shown = "parcels" if step == 1 else f"one parcel in {step}"
-    axis.set(xticks=[], yticks=[], xlabel=f"{shown}, sorted by similarity")
-    figure.colorbar(
-        image, figure.add_axes((0.82, 0.08, 0.04, 0.88)), label="correlation", ticks=[-1, 0, 1]
-    )
+class Order(NamedTuple):
+    """The `rows` of a matrix to draw, and the name of each one's block, if there are blocks."""
+
+    rows: np.ndarray
+    blocks: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls, connectome: np.ndarray, names: Sequence[str], networks: Sequence[str | None] | None
+    ) -> "Order":
+        """Go by network; else as they come, if they are few; else put like parcels together."""
+        step = -(-len(names) // _MOST_PARCELS_DRAWN)
+        if networks or len(names) <= MOST_NAMED:
+            blocks = np.array([name or "other" for name in networks or names], object)
+            rows = np.argsort(blocks, kind="stable") if networks else np.arange(len(names))
+            return cls(rows[::step], blocks[rows[::step]])
+        shown = np.nan_to_num(connectome[::step, ::step])
+        distances = np.maximum(1 - shown[np.triu_indices(len(shown), 1)], 0)
+        return cls(step * leaves_list(linkage(distances, "average")), None)
+
+
+def connectivity(
+    matrix: np.ndarray, order: Order, label: str = "correlation", limit: float = 1
+) -> bytes:
+    figure = Figure((7.2, 6), DPI)
+    axis = figure.add_axes((0.2, 0.22, 0.63, 0.76))
+    image = axis.imshow(matrix[np.ix_(order.rows, order.rows)], "RdBu_r", vmin=-limit, vmax=limit)
+    axis.set(xticks=[], yticks=[])
+    if order.blocks is None:
+        axis.set_xlabel("parcels, sorted by similarity")
+    elif (
+        len(starts := np.flatnonzero(order.blocks != np.r_[[None], order.blocks[:-1]])) > MOST_NAMED
+    ):
+        axis.set_xlabel("parcels, sorted by region")
+    else:
+        middles = (starts + np.r_[starts[1:], len(order.rows)] - 1) / 2
+        axis.set_yticks(middles, as_labels(order.blocks[starts]), fontsize=8)
+        axis.set_xticks(middles, as_labels(order.blocks[starts]), fontsize=8, rotation=90)
+        for draw in (axis.hlines, axis.vlines) if len(starts) < len(order.rows) else ():
+            draw(starts[1:] - 0.5, -0.5, len(order.rows) - 0.5, "black", linewidth=0.5)
+    bar = figure.add_axes((0.86, 0.22, 0.025, 0.76))
+    figure.colorbar(image, bar, label=label, ticks=[-limit, 0, limit], format="%.2g")
     return as_png(figure)
 
 
-def design(matrix: np.ndarray) -> bytes:
+def design(table: pd.DataFrame) -> bytes:
     """Show volumes × regressors, each on its own scale."""
-    figure, (axis,) = _chart(1, height=4)
-    extent = 0.5, matrix.shape[1] + 0.5, len(matrix), 0
+    figure, matrix = Figure((np.clip(0.2 * table.shape[1] + 1, 5, 10), 5), DPI), table.to_numpy()
+    axis = figure.add_axes((0.12, 0.3, 0.86, 0.62))
     scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-12)
-    axis.imshow(
-        scaled, "gray", vmin=-1, vmax=1, aspect="auto", interpolation="nearest", extent=extent
-    )
-    axis.set(xlabel="column of stat-design_timeseries.tsv", ylabel="kept volume")
-    _title(axis, "the first run's design")
+    axis.imshow(scaled, "gray", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
+    named = np.arange(0, table.shape[1], table.shape[1] // 60 + 1)
+    axis.set_xticks(named, as_labels(table.columns[named]), fontsize=8, rotation=90)
+    axis.set(ylabel="kept volume")
+    title(axis, "the first run's design")
     return as_png(figure)
 
 
 def dice_curves(rows: list[dict]) -> bytes:
     amounts = list(dict.fromkeys(row["data"] for row in rows))
-    figure, axes = _chart(len(amounts), 3, spare=1.5)
+    figure, axes = chart(len(amounts), 3, spare=1.5)
     for axis, amount in zip(axes, amounts, strict=True):
         own = [row for row in rows if row["data"] == amount and row["threshold"] == "top"]
         for arm in dict.fromkeys(row["arm"] for row in own):
@@ -135,7 +175,7 @@ def dice_curves(rows: list[dict]) -> bytes:
             yticks=[0, 0.5, 1],
         )
         axis.xaxis.set_major_formatter(PercentFormatter(1, 0))
-        _title(
+        title(
             axis,
             "all of each half"
             if amount == "all"

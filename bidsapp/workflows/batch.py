@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from bidsapp import runtime
-from bidsapp.bids.inputs.atlas import suits
+from bidsapp.bids.atlases.choice import suits
 from bidsapp.bids.inputs.discovery import find_tasks, select_subjects, some, subjects_in
 from bidsapp.bids.inputs.events import find_raw_dataset, only_for_the_glm
 from bidsapp.bids.inputs.filters import Filters
@@ -21,6 +21,7 @@ from bidsapp.workflows.execution.resources import available_cores, require_memor
 from bidsapp.workflows.group.consensus import ConsensusJob
 from bidsapp.workflows.group.hierarchical import HierarchicalJob
 from bidsapp.workflows.group.joint import JointJob
+from bidsapp.workflows.group.networks import NetworksJob
 from bidsapp.workflows.group.results import cohorts, find_results
 from bidsapp.workflows.group.shared_labels import SharedLabelsJob
 from bidsapp.workflows.pages import write_page
@@ -28,6 +29,8 @@ from bidsapp.workflows.participant.adaptation import AdaptationJob
 from bidsapp.workflows.participant.glm_plan import conditions_of, plan_glms
 from bidsapp.workflows.participant.job import ParticipantJob
 from bidsapp.workflows.participant.plan import Plan, plan_task
+
+_GROUP_JOBS = {"consensus": ConsensusJob, "hierarchical": HierarchicalJob, "networks": NetworksJob}
 
 
 @dataclass
@@ -89,9 +92,9 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
 def _plans(
     config: Config, subjects: list[str], outcome: Outcome, model: StatsModel | None = None
 ) -> dict[str, list[Plan]]:
-    selection, unmatched = config.selection, {}
+    selection, unmatched, atlas = config.selection, {}, config.atlas
     filters = Filters.of(selection, (model.path, model.selection) if model else None)
-    suitability = partial(suits, config.atlas) if config.atlas else lambda _: 0
+    suitability = partial(suits, atlas, config.output_dir) if atlas else lambda _: 0
     plans: dict[str, list[Plan]] = {}
     for subject in subjects:
         with outcome.isolating(f"sub-{subject}"):
@@ -123,11 +126,8 @@ def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> 
     for subject, own in plans.items():
         with outcome.isolating(f"sub-{subject}"):
             for plan, glm_plan in zip(own, plan_glms(own, config, conditions, model), strict=True):
-                if config.atlas:
-                    jobs.append(AdaptationJob.of(config, plan, glm_plan))
-                    continue
-                entities = plan.entities | {"seg": config.model.label}
-                jobs.append(ParticipantJob(config, entities, plan.notes, plan, glm_plan))
+                kind = AdaptationJob if config.atlas else ParticipantJob
+                jobs.append(kind.of(config, plan, glm_plan))
     return jobs
 
 
@@ -142,7 +142,7 @@ def _consensus_jobs(config: Config, subjects: list[str], outcome: Outcome) -> li
     results = [one for one in results if one.space.is_shared] or results
     adapted = [one for one in results if one.settings["method"] == "individual"]
     own = cohorts([one for one in results if one.settings["method"] != "individual"], config.model)
-    kind = HierarchicalJob if config.group_method == "hierarchical" else ConsensusJob
+    kind = _GROUP_JOBS[config.group_method]
     for job, cohort in [
         *((kind, one) for one in own),
         *((SharedLabelsJob, one) for one in cohorts(adapted, ModelConfig())),

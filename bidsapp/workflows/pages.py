@@ -6,12 +6,11 @@ from typing import Any
 import pandas as pd
 
 from bidsapp.bids.names import file_stem
-from bidsapp.bids.outputs.storage import locked, read_record, write_atomically
+from bidsapp.bids.outputs.storage import locked, read_record, record_paths, write_atomically
 from bidsapp.errors import DataError
 from bidsapp.reports.page import render_page
 from bidsapp.reports.participants import participant_rows
 from bidsapp.workflows.execution.progress import log
-from bidsapp.workflows.group.results import record_paths
 
 
 def _records(root: Path, folder: str) -> list[dict[str, Any]]:
@@ -55,13 +54,14 @@ def write_page(root: Path, subject: str | None) -> Path:
         records = _records(root, name if subject else "tpl-*")
         comparison = _evaluations(records)
         everyone = [] if subject else _records(root, "sub-*")
+        likeness = {k: v for one in records for k, v in one["Summary"].get("likeness", {}).items()}
         page = render_page(
             name,
             root,
             records,
             comparison.to_dict("records"),
             _side_by_side(everyone),
-            participant_rows(everyone),
+            participant_rows(everyone, likeness),
         )
         _replace_if_changed(root / f"{name}.html", page.encode(errors="replace"))
     return root / f"{name}.html"

@@ -130,12 +130,13 @@ def test_neighbouring_parcels_differ_in_colour(graph, rng):
 def test_the_participants_table_flags_outliers():
     def record(number, motion):
         runs = [{"Volumes": 100, "DroppedVolumes": [], "MeanFramewiseDisplacement": motion}]
+        runs[0]["RepetitionTime"] = 2
         return {
             "Entities": {"sub": str(number)},
             "Summary": {"runs": runs, "n_parcels": 50 + number, "notes": []},
         }
 
-    rows = participant_rows([record(*pair) for pair in enumerate([0.1, 0.12, 0.9, 0.11, 0.08])])
+    rows = participant_rows([record(*pair) for pair in enumerate([0.1, 0.12, 0.9, 0.11, 0.08])], {})
     assert [row["outlying"] for row in rows] == [[], [], ["motion"], [], []]
 
 

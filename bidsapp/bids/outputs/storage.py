@@ -135,6 +135,13 @@ def read_record(path: Path) -> dict[str, Any]:
     return record
 
 
+def record_paths(root: Path, folder: str) -> list[Path]:
+    patterns = (f"{folder}/func/*{RECORD_SUFFIX}", f"{folder}/*/func/*{RECORD_SUFFIX}")
+    return sorted(
+        path for pattern in patterns for path in root.glob(pattern) if path.name[0] != "."
+    )
+
+
 def missing_files(root: Path, record: dict[str, Any]) -> list[str]:
     return [name for name in record["Files"] if not (root / name).is_file()]
 

@@ -1,19 +1,25 @@
-"""A participant's parcels as the posterior under an atlas."""
+"""A participant's parcels under an atlas.
+
+Two fits share one model. The first is calibrated, and gives `confidence`. Labels hold better in new
+data if the data count for more than that, and neighbours hold each other back; the second does so.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import logsumexp, softmax
 
 from bidsapp.arrays import unit_rows
+from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator, pieces
+from bidsapp.models.atlas.connectome import cores, trust_in
 from bidsapp.models.atlas.coupled_model import CoupledAdaptation, shrunk_precision
-from bidsapp.models.atlas.kernels import neighbour_sums
 from bidsapp.models.atlas.learning import given_weight, learned
 from bidsapp.models.atlas.options import AdaptationOptions
-from bidsapp.models.atlas.posterior import MeanField
+from bidsapp.models.atlas.posterior import MeanField, damp_patterns, likest_parcels
 from bidsapp.models.atlas.prior import AtlasPrior, tidied
 from bidsapp.models.core.base import Model
 from bidsapp.models.core.problem import Estimate, Problem
@@ -33,12 +39,14 @@ from bidsapp.runtime import Snapshot, map_threads
 _REACH = 8
 # A parcel keeps this share of its size in the atlas, unless its nodes' odds against it pass e⁵.
 _LEAST_SHARE, _STRONG_EVIDENCE = 0.25, 5.0
-# Nats by which another parcel must beat the atlas's, so that ties and noise change no label.
-_LOYALTY = 0.5
-_SMOOTHING_STEPS = 8
 # The posterior takes the parcels' time courses as known, which holds less the more nodes have left
 # the atlas's parcels. For `confidence`, its power falls from 1 by this much times their share.
 _DOUBT = 0.75
+# For labels: the factor on the learned weight of the data, and the smoothness. Networks are many
+# steps wide, so their boundaries would wander far more between scans than those of parcels.
+_FOR_PARCELS, _FOR_NETWORKS, _HIGHEST_WEIGHT = (6.5, 1.0), (1.8, 1.8), 2.5
+# The prior that an atlas of probabilities leaves for distant parcels, in all.
+_DISTANT_ROOM = 0.3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,11 +58,26 @@ class AdaptationChain(Chain):
 
 
 class Learned(NamedTuple):
-    """`atlas` is the unblurred one, nodes × candidates. `displacement` is in steps."""
+    """What is learned before the labels are.
+
+    Attributes
+    ----------
+    model, start
+        The model for labels, and its first shares, nodes × candidates.
+    posterior : nodes × parcels matrix
+        The calibrated probabilities, under the data's `weight`.
+    displacement
+        How far the boundaries lie from the atlas's, in steps.
+    trust
+        The share that the connectome takes from the posterior's parcels; see `connectome.py`.
+    """
 
     model: MeanField
-    atlas: np.ndarray
+    start: np.ndarray
+    posterior: sparse.csr_matrix
+    weight: float
     displacement: float
+    trust: float
 
 
 class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
@@ -67,36 +90,55 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
         assert problem.atlas is not None
         self.names, rows = np.unique(problem.atlas, return_inverse=True)
         self.atlas = rows.astype(np.int32)
-        in_pieces = count_parcels(pieces(self.graph, self.atlas)) > 2 * len(self.names)
-        self.may_scatter = in_pieces or problem.atlas_probabilities is not None
+        self.are_networks = _are_networks(self.graph, self.atlas)
+        self.may_scatter = self.are_networks or problem.atlas_probabilities is not None
 
     def calibrate(self) -> Learned:
         problem, options, coupling = self.problem, self.options, None
         given, reach = problem.atlas_probabilities, options.max_shift or _REACH
         matrix = indicator(self.atlas).T.tocsr() if given is None else given[:, self.names]
         fixed_prior = given is None and options.atlas_weight is not None
+        anywhere = self.may_scatter and options.max_shift is None and not fixed_prior
         if fixed_prior:
             prior = AtlasPrior.of_labels(self.graph, self.atlas, reach, options.atlas_weight or 0)
         else:
-            anywhere = self.may_scatter and options.max_shift is None
             prior = AtlasPrior.around(self.graph, self.atlas, matrix, reach, anywhere)
         if problem.atlas_covariance is not None:
             coupling = shrunk_precision(problem.atlas_covariance[np.ix_(self.names, self.names)])
         noise, atlas = SpatialNoise.of(problem.runs, self.graph), prior.of_candidates(matrix)
-        model = MeanField(
-            unit_rows(concatenate(problem.runs)), self.graph, prior, noise, 1, coupling
-        )
+        data = unit_rows(concatenate(problem.runs))
+        model = MeanField(data, self.graph, prior, noise, 1, coupling)
         weight = options.data_weight or given_weight(model, self.atlas)
-        model, displacement = learned(model, atlas, weight, fixed_prior)
-        return Learned(model, atlas, displacement)
+        model, halves, displacement = learned(model, atlas, weight, fixed_prior)
+
+        shares = (halves[0] + halves[1]) / 2
+        logs = model.log_posterior(shares, model.log_likelihoods(shares))
+        moved = 1 - np.mean(np.sum(np.minimum(softmax(logs, axis=1), atlas), axis=1))
+        posterior = prior.matrix(softmax((1 - _DOUBT * moved) * logs, axis=1))
+        trust = trust_in(posterior, data, [half - atlas for half in halves])
+        labelling = self._for_labels(model, posterior if anywhere else None)
+        start = labelling.prior.of_candidates(matrix if self.are_networks else posterior)
+        return Learned(labelling, start, posterior, model.weight, displacement, trust)
+
+    def _for_labels(self, model: MeanField, posterior: sparse.csr_matrix | None) -> MeanField:
+        """Return the second model. With a `posterior`, parcels may claim distant nodes."""
+        factor, smoothness = _FOR_NETWORKS if self.are_networks else _FOR_PARCELS
+        weight = self.options.data_weight or min(factor * model.weight, _HIGHEST_WEIGHT)
+        smoothness = smoothness if self.options.smoothness is None else self.options.smoothness
+        data, prior = model.data, model.prior
+        if self.problem.runs[0].times is not None:
+            data = damp_patterns(data)
+        if posterior is not None and not self.are_networks:
+            prior = prior.with_distant(likest_parcels(data, posterior), _DISTANT_ROOM)
+        return MeanField(data, self.graph, prior, None, weight, model.coupling, smoothness)
 
     def initialise(self, calibration: Learned, chains: range) -> list[AdaptationChain]:
-        """Start the first chain from the atlas, and any others from draws of the prior."""
+        """Start any chains after the first from draws of the prior."""
         prior, history = calibration.model.prior, empty_history(self.graph.n_nodes)
         return [
             AdaptationChain(
                 labels=_drawn(prior, prior.probabilities, self.problem.rng(0, chain)),
-                shares=None if chain else calibration.atlas,
+                shares=None if chain else calibration.start,
                 **history,
             )
             for chain in chains
@@ -110,41 +152,37 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
         return map_threads(step, states, self.problem.rngs(1, number, count=len(states)))
 
     def _labels(self, prior: AtlasPrior, logs: np.ndarray) -> np.ndarray:
-        """Choose labels from the log posterior, with a say for the neighbours and the atlas."""
+        """Take the likeliest labels, as far as they leave every parcel its share."""
         at_home = prior.parcels == self.atlas[:, None]
-        own = smoothed = logs + np.float32(_LOYALTY) * at_home
-        for _ in range(_SMOOTHING_STEPS):
-            agreeing = neighbour_sums(self.graph, prior, softmax(smoothed, axis=1))
-            smoothed = own + np.float32(self.options.smoothness) * agreeing
         strays = self.options.stray_pieces
         remove = strays == "remove" or (strays == "auto" and not self.may_scatter)
         fewest = _LEAST_SHARE * np.bincount(self.atlas)
         for _ in range(int(2 * _STRONG_EVIDENCE) + 1):
-            labels = tidied(self.graph, prior.chosen(smoothed.argmax(axis=1)), self.atlas, remove)
+            labels = tidied(self.graph, prior.chosen(logs.argmax(axis=1)), self.atlas, remove)
             if not (shrunk := np.bincount(labels) < fewest).any():
                 break
-            smoothed = smoothed + np.float32(0.5) * (at_home & shrunk[prior.parcels])
+            logs = logs + np.float32(0.5) * (at_home & shrunk[prior.parcels])
         return labels
 
     def summarise(self, calibration: Learned, states: list[AdaptationChain]) -> Estimate:
         model, prior = calibration.model, calibration.model.prior
-        fits = [model.log_likelihoods(_shares_of(prior, chain)) for chain in states]
-        logs = model.log_posterior(np.mean(fits, axis=0))
-        labels = self._labels(prior, logs)
-        moved = 1 - np.mean(np.sum(np.minimum(softmax(logs, axis=1), calibration.atlas), axis=1))
-        shares = softmax((1 - _DOUBT * moved) * logs, axis=1)
-        confidence = np.sum(shares, axis=1, where=prior.parcels == labels[:, None])
+        shares = np.mean([_shares_of(prior, chain) for chain in states], axis=0)
+        labels = self._labels(prior, model.log_posterior(shares, model.log_likelihoods(shares)))
+        confidence = np.asarray(calibration.posterior[np.arange(len(labels)), labels]).ravel()
         return Estimate(
             self.names[labels],
             self.names[samples_of(states)],
             traces_of(states),
             fitted={
                 "covariance": "not used" if model.coupling is None else "the atlas's",
-                "data_weight": model.weight,
-                "noise_inflation": 1 / model.weight,
+                "data_weight": calibration.weight,
+                "noise_inflation": 1 / calibration.weight,
+                "label_weight": model.weight,
                 "share_relabelled": float(np.mean(labels != self.atlas)),
                 "displacement": calibration.displacement,
+                "connectome_weight": calibration.trust,
             },
+            cores=indicator(self.names) @ cores(calibration.posterior, self.atlas),
             node_maps={"confidence": np.clip(confidence, 0, 1)},
         )
 
@@ -154,6 +192,13 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
             {"labels": one["labels"]} | empty_history(self.graph.n_nodes) for one in snapshot.chains
         ]
         return replace(snapshot, n_finished=0, chains=chains)
+
+
+def _are_networks(graph: Graph, labels: np.ndarray) -> bool:
+    """Tell whether labels come in more pieces than two hemispheres and some specks would give."""
+    piece, largest = pieces(graph, labels), np.zeros(count_parcels(labels), int)
+    np.maximum.at(largest, labels, np.bincount(piece)[piece])
+    return count_parcels(piece) > 2 * len(largest) and largest.sum() < 0.8 * len(labels)
 
 
 def _drawn(prior: AtlasPrior, shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -174,7 +219,7 @@ def _step(
 ) -> AdaptationChain:
     shares = _shares_of(model.prior, chain)
     log_likelihoods = model.log_likelihoods(shares)
-    score = np.sum(logsumexp(model.log_posterior(log_likelihoods), axis=1), dtype=float)
+    score = np.sum(logsumexp(model.log_posterior(shares, log_likelihoods), axis=1), dtype=float)
     shares = model.stepped(shares, log_likelihoods)
     labels = _drawn(model.prior, shares, rng) if sampled else chain.labels
     samples = np.vstack([chain.samples, labels])[-SAMPLES_PER_CHAIN:] if sampled else chain.samples

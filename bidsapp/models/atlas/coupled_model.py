@@ -124,7 +124,7 @@ class CoupledAdaptation(Model[AdaptationOptions, CoupledSampler, CoupledChain]):
             _prior_precision(parcel_means(data, atlas), group),
             self.graph,
             candidates_near(self.graph, atlas, options.max_shift or 1, options.atlas_weight or 0),
-            options.smoothness,
+            options.smoothness or 0,
             1 / Probes(self.graph).spatial_inflation(data, atlas),
             problem.n_sweeps,
         )

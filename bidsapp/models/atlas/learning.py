@@ -35,6 +35,7 @@ def given_weight(model: MeanField, labels: np.ndarray) -> float | None:
 
     Parcels' means follow such noise too, in both halves alike, and would pass for signal.
     """
+    assert model.noise
     if model.noise.shows_signal or marks_boundaries(model.data, model.graph, labels):
         return None
     return _LOWEST_WEIGHT
@@ -99,11 +100,14 @@ class Blurs:
 
 def learned(
     model: MeanField, atlas: np.ndarray, weight: float | None, fixed_prior: bool
-) -> tuple[MeanField, float]:
+) -> tuple[MeanField, list[np.ndarray], float]:
     """Fit both halves from `atlas` (nodes × candidates), and learn what is not given on the way.
 
-    Returns the model with that weight and prior, and the root mean square displacement in steps.
+    Returns the model with that weight and prior, each half's shares, and the root mean square
+    displacement in steps.
     """
+    assert model.noise
+    inflation = model.noise.inflation
     blurs, halves, shares = Blurs(model, atlas), model.halves(), [atlas, atlas]
     posterior = softmax(blurs.log_hyperprior)
     model = model if fixed_prior else replace(model, prior=blurs.prior(posterior))
@@ -111,7 +115,7 @@ def learned(
         first, second = map(MeanField.log_likelihoods, halves, shares)
         model = replace(model, weight=weight or predictive_weight(model, first, second))
         if not fixed_prior:
-            posterior = blurs.posterior(model.weight * (first + second), model.noise.inflation)
+            posterior = blurs.posterior(model.weight * (first + second), inflation)
             model = replace(model, prior=blurs.prior(posterior))
         shares = list(map(model.stepped, shares, (first, second)))
-    return model, float(np.sqrt(posterior.sum(axis=1) @ _SPREADS))
+    return model, shares, float(np.sqrt(posterior.sum(axis=1) @ _SPREADS))

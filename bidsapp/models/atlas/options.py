@@ -9,7 +9,7 @@ from bidsapp.models.core.options import Count, Number, Preset
 @dataclass(frozen=True)
 class AdaptationOptions:
     max_shift: Annotated[int | None, Count(1, 50)] = None
-    smoothness: Annotated[float, Number(0, 100)] = 0.3
+    smoothness: Annotated[float | None, Number(0, 100)] = None
     atlas_weight: Annotated[float | None, Number(0, 100)] = None
     data_weight: Annotated[float | None, Number(1e-6, 100)] = None
     stray_pieces: Literal["auto", "keep", "remove"] = "auto"
@@ -22,3 +22,4 @@ class HierarchyOptions:
     n_passes: Annotated[int, Count(1, 1000)] = 6
     max_shift: Annotated[int, Count(1, 50)] = 4
     min_parcel_size: Annotated[int | None, Count()] = None
+    networks: bool = False

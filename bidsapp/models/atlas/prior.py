@@ -96,7 +96,7 @@ class AtlasPrior(NamedTuple):
     def of_candidates(self, matrix: sparse.csr_matrix) -> np.ndarray:
         """Turn nodes × parcels into nodes × candidates, with rows that sum to 1."""
         values = matrix[np.arange(len(self.parcels))[:, None], self.parcels].toarray()
-        values *= self.probabilities > 0
+        values = (values + 1e-9) * (self.probabilities > 0)
         return (values / values.sum(axis=1, keepdims=True)).astype(np.float32)
 
     def softened(self, probabilities: np.ndarray, room: float = _LEAST_ROOM) -> "AtlasPrior":
@@ -104,6 +104,11 @@ class AtlasPrior(NamedTuple):
         offered = self.probabilities > 0
         even = offered / offered.sum(axis=1, keepdims=True, dtype=np.float32)
         return self._replace(probabilities=(1 - room) * probabilities + room * even)
+
+    def with_distant(self, parcels: np.ndarray, room: float) -> "AtlasPrior":
+        """Add `parcels` (nodes × a few) as candidates, as if `room` were spread over them all."""
+        extra = self._replace(parcels=parcels).matrix(np.full(parcels.shape, room / self.n_parcels))
+        return self._likeliest(self.matrix(self.probabilities) + extra)
 
     def matrix(self, values: np.ndarray) -> sparse.csr_matrix:
         """Turn one value per candidate into nodes × parcels."""

@@ -53,7 +53,8 @@ class Problem(Generic[Options]):
 class Estimate:
     """A method's labels and by-products; see `Parcellation` for their meaning.
 
-    `posterior(run number, labels)` gives the mean and SD of that run's time courses. The
+    `posterior(run number, labels)` gives the mean and SD of that run's time courses. `cores`
+    is parcels × nodes: weights for the series that an adapted atlas's connectome is made of. The
     traces have converged once they rise by less than `tolerance` nats per node and sweep.
     """
 
@@ -66,6 +67,7 @@ class Estimate:
     connectivity: np.ndarray | None = None
     posterior: Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     predictor: Any = None
+    cores: Any = None
     tolerance: float = TOLERANCE
 
     @classmethod

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from bidsapp.arrays import add_rows, row_chunks
 from bidsapp.graph.labels import count_parcels
@@ -72,6 +73,15 @@ class Run:
         for rows, chunk in self.chunks():
             add_rows(chunk, labels[rows], sums)
         return sums
+
+    def means(self, weights: sparse.spmatrix) -> np.ndarray:
+        """Return the z-scored nodes' means under parcels × nodes weights; NaN without any."""
+        columns, totals = sparse.csc_matrix(weights), np.asarray(weights.sum(axis=1))
+        sums = np.zeros((len(totals), self.n_volumes))
+        for rows, chunk in self.chunks():
+            used = np.unique(columns[:, rows].indices)
+            sums[used] += columns[:, rows][used] @ chunk
+        return (sums / np.where(totals, totals * self.weight**0.5, np.nan)).astype(np.float32)
 
     def volume_squares(self) -> np.ndarray:
         """Return the sum of squares over nodes, for each volume."""

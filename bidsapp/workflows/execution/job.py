@@ -59,6 +59,10 @@ def cleaning_settings(config: Config) -> dict[str, Any]:
     return {f"cleaning.{key}": value for key, value in asdict(config.cleaning).items()}
 
 
+def naming_settings(config: Config) -> dict[str, Any]:
+    return {"name_by": Path(config.name_by).name} if config.name_by else {}
+
+
 def defaulted_settings(config: Config) -> set[str]:
     """Name the settings that a command leaves to their defaults."""
     model = config.model
@@ -113,7 +117,7 @@ class Job(ABC):
         return defaulted_settings(self.config)
 
     def later_sources(self) -> list[Path]:
-        """Return those of the sources that release 0.1.0 did not read for the same command."""
+        """Return the sources that an earlier release may not have read for the same command."""
         return []
 
     @abstractmethod

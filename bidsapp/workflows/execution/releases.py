@@ -87,7 +87,7 @@ class Provenance:
     version, model_revision
         The release, and the `Method.revision` of its model.
     later_inputs
-        The inputs that release 0.1.0 did not read, so that its results cannot list them.
+        The inputs that an earlier release may not have read, so that its results cannot list them.
     """
 
     settings: dict[str, Any]
@@ -131,7 +131,8 @@ class Provenance:
             for key in stored.chosen | self.chosen
             if (old := stored.settings.get(key)) != (new := self.settings.get(key))
         ]
-        inputs = self._inputs_0_1 if stored.version == "0.1.0" else self.inputs
+        unread = self.later_inputs - stored.inputs.keys() if stored.version != self.version else ()
+        inputs = {name: digest for name, digest in self.inputs.items() if name not in unread}
         names = sorted(inputs.keys() | stored.inputs.keys())
         return changes + [
             f"{name} changed" for name in names if inputs.get(name) != stored.inputs.get(name)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from bidsapp.bids.inputs.discovery import some
-from bidsapp.config import Config
+from bidsapp.config import Config, ModelConfig
 from bidsapp.errors import BayesparcError, DataError, MissingInputError
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.graph.adjacency import Graph
@@ -26,7 +26,7 @@ from bidsapp.models.atlas.pooled import reduced_width
 from bidsapp.models.core.runs import Run
 from bidsapp.models.registry import find_method
 from bidsapp.reports.corrections import known_faults
-from bidsapp.workflows.execution.job import given_files, requested_count
+from bidsapp.workflows.execution.job import requested_count
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, group_entities
@@ -96,11 +96,7 @@ class ConsensusJob(GroupJob):
     def of(cls, config: Config, cohort: list[ParticipantResult], expected: list[str]) -> Self:
         results, notes, grid = checked_cohort(config, cohort, expected)
         first, subjects = results[0], [result.subject for result in results]
-        model, theirs = replace(config.model, method=first.settings["method"]), first.settings
-        if not (model.n_parcels or model.parcel_size):
-            model = replace(
-                model, n_parcels=theirs["n_parcels"], parcel_size=theirs.get("parcel_size")
-            )
+        model = cls.scaled(replace(config.model, method=first.settings["method"]), first)
         entities = group_entities(
             first.space,
             first.record["Entities"]["task"],
@@ -111,6 +107,14 @@ class ConsensusJob(GroupJob):
             replace(config, model=model), entities, notes, first.space, grid, subjects, results
         )
 
+    @staticmethod
+    def scaled(model: ModelConfig, first: ParticipantResult) -> ModelConfig:
+        """Take the participants' scale, unless the command sets one."""
+        if model.n_parcels or model.parcel_size:
+            return model
+        theirs = first.settings
+        return replace(model, n_parcels=theirs["n_parcels"], parcel_size=theirs.get("parcel_size"))
+
     def settings(self) -> dict[str, Any]:
         model = self.config.model
         return {
@@ -120,14 +124,14 @@ class ConsensusJob(GroupJob):
             "min_parcel_size": model.options.get("min_parcel_size"),
             "seed": model.seed,
             "split_half": self.config.split_half,
-            **self.test_settings(),
+            **self.summary_settings(),
             **({"parcel_size": model.parcel_size} if model.parcel_size else {}),
             **({"mask": "gm"} if self.config.grey_matter else {}),
         }
 
     def sources(self) -> list[Path]:
         ensembles = [m.root / name for m in self.results for name in m.summary["ensemble"]]
-        return [*ensembles, *(result.path for result in self.results), *given_files(self.config)]
+        return ensembles + super().sources()
 
     def memory_mb(self) -> int:
         n_nodes = max(result.summary["n_nodes"] for result in self.results)

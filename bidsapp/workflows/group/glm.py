@@ -14,6 +14,7 @@ from bidsapp.glm.maps import Maps, group_map
 from bidsapp.glm.model import second_level
 from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test, prediction_rows
 from bidsapp.glm.thresholds import Thresholding
+from bidsapp.workflows.group import measures
 from bidsapp.workflows.group.results import ParticipantResult
 from bidsapp.workflows.staging.statmaps import DICE, PREDICTION
 
@@ -112,16 +113,6 @@ def voxel_z_maps(results: list[ParticipantResult], sites: np.ndarray) -> np.ndar
     )
 
 
-def _read_maps(
-    results: list[ParticipantResult], label: str, arm: str, stat: str, sites: np.ndarray
-) -> np.ndarray:
-    """Return nodes × participants, with NaN where one has no data."""
-    files = (result.open(result.summary["glm"][label]["arms"][arm][stat]) for result in results)
-    values = np.hstack([grid.read(sites) for grid in files])
-    values[values == 0] = np.nan
-    return values
-
-
 def second_level_maps(
     results: list[ParticipantResult], sites: np.ndarray, test: Thresholding, notes: list[str]
 ) -> tuple[Maps, dict[str, dict]]:
@@ -141,9 +132,9 @@ def second_level_maps(
                 "with the same contrast under that name."
             )
             continue
-        one = group_map(_read_maps(having, label, arm, "effect", sites), test)
+        one = group_map(measures.maps(having, label, arm, "effect", sites), test)
         if all("percent" in result.summary["glm"][label]["arms"][arm] for result in having):
-            percents = _read_maps(having, label, arm, "percent", sites)
+            percents = measures.maps(having, label, arm, "percent", sites)
             one = replace(one, percent=second_level(list(percents.T)).size)
         maps.setdefault(label, {})[arm] = one
         flipped = test.can_reach(test.n_flips(len(having)))

@@ -28,17 +28,19 @@ def _runs_of(result: ParticipantResult, config: Config, grid: Grid, sites: np.nd
 @dataclass
 class HierarchicalJob(ConsensusJob):
     @property
-    def _options(self) -> HierarchyOptions:
+    def options(self) -> HierarchyOptions:
         return checked_options(
-            "--group-method hierarchical", HierarchyOptions, self.config.model.options
+            f"--group-method {self.config.group_method}",
+            HierarchyOptions,
+            self.config.model.options,
         )
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | asdict(self._options)
+        return super().settings() | asdict(self.options)
 
     def defaulted(self) -> set[str]:
         return super().defaulted() | (
-            asdict(self._options).keys() - self.config.model.options.keys()
+            asdict(self.options).keys() - self.config.model.options.keys()
         )
 
     def memory_mb(self) -> int:
@@ -51,8 +53,11 @@ class HierarchicalJob(ConsensusJob):
         )
         return max(super().memory_mb(), fit_memory_mb(n_nodes, columns, copies=1))
 
+    def start(self) -> BuiltAtlas:
+        return super().build()
+
     def build(self) -> BuiltAtlas:
-        start = super().build()
+        start = self.start()
         sources = [
             partial(_runs_of, result, self.config, self.grid, start.sites)
             for result in self.results
@@ -63,7 +68,7 @@ class HierarchicalJob(ConsensusJob):
         learned = []
         for part, (chosen, labels) in parts.items():
             with self.fitting(part):
-                learned.append(learn_atlas(chosen, start.geometry.graph, labels, self._options))
+                learned.append(learn_atlas(chosen, start.geometry.graph, labels, self.options))
         whole = learned[0]
         return replace(
             start,

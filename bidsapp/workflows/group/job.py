@@ -1,16 +1,19 @@
 """The group level: build an atlas, evaluate it, and summarise the participants' GLMs."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.stats import rankdata
+from sklearn.metrics import adjusted_rand_score
 
+from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.bids.outputs.dataset import describe_atlas
 from bidsapp.bids.outputs.products import Products
 from bidsapp.bids.spaces import Space
@@ -19,13 +22,14 @@ from bidsapp.evaluation.agreement import parcel_consistency
 from bidsapp.evaluation.comparison import compare_halves
 from bidsapp.evaluation.fit import between_participant_correlation
 from bidsapp.evaluation.geometry import Geometry
-from bidsapp.graph.labels import parcel_means
+from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.images.anatomy import anatomy_of
+from bidsapp.images.extents import Extents
 from bidsapp.images.grid import Grid, LabelTable
 from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.atlas.hierarchical import disagreement
 from bidsapp.models.result import Parcellation
-from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.job import Job, given_files, naming_settings
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.group.glm import (
     second_level_maps,
@@ -34,20 +38,24 @@ from bidsapp.workflows.group.glm import (
     voxel_z_maps,
 )
 from bidsapp.workflows.group.pooling import (
+    Connectivity,
     Halves,
     ParcelSeries,
-    covariance,
-    end_to_end,
-    mean_connectivity,
 )
+from bidsapp.workflows.group.reliability import flag_atypical
 from bidsapp.workflows.group.results import ParticipantResult
+from bidsapp.workflows.participant.atlases import Target
 from bidsapp.workflows.participant.load import Dataset
-from bidsapp.workflows.participant.timeseries import MOST_PARCELS_IN_A_MATRIX
 from bidsapp.workflows.staging import publish
 from bidsapp.workflows.staging.illustrate import Illustrated, illustrate
-from bidsapp.workflows.staging.statmaps import stage_maps, thresholding
+from bidsapp.workflows.staging.naming import Naming
+from bidsapp.workflows.staging.statmaps import stage_maps, test_settings, thresholding
 
 _N_RANKED = 10
+_MATRICES = {
+    "covariance": "Covariance of the parcels' mean time series, for `participant --atlas`.",
+    "meancorrelation": "Mean over participants, by Fisher's z, of the parcels' correlations.",
+}
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,16 @@ class BuiltAtlas:
     participant_labels: np.ndarray | None = None
     fitted: dict[str, Any] | None = None
     halves: Halves | None = None
+    networks: dict[str, Any] = field(default_factory=dict)
+
+
+class Findings(NamedTuple):
+    """What the participants' data add to the summary and to the dseg's table, and what to draw."""
+
+    summary: dict[str, Any]
+    columns: dict[str, np.ndarray]
+    connectivity: Connectivity
+    connectome: np.ndarray | None = None
 
 
 def group_entities(space: Space, task: str | None, atlas: str, seg: str) -> dict[str, str | None]:
@@ -105,26 +123,90 @@ class GroupJob(Job):
             f"participants: {' '.join(self.subjects)}",
         ]
 
-    def test_settings(self) -> dict[str, Any]:
-        return {f"glm.{key}": value for key, value in asdict(thresholding(self.config.glm)).items()}
+    def summary_settings(self) -> dict[str, Any]:
+        return test_settings(self.config) | naming_settings(self.config)
 
     def anatomy(self) -> Path | None:
         """Return an image to draw the atlas on."""
         return None
 
+    @cached_property
+    def name_by(self) -> Atlas | None:
+        if not self.config.name_by:
+            return None
+        task, sites = self.entities["task"], np.arange(self.grid.n_sites)
+        target = Target(self.grid, sites, self.space, task, self.config.output_dir)
+        return target.open(self.config.name_by, self.notes)[0]
+
+    def sources(self) -> list[Path]:
+        return [
+            *(result.path for result in self.results),
+            *given_files(self.config),
+            *(self.name_by.sources if self.name_by else ()),
+        ]
+
+    def legend(self, atlas: BuiltAtlas, networks: Sequence[str | None]) -> LabelTable:
+        return atlas.legend or publish.new_legend(atlas.geometry.graph, atlas.labels)
+
     def make(self) -> dict[str, Any]:
         atlas = self.build()
-        geometry = atlas.geometry
         products = Products(self.result, self.entities, self.grid, atlas.sites)
-        legend = atlas.legend or publish.new_legend(geometry.graph, atlas.labels)
-        timecourses, summary, columns = self.examine(atlas, legend)
-        agreement = None
+        extents = Extents.of(self.grid, atlas.sites)
+        naming = Naming.by(self.name_by, atlas.sites, extents)
+        n_parcels = len(atlas.legend.names) if atlas.legend else count_parcels(atlas.labels)
+        networks = naming.columns(atlas.labels, n_parcels) if naming else atlas.networks
+        legend = self.legend(atlas, networks.get("network", ()))
+        found = self.examine(products, atlas, legend, extents)
+        summary, columns, agreement, variability = found.summary, found.columns, None, None
         if "evaluation" in summary:
             agreement = publish.stage_evaluation(products, summary["evaluation"], atlas.half_labels)
         if atlas.participant_labels is not None:
-            columns |= self._stage_individuals(products, atlas, legend)
-        summary |= publish.stage_parcels(products, atlas.labels, atlas.stability, legend, columns)
-        summary |= {"n_samples": len(atlas.samples), "fitted": atlas.fitted or {}}
+            variability = disagreement(atlas.participant_labels)
+            columns = columns | self._stage_individuals(products, atlas, legend, variability)
+        summary |= publish.stage_parcels(
+            products, atlas.labels, atlas.stability, legend, extents, networks, columns
+        )
+        summary |= self._stage_diagnostics(products, atlas, legend, columns)
+        if found.connectivity.n_volumes:
+            matrices = found.connectivity.covariance, found.connectivity.edges.matrix
+            for (stat, words), matrix in zip(_MATRICES.items(), matrices, strict=True):
+                publish.stage_matrix(products, matrix, legend.names, stat, words)
+        summary |= stage_reliability(products, self.results)
+        summary |= stage_prediction(products, self.results)
+        with stage(f"{self.title}: testing the participants' maps"):
+            test = thresholding(self.config.glm)
+            maps, described = second_level_maps(self.results, atlas.sites, test, self.notes)
+        parcel_names = np.array(legend.names)[atlas.labels]
+        summary["glm"] = stage_maps(products, maps, described, atlas.geometry, parcel_names, naming)
+        with stage(f"{self.title}: drawing the report"):
+            drawn = Illustrated(
+                atlas.labels,
+                atlas.stability,
+                legend,
+                atlas.geometry.graph,
+                anatomy_of(self.anatomy(), None, self.notes),
+                found.connectome,
+                networks.get("network"),
+                atlas.fit.traces if atlas.fit else {},
+                maps,
+                agreement=agreement,
+                variability=variability,
+            )
+            summary["figures"] = summary.get("figures", {}) | illustrate(products, drawn, summary)
+        details = {"Participants": self.subjects, "Fitted": summary["fitted"]}
+        products.stage_sidecars(publish.common_metadata(self, self.space, self.grid) | details)
+        describe_atlas(self.config.output_dir, str(self.entities["atlas"]), len(self.subjects))
+        return summary | {
+            "space": asdict(self.space),
+            "participants": self.subjects,
+            "meshes": mesh_sources(self.grid),
+        }
+
+    @staticmethod
+    def _stage_diagnostics(
+        products: Products, atlas: BuiltAtlas, legend: LabelTable, columns: dict[str, np.ndarray]
+    ) -> dict[str, Any]:
+        summary: dict[str, Any] = {"n_samples": len(atlas.samples), "fitted": atlas.fitted or {}}
         if atlas.fit:
             summary |= publish.stage_diagnostics(products, atlas.fit, legend.names)
         if atlas.lifetimes:
@@ -137,61 +219,14 @@ class GroupJob(Job):
             summary["ranking"] = [
                 {"name": legend.names[k]} | {n: c[k] for n, c in columns.items()} for k in best
             ]
-        if timecourses and len(legend.names) <= MOST_PARCELS_IN_A_MATRIX:
-            for stat, matrix, description in (
-                (
-                    "covariance",
-                    covariance,
-                    "Covariance of the parcels' mean time series, for `participant --atlas`.",
-                ),
-                (
-                    "meancorrelation",
-                    mean_connectivity,
-                    "Mean over participants, by Fisher's z, of the parcels' correlations.",
-                ),
-            ):
-                publish.stage_matrix(products, matrix(timecourses), legend.names, stat, description)
-
-        with stage(f"{self.title}: summarising the participants"):
-            summary |= stage_reliability(products, self.results) | stage_prediction(
-                products, self.results
-            )
-            maps, described = second_level_maps(
-                self.results, atlas.sites, thresholding(self.config.glm), self.notes
-            )
-            summary["glm"] = stage_maps(
-                products, maps, described, geometry, np.array(legend.names)[atlas.labels]
-            )
-            drawn = Illustrated(
-                atlas.labels,
-                atlas.stability,
-                legend,
-                geometry.graph,
-                anatomy_of(self.anatomy(), None, self.notes),
-                end_to_end(timecourses) if timecourses else None,
-                atlas.fit.traces if atlas.fit else {},
-                maps,
-                agreement=agreement,
-                variability=None
-                if atlas.participant_labels is None
-                else disagreement(atlas.participant_labels),
-            )
-            summary["figures"] = illustrate(products, drawn, summary)
-        details = {"Participants": self.subjects, "Fitted": summary["fitted"]}
-        products.stage_sidecars(publish.common_metadata(self, self.space, self.grid) | details)
-        describe_atlas(self.config.output_dir, str(self.entities["atlas"]), len(self.subjects))
-        return summary | {
-            "space": asdict(self.space),
-            "participants": self.subjects,
-            "meshes": mesh_sources(self.grid),
-        }
+        return summary
 
     def _stage_individuals(
-        self, products: Products, atlas: BuiltAtlas, legend: LabelTable
+        self, products: Products, atlas: BuiltAtlas, legend: LabelTable, variability: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Stage how the participants' parcels differ, and return a column for the dseg's table."""
         assert atlas.participant_labels is not None
-        variability, n_parcels = disagreement(atlas.participant_labels), len(legend.names)
+        n_parcels = len(legend.names)
         description = "Share of pairs of participants who have a node in different parcels."
         products.probabilities(variability, "variability", description)
         if atlas.probabilities is not None:
@@ -199,12 +234,14 @@ class GroupJob(Job):
         sizes = [
             np.bincount(own[own >= 0], minlength=n_parcels) for own in atlas.participant_labels
         ]
-        table = pd.DataFrame(sizes, columns=legend.names)
-        table.insert(
-            0, "participant_id", [f"sub-{one}" for one in self.subjects], allow_duplicates=True
-        )
+        table = self.by_participant(sizes, legend.names)
         products.table(table, "parcelsizes", "The number of nodes in each participant's parcels.")
         return {"variability": parcel_means(variability[:, None], atlas.labels, n_parcels)[:, 0]}
+
+    def by_participant(self, rows: Sequence[np.ndarray], names: list[str]) -> pd.DataFrame:
+        table, ids = pd.DataFrame(rows, columns=names), [f"sub-{one}" for one in self.subjects]
+        table.insert(0, "participant_id", ids, allow_duplicates=True)
+        return table
 
     def read_each(self, sites: np.ndarray, use: Callable[[Dataset], None]) -> bool:
         """Hand over every participant's data in turn; if some cannot be read, note why."""
@@ -219,10 +256,13 @@ class GroupJob(Job):
         return True
 
     def examine(
-        self, atlas: BuiltAtlas, legend: LabelTable
-    ) -> tuple[list[np.ndarray], dict[str, Any], dict[str, np.ndarray]]:
-        """Return everyone's parcel time courses, the evaluation, and columns for the dseg."""
-        series, summary = ParcelSeries(atlas.labels), {}
+        self, products: Products, atlas: BuiltAtlas, legend: LabelTable, extents: Extents
+    ) -> Findings:
+        """Go through the participants' data."""
+        own = (result.labels("dseg", atlas.sites)[0] for result in self.results)
+        likeness = [adjusted_rand_score(labels, atlas.labels) for labels in own]
+        summary = flag_atypical(self.results, likeness, "parcels", self.notes)
+        series = ParcelSeries(atlas.labels)
         halves = atlas.halves or Halves(atlas.geometry.pairs if self.splits else None)
 
         def use(data: Dataset) -> None:
@@ -231,17 +271,21 @@ class GroupJob(Job):
                 halves.add(data.arrays)
 
         if not self.read_each(atlas.sites, use):
-            return [], {}, self._ranking(atlas, None)
+            return Findings(summary, self._ranking(atlas, None), Connectivity())
         if self.splits:
             with stage(f"{self.title}: comparing with Ward and chance"):
                 scored = []
                 for first in (0, 1):
-                    own = [one for one in self.results if one.subject in self.subjects[first::2]]
-                    scored.append(halves.scored(first, voxel_z_maps(own, atlas.sites)))
+                    half = [one for one in self.results if one.subject in self.subjects[first::2]]
+                    scored.append(halves.scored(first, voxel_z_maps(half, atlas.sites)))
                 name, seed = str(self.entities["seg"]), self.config.model.seed
                 rows = compare_halves(name, atlas.half_labels, scored, atlas.geometry, seed)
-            summary = {"evaluation": rows, "split": "participants"}
-        return series.timecourses, summary, self._ranking(atlas, series)
+            summary |= {"evaluation": rows, "split": "participants"}
+        connectivity = Connectivity()
+        for timecourses in series.timecourses:
+            connectivity.add(timecourses)
+        connectome = connectivity.edges.matrix if connectivity.n_volumes else None
+        return Findings(summary, self._ranking(atlas, series), connectivity, connectome)
 
     def _ranking(self, atlas: BuiltAtlas, pool: ParcelSeries | None) -> dict[str, np.ndarray]:
         """Rank parcels that follow the task without a model of it (thesis, paper A)."""

@@ -14,7 +14,6 @@ from bidsapp.models.likelihoods.features import FEATURE_BYTES
 from bidsapp.models.registry import find_method
 from bidsapp.workflows.execution.job import (
     cleaning_settings,
-    given_files,
     model_settings,
     requested_count,
 )
@@ -56,13 +55,13 @@ class JointJob(GroupJob):
             **cleaning_settings(self.config),
             "timing": [run.t_r for plan in self.plans for run in plan.runs],
             "split_half": self.config.split_half,
-            **self.test_settings(),
+            **self.summary_settings(),
         }
 
     def sources(self) -> list[Path]:
         runs = [path for plan in self.plans for run in plan.runs for path in run.sources]
         regions = [path for plan in self.plans for path in plan.region]
-        return runs + given_files(self.config) + regions + [result.path for result in self.results]
+        return runs + regions + super().sources()
 
     def memory_mb(self) -> int:
         n_nodes = max(plan.n_nodes for plan in self.plans)

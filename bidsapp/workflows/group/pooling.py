@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bidsapp.correlations import edges_of, matrix_of, pooled_correlation
 from bidsapp.evaluation.comparison import Half
 from bidsapp.evaluation.dcbc import Pairs
 from bidsapp.glm.arms import covered_means
 from bidsapp.models.atlas.pooled import Pooled
 from bidsapp.workflows.participant.load import Dataset
-from bidsapp.workflows.participant.timeseries import correlation, on_all_volumes
+from bidsapp.workflows.participant.timeseries import MOST_PARCELS_IN_A_MATRIX, on_all_volumes
 
 
 @dataclass
@@ -38,6 +39,47 @@ class Halves:
 
 
 @dataclass
+class MeanEdges:
+    """The mean of participants' Fisher z, each edge over those who have it."""
+
+    total: np.ndarray | float = 0.0
+    count: np.ndarray | int = 0
+
+    def add(self, edges: np.ndarray) -> None:
+        self.total = self.total + np.nan_to_num(edges.astype(float))
+        self.count = self.count + np.isfinite(edges)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.total / np.where(self.count, self.count, np.nan)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return matrix_of(np.tanh(self.mean), 1)
+
+
+@dataclass
+class Connectivity:
+    """Sums over the participants' parcel time courses, in which NaN marks what was not measured."""
+
+    edges: MeanEdges = field(default_factory=MeanEdges)
+    products: np.ndarray | float = 0.0
+    n_volumes: int = 0
+
+    def add(self, timecourses: np.ndarray) -> None:
+        """Take one participant's parcels × volumes."""
+        if len(timecourses) <= MOST_PARCELS_IN_A_MATRIX:
+            series = np.nan_to_num(timecourses[:, np.isfinite(timecourses).any(axis=0)])
+            self.edges.add(edges_of(pooled_correlation([series])))
+            self.products = self.products + series.astype(float) @ series.T
+            self.n_volumes += series.shape[1]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return np.divide(self.products, self.n_volumes)
+
+
+@dataclass
 class ParcelSeries:
     """Each participant's parcels × volumes, and the different timelines of their events."""
 
@@ -50,33 +92,7 @@ class ParcelSeries:
         self.timecourses.append(np.hstack(means))
         self.timelines.add(
             tuple(
-                (run.grid.n_volumes, round(run.t_r, 3), run.events and run.events.timeline)
+                (run.n_acquired, round(run.t_r, 3), run.events and run.events.timeline)
                 for run in data.run_plans
             )
         )
-
-
-def end_to_end(timecourses: list[np.ndarray]) -> np.ndarray:
-    return np.nan_to_num(np.hstack(timecourses))
-
-
-def covariance(timecourses: list[np.ndarray]) -> np.ndarray:
-    """Return the parcels' covariance over every participant's kept volumes."""
-    series = end_to_end(timecourses).astype(float)
-    return series @ series.T / np.count_nonzero(series.any(axis=0))
-
-
-def mean_connectivity(timecourses: list[np.ndarray]) -> np.ndarray:
-    """Average participants' correlations by Fisher's z, each over those who have both parcels."""
-    total, count = np.zeros((2, len(timecourses[0]), len(timecourses[0])))
-    for series in timecourses:
-        with np.errstate(invalid="ignore"):
-            z = np.arctanh(
-                np.clip(
-                    correlation(np.nan_to_num(series[:, np.isfinite(series).any(axis=0)])),
-                    -1 + 1e-7,
-                    1 - 1e-7,
-                )
-            )
-        total, count = total + np.nan_to_num(z), count + np.isfinite(z)
-    return np.tanh(total / np.where(count, count, np.nan))

@@ -11,21 +11,20 @@ import pandas as pd
 from bidsapp.bids.inputs.discovery import find_tasks, some
 from bidsapp.bids.inputs.filters import Filters
 from bidsapp.bids.names import ACQUISITION, VERSIONS, BidsFile
-from bidsapp.bids.outputs.storage import RECORD_SUFFIX, missing_files, read_record
+from bidsapp.bids.outputs.storage import missing_files, read_record, record_paths
 from bidsapp.bids.spaces import Space
-from bidsapp.bids.text import read_table
 from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import open_grid
-from bidsapp.images.grid import Grid
+from bidsapp.images.grid import Grid, reading
+from bidsapp.reports.participants import Amounts
 from bidsapp.workflows.participant.plan import Plan, plan_task
 
 
-def record_paths(root: Path, folder: str) -> list[Path]:
-    patterns = (f"{folder}/func/*{RECORD_SUFFIX}", f"{folder}/*/func/*{RECORD_SUFFIX}")
-    return sorted(
-        path for pattern in patterns for path in root.glob(pattern) if path.name[0] != "."
-    )
+def read_stored(path: Path, **options: Any) -> pd.DataFrame:
+    """Read one of our own tables."""
+    with reading(path):
+        return pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False, **options)
 
 
 @dataclass(frozen=True)
@@ -64,25 +63,18 @@ class ParticipantResult:
         return self.open(self.summary[key]).read(sites).T.astype(np.int32) - 1
 
     def parcel_table(self) -> pd.DataFrame:
-        """Return the index, name, color and n_nodes of every parcel, over both hemispheres."""
-        tables = [
-            read_table(self.root / f"{name.partition('.')[0]}.tsv") for name in self.summary["dseg"]
-        ]
-        frames = [
-            pd.DataFrame(
-                {key: table.words(key) for key in ("name", "color")}
-                | {key: table.numbers(key).astype(int) for key in ("index", "n_nodes")}
-            )
-            for table in tables
-        ]
-        return pd.concat(frames).drop_duplicates("index").sort_values("index")
+        """Return the dseg's table, over both hemispheres."""
+        paths = (self.root / f"{name.partition('.')[0]}.tsv" for name in self.summary["dseg"])
+        tables = (read_stored(path, dtype={"name": str, "network": str}) for path in paths)
+        return pd.concat(tables).drop_duplicates("index").sort_values("index")
 
     def series(self) -> list[pd.DataFrame]:
         """Return each run's parcel means, volumes × parcels by name."""
-        paths = (self.root / run["Timeseries"] for run in self.summary["runs"])
-        return [
-            pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False) for path in paths
-        ]
+        return [read_stored(self.root / run["Timeseries"]) for run in self.summary["runs"]]
+
+    @property
+    def amounts(self) -> Amounts:
+        return Amounts.of(self.summary["runs"])
 
     def timecourses(self) -> np.ndarray:
         return pd.concat(self.series()).to_numpy().T

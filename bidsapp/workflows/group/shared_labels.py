@@ -6,14 +6,26 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bidsapp.bids.outputs.products import Products
 from bidsapp.config import Config, ModelConfig, Selection
-from bidsapp.errors import DataError
+from bidsapp.evaluation.retest import Moments, correlation_over
+from bidsapp.graph.labels import parcel_means
+from bidsapp.images.extents import Extents
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.models.atlas.hierarchical import label_counts
+from bidsapp.workflows.execution.progress import stage
+from bidsapp.workflows.group import measures
 from bidsapp.workflows.group.consensus import ConsensusJob, checked_cohort
-from bidsapp.workflows.group.job import BuiltAtlas, group_entities
+from bidsapp.workflows.group.effects import stage_effects
+from bidsapp.workflows.group.job import BuiltAtlas, Findings, group_entities
+from bidsapp.workflows.group.pooling import Connectivity, MeanEdges
+from bidsapp.workflows.group.reliability import flag_atypical, stage_motion, stage_retest
 from bidsapp.workflows.group.results import ParticipantResult
+from bidsapp.workflows.staging.publish import stage_matrix
+
+_CONNECTOME = "Mean over participants, by Fisher's z, of their recommended connectomes."
+_SHARES = "Each parcel's share of each participant's parcels, by area or volume."
 
 
 @dataclass
@@ -27,12 +39,7 @@ class SharedLabelsJob(ConsensusJob):
             replace(config, selection=Selection()), cohort, expected
         )
         first = results[0]
-        if len({tuple(result.series()[0].columns) for result in results}) > 1:
-            raise DataError(
-                f"The seg-{first.seg} results in {config.output_dir} do not have the same "
-                "parcels. Run the participant level again with one --atlas for everyone, and "
-                "--overwrite."
-            )
+        measures.parcel_names(results)
         entities = group_entities(
             first.space, first.record["Entities"]["task"], "majority", first.seg
         )
@@ -65,6 +72,7 @@ class SharedLabelsJob(ConsensusJob):
         own = np.where(own > 0, np.searchsorted(indices, own), -1).astype(np.int32)
         labels = np.asarray(label_counts(own).argmax(axis=1)).ravel().astype(np.int32)
         agreeing = (np.sum(own == labels, axis=0) / np.sum(own >= 0, axis=0)).astype(np.float32)
+        networks = [one if isinstance(one, str) else None for one in table.get("network", ())]
         legend = LabelTable(indices, list(table.name), colours)
         return BuiltAtlas(
             sites,
@@ -75,10 +83,35 @@ class SharedLabelsJob(ConsensusJob):
             [],
             legend=legend,
             participant_labels=own,
+            networks={"network": networks} if any(networks) else {},
         )
 
     def examine(
-        self, atlas: BuiltAtlas, legend: LabelTable
-    ) -> tuple[list[np.ndarray], dict[str, Any], dict[str, np.ndarray]]:
-        series = (pd.concat(result.series())[legend.names] for result in self.results)
-        return [one.to_numpy(np.float32).T for one in series], {}, {}
+        self, products: Products, atlas: BuiltAtlas, legend: LabelTable, extents: Extents
+    ) -> Findings:
+        # On surfaces, the legend lacks the parcels that nobody has any data in.
+        names = measures.parcel_names(self.results)
+        used = pd.Index(names).get_indexer(legend.names)
+        connectivity, edges, motion, shares = Connectivity(), MeanEdges(), Moments(), []
+        with stage(f"{self.title}: reading the participants' tables") as progress:
+            for number, result in enumerate(self.results, 1):
+                connectivity.add(result.timecourses()[used])
+                edges.add(own := measures.edges(result))
+                motion.add(np.full(len(own), result.amounts.mean_fd), own)
+                shares.append(measures.shares(result, names))
+                progress(number, len(self.results))
+            likeness = [correlation_over(measures.edges(one), edges.mean) for one in self.results]
+        stage_matrix(products, edges.matrix, names, "connectome", _CONNECTOME)
+        products.table(self.by_participant(shares, names), "parcelshares", _SHARES)
+        rows, size_icc = stage_retest(products, self.results, names)
+        labels = used[atlas.labels]
+        centres = parcel_means(atlas.geometry.positions, labels, len(names))
+        summary = {
+            "retest": rows,
+            # An atlas keeps even a misplaced brain's parcels near its own, so the edges tell more.
+            **flag_atypical(self.results, likeness, "connectome", self.notes),
+            **stage_motion(products, motion, centres, names),
+            **stage_effects(products, self.results, names, labels, extents.weights),
+        }
+        columns = {} if size_icc is None else {"size_icc": size_icc[used]}
+        return Findings(summary, columns, connectivity, edges.matrix[np.ix_(used, used)])

@@ -192,8 +192,8 @@ def _count_volumes(parts: list[Dataset]) -> int:
     return sum(len(run.volumes) for part in parts for run in part.runs)
 
 
-def stage_designs(products: Products, data: Dataset) -> np.ndarray | None:
-    """Stage each run's design matrix, and return the first, volumes × regressors."""
+def stage_designs(products: Products, data: Dataset) -> pd.DataFrame | None:
+    """Stage each run's design matrix, and return the first."""
     matrices = []
     for run, plan in zip(data.runs, data.run_plans, strict=True):
         if task := plan.task_regressors:
@@ -210,5 +210,5 @@ def stage_designs(products: Products, data: Dataset) -> np.ndarray | None:
             table = pd.DataFrame(on_all_volumes(np.array(columns), run).T, columns=names)
             description = "The GLM's regressors, before whitening. Dropped volumes are n/a."
             products.table(table, "design", description, "timeseries", extra=plan.entities)
-            matrices.append(np.array(columns).T)
+            matrices.append(table.iloc[run.volumes])
     return matrices[0] if matrices else None

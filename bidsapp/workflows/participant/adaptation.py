@@ -3,28 +3,27 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from bidsapp.bids.inputs.atlas import (
-    Atlas,
-    atlas_title,
-    check_space,
-    read_atlas,
-    read_probabilities,
-)
+from bidsapp.bids.atlases.atlas import Atlas, read_probabilities
 from bidsapp.bids.names import as_label
+from bidsapp.bids.outputs.products import Products
 from bidsapp.config import Config
+from bidsapp.glm.maps import Maps
 from bidsapp.graph.labels import indicator
 from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.colours import parcel_colours
+from bidsapp.images.extents import Extents
 from bidsapp.images.grid import LabelTable
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.participant.glm_plan import GlmPlan
+from bidsapp.workflows.participant.halves import Split
 from bidsapp.workflows.participant.job import ParticipantJob
 from bidsapp.workflows.participant.load import Dataset, load
+from bidsapp.workflows.participant.measures import stage_effects, stage_retest
 from bidsapp.workflows.participant.plan import Plan
-from bidsapp.workflows.participant.regions import check_placement
 
 
 @dataclass
@@ -34,14 +33,12 @@ class AdaptationJob(ParticipantJob):
     @classmethod
     def of(cls, config: Config, plan: Plan, glm_plan: GlmPlan) -> "AdaptationJob":
         assert config.atlas
-        space, notes = plan.task.space, plan.notes
-        notes += filter(None, [check_space(config.atlas, space, plan.runs[0].path)])
-        check_placement(config.atlas, plan.grid, space, notes)
-        atlas = read_atlas(config.atlas, plan.grid, plan.candidate_sites(), notes)
+        atlas, title = cls.open_atlas(config.atlas, config, plan)
         kind = "individual" if config.model.options.get("adapt", True) else "fixed"
-        seg = as_label(f"{kind} {config.atlas_name or atlas_title(config.atlas)}")
+        entities = plan.entities | {"seg": as_label(f"{kind} {config.atlas_name or title}")}
         config = replace(config, model=replace(config.model, method="individual"))
-        return cls(config, plan.entities | {"seg": seg}, plan.notes, plan, glm_plan, atlas)
+        name_by = cls.open_atlas(config.name_by, config, plan)[0] if config.name_by else None
+        return cls(config, entities, plan.notes, plan, glm_plan, name_by, atlas)
 
     def sources(self) -> list[Path]:
         return super().sources() + self.atlas.sources
@@ -71,6 +68,19 @@ class AdaptationJob(ParticipantJob):
     def references(self, data: Dataset) -> dict[str, np.ndarray]:
         adapted = self.config.model.options.get("adapt", True)
         return {"atlas": self.atlas.rows[data.sites]} if adapted else {}
+
+    def networks(self) -> dict[str, Any]:
+        return {"network": self.atlas.networks} if any(self.atlas.networks) else {}
+
+    def stage_measures(
+        self, products: Products, extents: Extents, maps: Maps, split: Split | None
+    ) -> dict[str, Any]:
+        atlas, names = self.atlas.rows[products.sites], self.atlas.names
+        summary = stage_retest(products, split, atlas, names, extents) if split else {}
+        if tasks := {label: maps[label] for label in self.glm_plan.contrasts if label in maps}:
+            crossed = split if self.config.model.options.get("adapt", True) else None
+            summary["parcel_effects"] = stage_effects(products, tasks, crossed, atlas, names)
+        return summary
 
     def coverage(self, run: CleanRun, sites: np.ndarray, fit: Parcellation) -> np.ndarray:
         covered = np.bincount(self.atlas.rows[sites], run.covered, len(self.atlas.names))

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.bids.outputs.products import Products
-from bidsapp.evaluation.comparison import Half, compare_halves, dcbc_by_count
+from bidsapp.config import Config
 from bidsapp.glm.maps import Maps
 from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.cleaning import CleanRun
+from bidsapp.images.extents import Extents
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.images.meshes import mesh_sources
-from bidsapp.models.core.runs import Run
-from bidsapp.models.default.starts import starts_at_scales
 from bidsapp.models.registry import find_method
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.execution.job import (
@@ -23,29 +23,43 @@ from bidsapp.workflows.execution.job import (
     cleaning_settings,
     given_files,
     model_settings,
+    naming_settings,
     requested_count,
 )
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.participant.activation import Activation, stage_designs
+from bidsapp.workflows.participant.atlases import Target
 from bidsapp.workflows.participant.glm_plan import GlmPlan
+from bidsapp.workflows.participant.halves import Split
 from bidsapp.workflows.participant.load import Dataset, load
+from bidsapp.workflows.participant.measures import connectomes_of, stage_connectomes
 from bidsapp.workflows.participant.plan import Plan
 from bidsapp.workflows.participant.regions import share_outside_grey_matter
-from bidsapp.workflows.participant.timeseries import stage_timeseries
+from bidsapp.workflows.participant.timeseries import MOST_PARCELS_IN_A_MATRIX, stage_timeseries
 from bidsapp.workflows.staging import publish
 from bidsapp.workflows.staging.illustrate import Illustrated, illustrate
-from bidsapp.workflows.staging.statmaps import DICE, PREDICTION, stage_maps
-
-_SCALES = (
-    "DCBC in the second half of the starting parcels of the first, at several numbers of them."
-)
+from bidsapp.workflows.staging.naming import Naming
+from bidsapp.workflows.staging.statmaps import stage_maps
 
 
 @dataclass
 class ParticipantJob(Job):
     plan: Plan
     glm_plan: GlmPlan
+    name_by: Atlas | None
+
+    @classmethod
+    def of(cls, config: Config, plan: Plan, glm_plan: GlmPlan) -> "ParticipantJob":
+        entities = plan.entities | {"seg": config.model.label}
+        name_by = cls.open_atlas(config.name_by, config, plan)[0] if config.name_by else None
+        return ParticipantJob(config, entities, plan.notes, plan, glm_plan, name_by)
+
+    @staticmethod
+    def open_atlas(choice: Path | str, config: Config, plan: Plan) -> tuple[Atlas, str]:
+        sites, task = plan.candidate_sites(), plan.task
+        target = Target(plan.grid, sites, task.space, task.task, config.output_dir)
+        return target.open(choice, plan.notes)
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -55,6 +69,7 @@ class ParticipantJob(Job):
             "timing": [(run.t_r, run.stated_start) for run in self.plan.runs],
             "confound_columns": sorted({n for run in self.plan.runs for n in run.confounds.names}),
             "split_half": self.config.split_half,
+            **naming_settings(self.config),
             **({"glm.model": self.config.stats_model.name} if self.config.stats_model else {}),
         }
 
@@ -64,6 +79,7 @@ class ParticipantJob(Job):
             *runs,
             *given_files(self.config),
             *self.plan.region,
+            *(self.name_by.sources if self.name_by else ()),
             *filter(None, [self.config.stats_model]),
         ]
 
@@ -103,6 +119,16 @@ class ParticipantJob(Job):
     def legend(self, data: Dataset, fit: Parcellation) -> LabelTable:
         return publish.new_legend(data.graph, fit.labels)
 
+    def networks(self) -> dict[str, Any]:
+        """Return the column of the parcels' networks, if they are known without --name-by."""
+        return {}
+
+    def stage_measures(
+        self, products: Products, extents: Extents, maps: Maps, split: Split | None
+    ) -> dict[str, Any]:
+        """Stage what only parcels that participants share can have."""
+        return {}
+
     def make(self) -> dict[str, Any]:
         with stage(f"{self.title}: reading and cleaning"):
             data = self.load()
@@ -110,25 +136,32 @@ class ParticipantJob(Job):
             self.notes.append(f"{data.n_dropped:,} nodes were dropped: constant or not finite.")
         plan, geometry = self.plan, geometry_of(self.plan.grid, data.sites, data.graph)
         products = Products(self.result, self.entities, plan.grid, data.sites)
+        extents = Extents.of(plan.grid, data.sites, plan.task.meshes)
+        naming = Naming.by(self.name_by, data.sites, extents)
 
         fit = self.fit(data, "all the data")
         legend = self.legend(data, fit)
-        summary = publish.stage_parcels(products, fit.labels, fit.stability, legend)
-        summary |= publish.stage_diagnostics(products, fit, legend.names)
+        names, connectome = legend.names, None
+        networks = naming.columns(fit.labels, len(names)) if naming else self.networks()
+        summary = publish.stage_parcels(
+            products, fit.labels, fit.stability, legend, extents, networks
+        )
+        summary |= publish.stage_diagnostics(products, fit, names)
         samples = (fit.samples.T + 1).astype(np.int32)
         summary["ensemble"] = products.maps(
             samples, "ensemble", "Posterior samples of the parcels."
         )
-        summary["runs"], timecourses = stage_timeseries(
-            self, products, data, fit, legend.names, self.coverage
-        )
+        summary["runs"] = stage_timeseries(self, products, data, fit, names, self.coverage)
+        if len(names) <= MOST_PARCELS_IN_A_MATRIX:
+            summary["connectome"] = stage_connectomes(products, fit, names)
+            connectome = connectomes_of(fit, len(names))["own"]
         summary["outside_grey_matter"] = share_outside_grey_matter(
             plan.task, plan.grid, data.sites, self.notes
         )
 
         activation = Activation(self.glm_plan, self.config.glm, geometry, self.notes)
         maps: Maps = {}
-        design = None
+        design = agreement = None
         if self.glm_plan:
             with stage(f"{self.title}: fitting the GLM"):
                 maps, pooling, _ = activation.fit(data, fit)
@@ -137,22 +170,23 @@ class ParticipantJob(Job):
                     for name in maps
                 }
                 summary["glm"] = stage_maps(
-                    products, maps, described, geometry, np.array(legend.names)[fit.labels]
+                    products, maps, described, geometry, np.array(names)[fit.labels], naming
                 )
                 design = stage_designs(products, data)
-        agreement = None
-        if self.config.split_half:
-            agreement = self._split_half(products, data, activation, maps, summary)
+        if split := self._split(data):
+            summary |= self._score(split, products, data, activation, maps)
+            agreement = publish.stage_evaluation(products, summary["evaluation"], split.labels)
+        summary |= self.stage_measures(products, extents, maps, split)
 
         with stage(f"{self.title}: drawing the report"):
-            anatomy = anatomy_of(plan.task.anatomy, plan.grid, self.notes)
             drawn = Illustrated(
                 fit.labels,
                 fit.stability,
                 legend,
                 geometry.graph,
-                anatomy,
-                timecourses,
+                anatomy_of(plan.task.anatomy, plan.grid, self.notes),
+                connectome,
+                networks.get("network"),
                 fit.traces,
                 maps,
                 design,
@@ -167,58 +201,22 @@ class ParticipantJob(Job):
         products.stage_sidecars(publish.common_metadata(self, plan.task.space, plan.grid) | details)
         return summary | {"space": asdict(plan.task.space), "meshes": mesh_sources(plan.grid)}
 
-    def _split_half(
-        self,
-        products: Products,
-        data: Dataset,
-        activation: Activation,
-        maps: Maps,
-        summary: dict[str, Any],
-    ) -> np.ndarray | None:
-        """Add the halves' scores to `summary`, and return their agreement at each node."""
-        parts, geometry, model = data.halves(), activation.geometry, self.config.model
-        if not parts:
+    def _split(self, data: Dataset) -> Split | None:
+        if not self.config.split_half:
+            return None
+        if not (parts := data.halves()):
             self.notes.append("The run is too short to split, so there is no evaluation or Dice.")
             return None
-        fits = [self.fit(part, f"half {number}") for number, part in enumerate(parts, 1)]
-        summary["split"] = "runs" if len(data.runs) > 1 else "time"
-        z_maps: list[np.ndarray | None] = [None, None]
+        return Split(parts, [self.fit(part, f"half {n}") for n, part in enumerate(parts, 1)], {})
+
+    def _score(
+        self, split: Split, products: Products, data: Dataset, activation: Activation, maps: Maps
+    ) -> dict[str, Any]:
+        model, summary = self.config.model, {"split": "runs" if len(data.runs) > 1 else "time"}
         if self.glm_plan:
             with stage(f"{self.title}: measuring the GLM's reliability"):
-                first, second = (
-                    activation.fit(*pair, maps) for pair in zip(parts, fits, strict=True)
-                )
-                summary["dice"] = activation.dice(first.maps, second.maps, 1.0)
-                summary["prediction"] = activation.prediction(parts, [first, second], fits)
-                if shared := [name for name in first.noisy_effects if name in second.maps]:
-                    z_maps = [
-                        np.column_stack([one.maps[name]["voxel"].z for name in shared])
-                        for one in (first, second)
-                    ]
-                del first, second
-                summary["dice"] += activation.dice_of_beginnings(parts, fits, maps)
-            for key, stat, description in (
-                ("dice", "dice", DICE),
-                ("prediction", "effectprediction", PREDICTION),
-            ):
-                if summary[key]:
-                    products.table(summary[key], stat, description)
+                summary |= split.stage_glm(products, activation, maps)
         with stage(f"{self.title}: comparing with Ward and chance"):
-            halves = [
-                Half.of(part.arrays, geometry, z) for part, z in zip(parts, z_maps, strict=True)
-            ]
-            labels, name = [fit.labels for fit in fits], str(self.entities["seg"])
-            summary["evaluation"] = compare_halves(
-                name, labels, halves, geometry, model.seed, self.references(data)
-            )
-            agreement = publish.stage_evaluation(products, summary["evaluation"], labels)
-            if (
-                not (model.n_parcels or model.parcel_size)
-                and fits[0].settings.get("calibrate")
-                and fits[0].n_parcels > 1
-            ):
-                runs = [Run.standardised(run.data, run.times) for run in parts[0].runs]
-                path = starts_at_scales(runs, data.graph, fits[0].n_parcels)
-                summary["scales"] = dcbc_by_count(path, halves[1], geometry)
-                products.table(summary["scales"], "scales", _SCALES)
-        return agreement
+            inferred = not (model.n_parcels or model.parcel_size)
+            references = self.references(data)
+            return summary | split.evaluate(products, activation, model.seed, references, inferred)

@@ -53,6 +53,10 @@ class RunPlan:
         return {key: self.files.bold[0].entities.get(key) for key in ACQUISITION}
 
     @property
+    def n_acquired(self) -> int:
+        return len(self.confounds.keep)
+
+    @property
     def volumes(self) -> np.ndarray:
         return np.flatnonzero(self.confounds.keep)
 
@@ -254,6 +258,10 @@ def plan_task(task: TaskFiles, config: Config, model: StatsModel | None = None) 
             "with --session-label, or with --bids-filter-file and separate output folders.",
         )
     grid = with_meshes(runs[0].grid, task.space, config, task.meshes)
+    if grid.kind == "surface" and len(grid.structures) == 1:
+        notes.append(f"Only one hemisphere of {runs[0].path.name} was found.")
+    elif config.mesh and grid.kind != "volume" and len(with_other_hemisphere(config.mesh)) == 1:
+        notes.append(f"Only one hemisphere of --mesh {config.mesh.name} was found.")
     inside = 2 * sum(_unpacked(run.packed_mask, grid).astype(np.int16) for run in runs) > len(runs)
     region: tuple[Path, ...] = ()
     if config.mask:

@@ -13,22 +13,36 @@ from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
 from bidsapp.images.masks import read_mask
 from bidsapp.images.meshes import require_positions
+from bidsapp.images.structures import Vertices
 
 # Grey matter at the resolution of BOLD breaks off in specks, and each would take a parcel.
 _SMALLEST_ISLAND = 8
 
 
-def check_placement(path: Path, grid: Grid, space: Space, notes: list[str]) -> Grid:
-    """Open a user's mask or atlas, and make sure that it can be laid on the data."""
-    source = open_grid(with_other_hemisphere(path))
+def _lone_hemisphere(source: Grid, grid: Grid) -> list[str]:
+    """Return a note if a surface file covers one of the two hemispheres that `grid` has."""
+    ours, theirs = (
+        {part.hemi for part in one.structures if isinstance(part, Vertices)}
+        for one in (source, grid)
+    )
+    return [
+        f"Only hemisphere {min(ours)} of {source.paths[0].name} was found, so {hemi} was left "
+        "out. Put its file beside it, with the same name but for the side."
+        for hemi in (theirs - ours if ours else ())
+    ]
+
+
+def check_placement(source: Grid, grid: Grid, space: Space, notes: list[str]) -> None:
+    """Make sure that a user's mask or atlas can be laid on the data."""
+    notes += _lone_hemisphere(source, grid)
     if is_placed_by_position(source, grid):
-        notes += filter(None, [require_positions(grid, space.is_shared, path.name)])
-    return source
+        notes += filter(None, [require_positions(grid, space.is_shared, source.paths[0].name)])
 
 
 def read_region(path: Path, grid: Grid, space: Space, notes: list[str]) -> np.ndarray:
     """Flag the sites inside a user's mask."""
-    source, stated = check_placement(path, grid, space, notes), Space.stated_by(path)
+    source, stated = open_grid(with_other_hemisphere(path)), Space.stated_by(path)
+    check_placement(source, grid, space, notes)
     if stated and not space.holds(stated) and grid.kind == source.kind:
         notes.append(f"{path.name} is in space {stated}, and was laid as it is on data in {space}.")
     inside, note = read_mask(source, grid)

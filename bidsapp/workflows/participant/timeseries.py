@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.bids.outputs.products import Products
+from bidsapp.correlations import pooled_correlation
 from bidsapp.glm.arms import covered_means
 from bidsapp.images.cleaning import CleanRun
 from bidsapp.models.result import Parcellation
@@ -34,13 +35,6 @@ def on_all_volumes(series: np.ndarray, run: CleanRun) -> np.ndarray:
     return full
 
 
-def correlation(series: np.ndarray) -> np.ndarray:
-    centred = series - series.mean(axis=1, keepdims=True)
-    norms = np.linalg.norm(centred, axis=1, keepdims=True)
-    centred /= np.where(norms > 0, norms, np.nan)
-    return np.clip(centred @ centred.T, -1, 1)
-
-
 def stage_timeseries(
     job: Job,
     products: Products,
@@ -48,8 +42,8 @@ def stage_timeseries(
     fit: Parcellation,
     names: list[str],
     coverage_of: Callable[[CleanRun, np.ndarray, Parcellation], np.ndarray],
-) -> tuple[list[dict], np.ndarray]:
-    """Stage every run's tables; return a summary of each run, and the means of all, end to end."""
+) -> list[dict]:
+    """Stage every run's tables, and return a summary of each run."""
     posteriors = {}
     if fit.posterior_timecourses is not None:
         bounds = dict(
@@ -60,7 +54,7 @@ def stage_timeseries(
         job.notes.append(
             f"No connectivity is written for over {MOST_PARCELS_IN_A_MATRIX:,} parcels."
         )
-    summaries, pooled = [], []
+    summaries = []
     for number, (run, plan) in enumerate(zip(data.runs, data.run_plans, strict=True)):
         means = covered_means(run, fit.labels, len(names))
         coverage, present = coverage_of(run, data.sites, fit), np.isfinite(means[:, 0])
@@ -102,7 +96,7 @@ def stage_timeseries(
             description = "Correlation of the parcels' mean time series; rows are in column order."
             stage_matrix(
                 products,
-                correlation(means),
+                pooled_correlation([means]),
                 names,
                 "pearsoncorrelation",
                 description,
@@ -118,5 +112,4 @@ def stage_timeseries(
                 f"{n_thin} parcels have data in under half of their nodes in {plan.path.name}; "
                 "see its stat-coverage table."
             )
-        pooled.append(np.nan_to_num(means))
-    return summaries, np.hstack(pooled)
+    return summaries

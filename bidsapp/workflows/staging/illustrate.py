@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bidsapp.bids.outputs.products import Products
 from bidsapp.glm.clusters import clusters
@@ -24,17 +25,18 @@ _N_PEAKS_CUT = 3
 
 @dataclass(frozen=True)
 class Illustrated:
-    """What there is to draw. `timecourses` is parcels × volumes, and `design` volumes × columns."""
+    """What there is to draw. `networks` has one for each parcel, if they are known."""
 
     labels: np.ndarray
     stability: np.ndarray
     legend: LabelTable
     graph: Graph
     anatomy: Anatomy | None
-    timecourses: np.ndarray | None
+    connectome: np.ndarray | None
+    networks: list[str | None] | None
     traces: dict[str, np.ndarray]
     maps: Maps
-    design: np.ndarray | None = None
+    design: pd.DataFrame | None = None
     variability: np.ndarray | None = None
     agreement: np.ndarray | None = None
 
@@ -58,8 +60,9 @@ def illustrate(products: Products, result: Illustrated, summary: dict[str, Any])
             drawn[name] = maps.shares(picture, labels, values, name)
     if result.traces:
         drawn["traces"] = figures.traces(result.traces)
-    if result.timecourses is not None and len(result.timecourses) > 1:
-        drawn["connectivity"] = figures.connectivity(result.timecourses)
+    if result.connectome is not None and len(result.connectome) > 1:
+        order = figures.Order.of(result.connectome, result.legend.names, result.networks)
+        drawn["connectivity"] = figures.connectivity(result.connectome, order)
     if result.design is not None:
         drawn["design"] = figures.design(result.design)
     if "scales" in summary:

@@ -1,6 +1,7 @@
 """Staging a parcellation and its by-products, the same way at both levels."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from bidsapp.evaluation.convergence import convergence
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, parcel_means
 from bidsapp.images.colours import as_hex, parcel_colours
+from bidsapp.images.extents import Extents
 from bidsapp.images.grid import Grid, LabelTable
 from bidsapp.images.meshes import mesh_sources, position_spaces
 from bidsapp.images.structures import Vertices, Voxels
 from bidsapp.models.result import Parcellation
+from bidsapp.reports.figures import MOST_NAMED
 from bidsapp.workflows.execution.job import Job
 
 _STABILITY = (
@@ -44,6 +47,12 @@ _COLUMNS = {
     "consistency": "Mean Dice with the best-matching parcel of each sample.",
     "between_participant_correlation": "Mean correlation of the parcel's time course over pairs.",
     "variability": "Mean share of pairs of participants who differ on a node's parcel.",
+    "size_icc": "ICC(2,1) of the parcel's share between the participants' halves.",
+    "area_mm2": "Area of the parcel's vertices, on the surfaces under MeasuredOn.",
+    "volume_mm3": "Volume of the parcel's voxels, in the space of the data.",
+    "share": "The parcel's share of all parcels. A mean vertex counts as much as a voxel.",
+    "network": "The region of --name-by that it overlaps most, or else its network in the atlas.",
+    "network_share": "The share of the parcel that lies in that region.",
     "task_rank": "Rank by the product of consistency and between-participant correlation.",
 }
 _NODE_MAPS = {
@@ -65,6 +74,8 @@ def stage_parcels(
     labels: np.ndarray,
     stability: np.ndarray,
     legend: LabelTable,
+    extents: Extents,
+    networks: dict[str, Any],
     columns: dict[str, np.ndarray] | None = None,
 ) -> dict[str, Any]:
     """Stage the dseg, its table and the stability map, and return what the summary says of them."""
@@ -81,9 +92,16 @@ def stage_parcels(
         }
         | dict(zip(("stability", "x", "y", "z"), means.T, strict=True))
         | (columns or {})
+        | extents.columns(labels, n_parcels)
+        | networks
     )
+    # Columns keep the places that they had in earlier releases.
+    table = table[sorted(table, key=lambda name: name == "size_icc")]
     described = {name: {"Description": _COLUMNS[name]} for name in table if name in _COLUMNS}
-    paths = products.segmentation(labels, legend, table, described)
+    surfaces = {"MeasuredOn": [path.name for path in extents.meshes]} if extents.meshes else {}
+    paths = products.segmentation(labels, legend, table, described | surfaces)
+    sized = table[sizes > 0].groupby("network" if networks else "name", sort=False, dropna=False)
+    totals = sized[[*extents.by_unit, "share"]].sum(min_count=1).rename_axis("name").reset_index()
     products.probabilities(stability, "stability", _STABILITY)
     return {
         "kind": products.grid.kind,
@@ -92,6 +110,7 @@ def stage_parcels(
         "n_parcels": int(np.count_nonzero(sizes)),
         "sizes": np.percentile(sizes[sizes > 0], [0, 50, 100]),
         "stability": float(stability.mean()),
+        "networks": totals.to_dict("records") if len(totals) <= MOST_NAMED else [],
     }
 
 
@@ -142,8 +161,10 @@ def stage_matrix(
     stat: str,
     description: str,
     **more: Any,
-) -> None:
-    products.table(pd.DataFrame(matrix, columns=list(names)), stat, description, "relmat", **more)
+) -> Path:
+    return products.table(
+        pd.DataFrame(matrix, columns=list(names)), stat, description, "relmat", **more
+    )
 
 
 def common_metadata(job: Job, space: Space, grid: Grid) -> dict[str, Any]:

@@ -1,17 +1,19 @@
 """Staging statistical maps and their clusters, the same way at both levels."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bidsapp.bids.outputs.products import Products
-from bidsapp.config import GlmConfig
+from bidsapp.config import Config, GlmConfig
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.glm.arms import DESCRIPTIONS
 from bidsapp.glm.clusters import clusters
 from bidsapp.glm.maps import Maps, StatMap
 from bidsapp.glm.thresholds import Thresholding
+from bidsapp.workflows.staging.naming import Naming
 
 DICE = (
     "Overlap of the two halves' activation maps, at the family-wise threshold (fwe) and for the "
@@ -38,6 +40,10 @@ def thresholding(settings: GlmConfig) -> Thresholding:
     return Thresholding(settings.alpha, settings.two_sided, settings.correction)
 
 
+def test_settings(config: Config) -> dict[str, Any]:
+    return {f"glm.{key}": value for key, value in asdict(thresholding(config.glm)).items()}
+
+
 def _stage_arm(
     products: Products, one: StatMap, metadata: dict[str, Any], **entities: str
 ) -> dict[str, Any]:
@@ -56,12 +62,25 @@ def _stage_arm(
     return {"threshold": one.chosen_threshold, "n_active": int(one.significant.sum()), **files}
 
 
+def _cluster_table(
+    arm: str, one: StatMap, geometry: Geometry, parcel_names: np.ndarray, naming: Naming | None
+) -> pd.DataFrame:
+    rows, labels = [], np.full(len(one.z), -1)
+    for number, (peak, nodes) in enumerate(clusters(one, geometry.graph)):
+        place = geometry.positions[peak]
+        rows.append((arm, number + 1, *place, one.z[peak], len(nodes), parcel_names[peak]))
+        labels[nodes] = number
+    named = naming.columns(labels, len(rows)) if naming else {}
+    return pd.DataFrame(rows, columns=_CLUSTER_COLUMNS).assign(**named)
+
+
 def stage_maps(
     products: Products,
     maps: Maps,
     described: dict[str, dict],
     geometry: Geometry,
     parcel_names: np.ndarray,
+    naming: Naming | None,
 ) -> dict[str, Any]:
     """Stage each contrast's maps and clusters, and return what the summary says of them.
 
@@ -71,7 +90,7 @@ def stage_maps(
     tests: dict[str, dict] = {}
     for label, by_arm in maps.items():
         thresholds = {arm: one.chosen_threshold for arm, one in by_arm.items()}
-        arms, rows = {}, []
+        arms, tables = {}, []
         for arm, one in by_arm.items():
             tests.setdefault(
                 arm,
@@ -86,11 +105,8 @@ def stage_maps(
                 "Arms": tests,
             }
             arms[arm] = _stage_arm(products, one, metadata, contrast=label, desc=arm)
-            rows += [
-                (arm, number, *geometry.positions[peak], one.z[peak], size, parcel_names[peak])
-                for number, (peak, size) in enumerate(clusters(one, geometry.graph), 1)
-            ]
-        table = pd.DataFrame(rows, columns=_CLUSTER_COLUMNS)
+            tables.append(_cluster_table(arm, one, geometry, parcel_names, naming))
+        table = pd.concat([one for one in tables if len(one)] or tables)
         products.table(table, "clusters", _CLUSTERS, extra={"contrast": label})
         shown = table[table.arm == leading_arm(by_arm)][:_N_CLUSTERS_SHOWN].to_dict("records")
         summary[label] = {

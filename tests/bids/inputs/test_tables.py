@@ -7,10 +7,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from bidsapp.bids.atlases.label_tables import read_label_table
 from bidsapp.bids.inputs.confounds import read_confounds
 from bidsapp.bids.inputs.events import read_events
 from bidsapp.bids.inputs.filters import Filters
-from bidsapp.bids.inputs.label_tables import read_label_table
 from bidsapp.bids.inputs.timing import read_timing
 from bidsapp.bids.names import BidsFile
 from bidsapp.config import Cleaning, GlmConfig, Selection

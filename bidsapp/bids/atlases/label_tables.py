@@ -1,16 +1,14 @@
-"""The names and colours of an atlas's labels, from within its file or from a table beside it."""
+"""The tables that name and colour an atlas's labels, in the formats that atlases come with."""
 
+import json
 import re
 import shlex
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-import nibabel as nib
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import files_in
-from bidsapp.bids.names import BidsFile, nearest
 from bidsapp.bids.text import (
     UNDECODED,
     Table,
@@ -21,35 +19,19 @@ from bidsapp.bids.text import (
     tidy,
 )
 from bidsapp.errors import DataError
-from bidsapp.images.cifti import load_cifti
-from bidsapp.images.gifti import read_annotation
-from bidsapp.images.grid import reading
 
 _INDEX_COLUMNS = (
-    "index",
-    "id",
-    "roi_label",
-    "label_id",
-    "roi_id",
-    "value",
-    "number",
-    "label",
-    "roi",
-)
-_NAME_COLUMNS = ("name", "roi_name", "label_name", "region_name", "label", "region", "abbreviation")
-# Where tables share a stem, the first of these is read.
-_ENDINGS = (
-    ".tsv",
-    ".csv",
-    ".txt",
-    ".lut",
-    ".ctab",
-    ".xml",
-    "_labels.tsv",
-    "_labels.csv",
-    "_labels.txt",
-    "_LUT.txt",
-    "_info.txt",
+    "index", "id", "roi_label", "label_id", "roi_id", "value", "number", "label", "roi",
+    "component", "left_label_value",
+)  # fmt: skip
+_NAME_COLUMNS = (
+    "name", "roi_name", "label_name", "region_name", "full_name", "difumo_names", "structure",
+    "label", "region", "abbreviation",
+)  # fmt: skip
+_NETWORK_COLUMNS = ("network", "network_label", "net_name", "yeo_networks17")
+_BACKGROUND = re.compile(
+    r"\?\?\?|(ctx.[lr]h.)?unknown|unlabell?ed|none|background.*|clear label|.*medial.?wall",
+    re.IGNORECASE,
 )
 
 
@@ -58,58 +40,50 @@ class Label(NamedTuple):
 
     name: str
     colour: tuple[float, ...] | None = None
+    network: str | None = None
 
 
 Legend = dict[int, Label]
 
 
-def _embedded(path: Path) -> Legend:
-    if path.name.endswith(".annot"):
-        _, colours, names = read_annotation(path)
-        return {k: Label(name, tuple(colours[k] / 255)) for k, name in enumerate(names)}
-    with reading(path):
-        if path.name.endswith(".gii"):
-            entries = [
-                one for one in nib.load(path).labeltable.labels if getattr(one, "label", None)
-            ]
-            return {
-                int(one.key): Label(one.label, None if None in one.rgba else one.rgba[:3])
-                for one in entries
-            }
-        if path.name.endswith(".dlabel.nii"):
-            table = load_cifti(path).header.get_axis(0).label[0]
-            return {int(k): Label(name, rgba[:3]) for k, (name, rgba) in table.items()}
-    return {}
+def _colours(table: Table) -> list[tuple[float, ...] | None]:
+    for names in (("red", "green", "blue"), ("r", "g", "b")):
+        if all(name in table for name in names):
+            rgb = np.column_stack([table.numbers(name) for name in names])
+            rgb /= 255 if np.any(rgb > 1) else 1
+            return [tuple(row) if np.isfinite(row).all() else None for row in rgb]
+    return [
+        tuple(byte / 255 for byte in bytes.fromhex(code[1:7]))
+        if code and re.fullmatch("#([0-9a-fA-F]{2}){3,4}", code)
+        else None
+        for code in (table.words("color") if "color" in table else [None] * len(table))
+    ]
 
 
-def _from_columns(table: Table) -> Legend:
+def _from_columns(table: Table, hemi: str | None) -> Legend:
     def is_numeric(name: str) -> bool:
         return all(parse_number(cell) is not None for cell in table.cells(name))
 
-    index = next(
-        (
-            name
-            for name in _INDEX_COLUMNS
-            if name in table and (name == "index" or is_numeric(name))
-        ),
-        "index",
-    )
+    if hemi and "hemi" in table:
+        table = table.of_rows([n for n, side in enumerate(table.words("hemi")) if side == hemi])
+    present = [name for name in _INDEX_COLUMNS if name in table]
+    index = next((name for name in present if name == "index" or is_numeric(name)), "index")
     column = next((name for name in _NAME_COLUMNS if name in table and name != index), "name")
-    indices, names = table.numbers(index), table.words(column)
+    network = next((name for name in _NETWORK_COLUMNS if name in table), None)
+    networks = table.words(network) if network else [None] * len(table)
+    # MSDL lists its maps in order, by their centres.
+    in_order = not present and {"x", "y", "z"} <= table.columns.keys()
+    indices = np.arange(1, len(table) + 1) if in_order else table.numbers(index)
     for row, value in enumerate(indices):
         if value % 1 != 0 or np.count_nonzero(indices == value) > 1:
             raise table.fault(row, index, "each parcel needs its own whole number.")
-    codes = table.words("color") if "color" in table else [None] * len(table)
-    colours = [
-        tuple(byte / 255 for byte in bytes.fromhex(code[1:]))
-        if code and re.fullmatch("#[0-9a-fA-F]{6}", code)
-        else None
-        for code in codes
-    ]
+    labels = list(zip(table.words(column), _colours(table), networks, strict=True))
+    sides = [table.numbers("right_label_value")] if index == "left_label_value" else []
     return {
-        int(k): Label(name, rgb)
-        for k, name, rgb in zip(indices, names, colours, strict=True)
-        if name
+        int(k): Label(name, rgb, network)
+        for numbers in (indices, *sides)
+        for k, (name, rgb, network) in zip(numbers, labels, strict=True)
+        if name and np.isfinite(k)
     }
 
 
@@ -191,7 +165,18 @@ def _from_xml(path: Path) -> Legend:
         ) from error
 
 
-def read_label_table(path: Path) -> Legend:
+def _from_json(path: Path) -> Legend:
+    """nilearn stores Talairach's names as a list, from label 0."""
+    try:
+        return {k: Label(tidy(name)) for k, name in enumerate([] + json.loads(read_text(path)))}  # noqa: RUF005
+    except (ValueError, TypeError, AttributeError) as error:
+        raise DataError(f"{path} is not a list of names: move it away.") from error
+
+
+def read_label_table(path: Path, hemi: str | None = None) -> Legend:
+    """Read a table of any format; if it has a `hemi` column, only that hemisphere's rows."""
+    if path.suffix.lower() == ".json":
+        return _from_json(path)
     if path.suffix.lower() == ".xml":
         return _from_xml(path)
     lines = [line.strip() for line in read_text(path).split("\n")]
@@ -204,7 +189,7 @@ def read_label_table(path: Path) -> Legend:
         or lines[0].startswith("sep=")
         or (len(headings) > 1 and headings & {*_INDEX_COLUMNS, *_NAME_COLUMNS})
     ):
-        return _from_columns(read_table(path))
+        return _from_columns(read_table(path), hemi)
     legend = _from_lines(path, lines)
     if any(UNDECODED.search(label.name) for label in legend.values()):
         raise DataError(
@@ -214,47 +199,4 @@ def read_label_table(path: Path) -> Legend:
 
 
 def is_background(name: str) -> bool:
-    return bool(
-        re.fullmatch(
-            r"(?i)\?\?\?|unknown|unlabell?ed|none|background.*|clear label|.*medial.?wall", name
-        )
-    )
-
-
-def _stem(path: Path) -> str:
-    return re.sub(r"(\.(dlabel|dscalar|label|func|shape))?\.(nii(\.gz)?|gii|annot)$", "", path.name)
-
-
-def _beside(path: Path, stem: str) -> Path | None:
-    tables = [path.with_name(stem + ending) for ending in _ENDINGS] + [
-        path.with_name(f"{stem}.nii.txt")
-    ]
-    return next(filter(Path.is_file, tables), None)
-
-
-def _inherited(path: Path) -> Path | None:
-    """Find a table by BIDS inheritance, or else under a shorter form of the file's name."""
-    if file := BidsFile.parse(path):
-        tables = [
-            one
-            for folder in path.parents[:4]
-            for one in files_in(folder)
-            if (one.suffix in ("dseg", file.suffix), one.extension) == (True, ".tsv")
-            and one.get("desc") in (None, file.get("desc"))
-        ]
-        if table := nearest(file, tables):
-            return table.path
-    stem = _stem(path)
-    shorter = (
-        stem[: mark.start()] for mark in reversed(list(re.finditer("[_.-]", stem))) if mark.start()
-    )
-    return next(filter(None, (_beside(path, one) for one in shorter)), None)
-
-
-def find_legend(path: Path) -> tuple[Legend, Path | None]:
-    """Return an atlas file's labels by index, and the table that they came from, if any."""
-    embedded, table = _embedded(path), _beside(path, _stem(path))
-    if embedded and not (table and table.suffix == ".tsv"):
-        return embedded, None
-    table = table or _inherited(path)
-    return (read_label_table(table) if table else {}), table
+    return bool(_BACKGROUND.fullmatch(name))

@@ -1,4 +1,4 @@
-"""Reading an atlas of labels or of probabilities, with what is stored beside it."""
+"""An atlas on the data's grid, with what is stored beside it."""
 
 import re
 from collections import Counter
@@ -9,22 +9,18 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from bidsapp.bids.atlases.label_images import NEGLIGIBLE, LabelImage
+from bidsapp.bids.atlases.label_tables import Label
+from bidsapp.bids.atlases.standard import network_in
 from bidsapp.bids.inputs.discovery import files_in
-from bidsapp.bids.inputs.label_tables import Label, Legend, find_legend, is_background
 from bidsapp.bids.names import BidsFile
-from bidsapp.bids.spaces import Space
 from bidsapp.bids.text import read_table, tidy
 from bidsapp.errors import DataError
-from bidsapp.images.cifti import EXTENSIONS
-from bidsapp.images.files import matching_sites, open_grid, read_map, require_overlap, resampled
+from bidsapp.images.files import matching_sites, open_grid, require_overlap, resampled
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
 
 MOST_PARCELS = 5000
-# Scaling to and from integers leaves labels this far from whole numbers; interpolation, further.
-_ROUNDING = 0.1
-# Probabilities under this share of the highest are interpolation's ripples.
-_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +33,8 @@ class Atlas:
         Each site's parcel, as a position in `indices` and `names`, or -1.
     sizes : (n_parcels,) array
         How many sites each parcel has, or would have if the data's field of view held all of it.
+    networks
+        Each parcel's network, where its name or table gives one.
     probability_files
         Maps with one volume for each parcel, in that order, or none.
     sources, later_sources
@@ -47,22 +45,17 @@ class Atlas:
     sizes: np.ndarray
     indices: np.ndarray
     names: list[str]
+    networks: list[str | None]
     colours: np.ndarray | None
     covariance: np.ndarray | None
     probability_files: tuple[Path, ...]
     sources: list[Path]
     later_sources: list[Path]
 
-
-def atlas_title(path: Path) -> str:
-    """Name an atlas by the entities of its file, or else by the file."""
-    file = BidsFile.parse(path)
-    parts = [
-        file.entities[key]
-        for key in ("atlas", "seg", "scale", "desc")
-        if file and key in file.entities
-    ]
-    return " ".join(parts or [re.sub(r"^[lr]h\.(?=.*\.annot$)", "", path.name).partition(".")[0]])
+    def within(self, sites: np.ndarray) -> "Atlas":
+        """Keep only the flagged sites, as if the atlas had no others."""
+        rows = np.where(sites, self.rows, -1)
+        return replace(self, rows=rows, sizes=np.bincount(rows + 1, None, len(self.names) + 1)[1:])
 
 
 def _covariance(path: Path, names: list[str]) -> tuple[np.ndarray | None, list[Path]]:
@@ -73,7 +66,7 @@ def _covariance(path: Path, names: list[str]) -> tuple[np.ndarray | None, list[P
     for file in files_in(path.parent) + files_in(path.parent.parent / "func"):
         if wanted and file.entities == wanted | {"stat": "covariance"} and file.extension == ".tsv":
             table = read_table(file.path)
-            position = {name: number for number, name in enumerate(table.columns)}
+            position = {name: number for number, (name, _) in enumerate(table.written)}
             if len(table) == len(position) and set(names) <= position.keys():
                 rows = [position[name] for name in names]
                 matrix = np.array([table.numbers(name)[rows] for name in names])
@@ -86,50 +79,13 @@ def _covariance(path: Path, names: list[str]) -> tuple[np.ndarray | None, list[P
     return None, []
 
 
-def suits(path: Path, space: Space) -> int:
-    """Rate how well data in a space suit an atlas: its template counts for more than its format."""
-    theirs = Space.stated_by(path) or Space.hinted_by(path)
-    kind = (
-        "cifti"
-        if path.name.endswith(EXTENSIONS)
-        else "surface"
-        if path.name.endswith((".gii", ".annot"))
-        else "volume"
-    )
-    return 2 * bool(theirs and space.holds(theirs)) + (kind == space.kind)
-
-
-def check_space(path: Path, space: Space, data: Path) -> str | None:
-    """Refuse a file that states another space than the data's; return a note if its is assumed."""
-    stated, hinted = Space.stated_by(path), Space.hinted_by(path)
-    if stated and not space.holds(stated):
-        wanted = replace(
-            stated,
-            name=stated.template,
-            res=None,
-            den=None if "fsaverage" in str(stated.name) else stated.den,
-        )
-        raise DataError(
-            f"{path} is in space {replace(stated, res=None)}, but {data.name} is in {space}. Use "
-            f"a file in the data's space; or, if fMRIPrep wrote that one too, --space {wanted}."
-        )
-    if stated or (hinted and space.holds(hinted)):
-        return None
-    hint = (
-        f"Its name suggests {hinted}, so it may lie some millimetres off"
-        if hinted
-        else "Its name gives none"
-    )
-    return f"{path.name} was assumed to be in the data's space, {space}. {hint}."
-
-
 def read_probabilities(paths: Sequence[Path], grid: Grid, sites: np.ndarray) -> sparse.csr_matrix:
     """Return `sites` × parcels, on the file's own scale."""
     source = open_grid(paths)
     matches = matching_sites(source, grid, sites)
     needed, rows = np.unique(np.maximum(matches, 0), return_inverse=True)
     values = np.nan_to_num(source.read(needed), copy=False, posinf=0, neginf=0)
-    values[values < _NEGLIGIBLE * values.max()] = 0
+    values[values < NEGLIGIBLE * values.max()] = 0
     return sparse.csr_matrix(
         sparse.diags((matches >= 0).astype(np.float32)) @ sparse.csr_matrix(values)[rows]
     )
@@ -166,45 +122,6 @@ def _refuse_several_atlases(path: Path, maps: sparse.csr_matrix) -> None:
         )
 
 
-def _counted_from_one(
-    labels: np.ndarray, legends: Sequence[Legend], path: Path, notes: list[str]
-) -> list[Legend]:
-    """Deal with tables that give 0, which is outside every parcel, a parcel's name."""
-    if 0 not in legends[0] or is_background(legends[0][0].name):
-        return list(legends)
-    last = max(map(max, filter(None, legends)))
-    if labels.max() == last + 1:
-        notes.append(f"The names of {path.name} count from 0, and were given to its labels from 1.")
-        return [{index + 1: label for index, label in legend.items()} for legend in legends]
-    notes.append(
-        f"Label 0 of {path.name}, {legends[0][0].name!r}, was taken to be outside the atlas."
-    )
-    return list(legends)
-
-
-def _whole_labels(source: Grid) -> np.ndarray:
-    values = read_map(source)
-    labels = np.round(values)
-    if np.abs(values - labels).max() > _ROUNDING:
-        raise DataError(
-            f"{source.paths[0]} is not a label image: it has values such as "
-            f"{values[np.abs(values - labels).argmax()]:g}. Give whole numbers from 1, with 0 "
-            "outside; resample labels by nearest neighbour."
-        )
-    return np.maximum(labels, 0).astype(np.int64)
-
-
-def _likeliest_labels(source: Grid) -> np.ndarray:
-    """Number each site by its highest map, from 1, with 0 where all are negligible."""
-    labels, highest, start = np.zeros(source.n_sites, np.int64), np.zeros(source.n_sites), 1
-    for block in source.blocks(np.arange(source.n_sites)):
-        block = np.nan_to_num(block, posinf=0, neginf=0)
-        tops = block.max(axis=1)
-        labels = np.where(tops > highest, start + block.argmax(axis=1), labels)
-        highest, start = np.maximum(highest, tops), start + block.shape[1]
-    return labels * (highest >= _NEGLIGIBLE * highest.max())
-
-
 def _whole_sizes(
     labels: np.ndarray, source: Grid, values: np.ndarray, grid: Grid, indices: np.ndarray
 ) -> np.ndarray:
@@ -221,54 +138,12 @@ def _whole_sizes(
     return counts(values) * counts(labels) / np.maximum(counts(labels[in_view]), 1)
 
 
-def _joined(
-    labels: np.ndarray, source: Grid, legends: list[Legend], has_table: bool, notes: list[str]
-) -> Legend:
-    """Return one legend. Where hemispheres number alike, the right's `labels` shift in place."""
-    parts = np.split(labels, [len(source.structures[0])]) if len(legends) == 2 else [labels]
-    for part, legend in zip(parts, legends, strict=True):
-        part[
-            np.isin(part, [index for index, label in legend.items() if is_background(label.name)])
-        ] = 0
-    if len(legends) == 1:
-        return legends[0]
-    left, right = parts
-    shared = set(np.intersect1d(left, right).tolist()) - {0}
-    names = [[legend[k].name if k in legend else None for k in shared] for legend in legends]
-    # A table that gives a number one name in both hemispheres makes that parcel bilateral.
-    if not shared or (has_table and names[0] == names[1]):
-        in_use = set(np.unique(right).tolist())
-        return legends[0] | {k: label for k, label in legends[1].items() if k in in_use}
-    shift = int(left.max())
-    right[right > 0] += shift
-    notes.append(
-        f"Both hemispheres of {source.paths[0].name} number alike: the right's labels were raised "
-        f"by {shift}."
-    )
-    return legends[0] | {index + shift: label for index, label in legends[1].items() if index}
-
-
-def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> Atlas:
-    """Read an atlas for the data at `sites`, and add to `notes` what was assumed."""
-    paths = with_other_hemisphere(path)
-    source = open_grid(paths)
-    legends, tables = zip(*map(find_legend, paths), strict=True)
+def place_atlas(image: LabelImage, grid: Grid, sites: np.ndarray, notes: list[str]) -> Atlas:
+    """Lay an atlas on the data at `sites`, and add to `notes` what was assumed."""
+    source, labels, legend, indices = image.source, image.labels, image.legend, image.indices
+    paths, path = source.paths, source.paths[0]
     if source.n_volumes > 1:
         _refuse_several_atlases(path, read_probabilities(paths, grid, sites))
-        notes.append(
-            f"Each of the {source.n_volumes} maps of {path.name} was read as one parcel's "
-            "probability."
-        )
-        labels = _likeliest_labels(source)
-        indices, legend = np.arange(1, source.n_volumes + 1), legends[0] | legends[-1]
-        if 0 in legend and source.n_volumes not in legend:
-            legend = {index + 1: label for index, label in legend.items()}
-    else:
-        labels = _whole_labels(source)
-        legend = _joined(
-            labels, source, _counted_from_one(labels, legends, path, notes), any(tables), notes
-        )
-        indices = np.unique(labels[labels > 0])
     values = resampled(labels, source, grid)
     require_overlap(values[sites], source, grid)
     if len(indices) > MOST_PARCELS:
@@ -288,10 +163,14 @@ def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> A
         tidy(entry.name) + f"_{index}" * (counts[entry.name] > 1)
         for entry, index in zip(entries, indices, strict=True)
     ]
+    if tables := [
+        one.name for one in image.tables if one.parent != path.parent or one.stem == "labels"
+    ]:
+        notes.append(f"The names of {path.name} were read from {tables[0]}.")
     rgb = [entry.colour for entry in entries]
     covariance, matrix_files = _covariance(path, names)
     maps = paths if source.n_volumes > 1 else _probabilities_beside(path, len(indices))
-    sources = list(dict.fromkeys([*paths, *filter(None, tables), *matrix_files, *maps]))
+    sources = list(dict.fromkeys([*paths, *image.tables, *matrix_files, *maps]))
     known = {
         *paths,
         *matrix_files,
@@ -302,6 +181,7 @@ def read_atlas(path: Path, grid: Grid, sites: np.ndarray, notes: list[str]) -> A
         sizes=_whole_sizes(labels, source, values, grid, indices),
         indices=indices,
         names=names,
+        networks=[entry.network or network_in(entry.name) for entry in entries],
         colours=None if None in rgb else np.clip(np.array(rgb), 0, 1),
         covariance=covariance,
         probability_files=maps,

@@ -4,8 +4,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.bids.inputs.atlas import check_space, read_atlas
-from bidsapp.bids.inputs.label_tables import read_label_table
+from bidsapp.bids.atlases.atlas import place_atlas
+from bidsapp.bids.atlases.choice import check_space
+from bidsapp.bids.atlases.label_images import read_label_image
+from bidsapp.bids.atlases.label_tables import read_label_table
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import open_grid
@@ -32,7 +34,7 @@ TABLES = {
 
 def atlas_at(path, data=None):
     grid, notes = data or open_grid(with_other_hemisphere(path)), []
-    return read_atlas(path, grid, np.arange(grid.n_sites), notes), notes
+    return place_atlas(read_label_image(path, notes), grid, np.arange(grid.n_sites), notes), notes
 
 
 @pytest.mark.parametrize("name", TABLES)
