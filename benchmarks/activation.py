@@ -17,7 +17,7 @@ from bidsapp.glm.design import Design, Events
 from bidsapp.glm.maps import Glm, StatMap
 from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
 from bidsapp.graph.labels import random_parcels
-from bidsapp.images.cleaning import CleanRun
+from bidsapp.images.cleaning import HIGH_PASS, CleanRun
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
 from bidsapp.simulate.parcels import noise_field, parcel_series
@@ -36,7 +36,7 @@ def _regressors(n_volumes: int, t_r: float) -> dict[str, np.ndarray]:
 
 def _fit_arms(data: np.ndarray, t_r: float) -> dict[str, StatMap]:
     volumes = np.arange(data.shape[1])
-    run = CleanRun.of(data, np.empty((len(volumes), 0)), volumes, len(volumes), t_r, high_pass=True)
+    run = CleanRun.of(data, np.empty((len(volumes), 0)), volumes, len(volumes), t_r, HIGH_PASS)
     fit = parcellate(run.data, _GEOMETRY.graph.matrix(), t_r=t_r, n_parcels=16)
     design = Design(_regressors(len(volumes), t_r), run.nuisance, run.volumes, t_r)
     return Glm([run], [design], {"c": {"a": 1, "b": -1}}).fit(fit, _GEOMETRY.smoother, 6).maps["c"]

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-DENOISE_STRATEGIES = ("motion", "none", "highpass", "simple", "scrubbing", "compcor", "ica_aroma")
+DENOISE_STRATEGIES = (
+    "motion", "none", "highpass", "simple", "scrubbing", "compcor", "ica_aroma", "36p"
+)  # fmt: skip
 # nilearn's scrubbing: limits on FD (mm) and standardised DVARS, and the shortest stretch kept.
 SCRUB_FD, SCRUB_DVARS, SHORTEST_STRETCH = 0.5, 1.5, 5
 RESPONSE_MODELS = tuple(
@@ -23,6 +25,7 @@ class Selection:
     space: str | None = None
     filter_file: Path | None = None
     desc: str | None = None
+    min_time: float | None = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class Cleaning:
     fd_thresh: float | None = None
     smoothing_fwhm: float | None = None
     keep_outliers: bool = False
+    global_signal: bool = False
+    band_pass: tuple[float, float | None] | None = None
+    max_time: float | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,21 @@ class GlmConfig:
 
 
 @dataclass(frozen=True)
+class Comparisons:
+    columns: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    participants_file: Path | None = None
+
+    @property
+    def is_paired(self) -> bool:
+        return any(map(is_session, self.columns))
+
+
+def is_session(column: str) -> bool:
+    return column.lower() in ("session", "ses", "session_id")
+
+
+@dataclass(frozen=True)
 class Config:
     input_dir: Path
     output_dir: Path
@@ -83,6 +104,7 @@ class Config:
     cleaning: Cleaning = Cleaning()
     model: ModelConfig = ModelConfig()
     glm: GlmConfig = GlmConfig()
+    comparisons: Comparisons = Comparisons()
     raw_dir: Path | None = None
     mask: Path | None = None
     grey_matter: bool = False
@@ -93,6 +115,7 @@ class Config:
     atlas_name: str | None = None
     group_method: str = "consensus"
     split_half: bool = True
+    only_essential: bool = False
     n_procs: int = 1
     mem_mb: int | None = None
     work_dir: Path | None = None

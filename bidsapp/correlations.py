@@ -27,6 +27,6 @@ def edges_of(matrix: np.ndarray) -> np.ndarray:
 def matrix_of(edges: np.ndarray, diagonal: float = np.nan) -> np.ndarray:
     """Lay values in the order of `edges_of` out as a symmetric matrix."""
     size = round((1 + np.sqrt(1 + 8 * len(edges))) / 2)
-    matrix, above = np.full((size, size), diagonal), np.triu_indices(size, 1)
+    matrix, above = np.full((size, size), diagonal, float), np.triu_indices(size, 1)
     matrix[above] = matrix.T[above] = edges
     return matrix

@@ -1,6 +1,8 @@
 """Errors that a user can act on, each with the command's exit code."""
 
 import os
+from collections.abc import Iterable
+from difflib import get_close_matches
 from pathlib import Path
 
 
@@ -52,3 +54,10 @@ def require_file(path: Path) -> None:
         raise MissingInputError(f"{path} {problem}: check the path, and what a container mounts.")
     if not os.access(path, os.R_OK):
         raise MissingInputError(f"{path} cannot be read by this user: change its permissions.")
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that names the nearest of some names, if any is near."""
+    by_case = {one.lower(): one for one in known}
+    nearest = get_close_matches(name.lower(), by_case, 1, 0.5)
+    return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""

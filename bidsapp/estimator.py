@@ -15,6 +15,7 @@ from bidsapp.errors import DataError
 from bidsapp.graph.adjacency import lattice
 from bidsapp.images.cleaning import usable_nodes
 from bidsapp.images.in_memory import (
+    as_series,
     image_like,
     listed,
     mesh_adjacency,
@@ -206,8 +207,11 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         return self.parcellation_
 
     def fit(self, imgs: Any, y: None = None, confounds: Any = None) -> "Parcellator":
-        """Fit one parcellation to an image, or jointly to a list of runs or participants."""
-        imgs = listed(imgs)
+        """Fit one parcellation to an image, or jointly to a list of runs or participants.
+
+        A list of 3D volumes, such as task estimates, is taken as one series.
+        """
+        imgs = as_series(listed(imgs))
         mask = self._mask(imgs)
         on_surface = isinstance(mask, SurfaceImage)
         inside = (

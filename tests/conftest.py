@@ -11,6 +11,17 @@ settings.load_profile("seeded")
 threadpool_limits(1)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_outputs(request):
+    """Drawing and waiting for the disk take most of a small run. Modules ask for `pictures`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("os.fsync", lambda _: None)
+        if not request.node.get_closest_marker("pictures"):
+            for level in ("participant", "group"):
+                patch.setattr(f"bidsapp.workflows.{level}.job.illustrate", lambda *_: {})
+        yield
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -131,3 +131,14 @@ def test_a_group_atlas_is_learned_and_adapted_from_images(case):
 )
 def test_scikit_learns_checks(name):
     getattr(estimator_checks, f"check_{name}")("Parcellator", Parcellator())
+
+
+def test_a_list_of_volumes_is_one_series():
+    data, _, truth = simulated(shape=(12, 12), n_parcels=5, signal_share=0.6, n_volumes=40)
+    volumes = [nib.Nifti1Image(one.reshape(12, 12, 1) + 100, np.eye(4)) for one in data.T]
+    settings = {"n_parcels": 5, "mask": nib.Nifti1Image(np.ones((12, 12, 1), np.int8), np.eye(4))}
+    ours, joined = (Parcellator(**settings).fit(x) for x in (volumes, nib.concat_images(volumes)))
+    np.testing.assert_array_equal(ours.parcellation_.labels, joined.parcellation_.labels)
+    assert ami(truth, ours.parcellation_.labels) > 0.95
+    with pytest.raises(ValueError, match="not all on one grid"):
+        Parcellator(**settings).fit([*volumes, volumes[0].slicer[1:]])

@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
+FLAGS = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 UNDECODED = re.compile("[\ud800-\udfff\ufffd]")
@@ -55,6 +56,10 @@ def read_text(path: Path) -> str:
 def tidy(cell: str) -> str:
     """Drop stray spaces, and spell accents one way."""
     return unicodedata.normalize("NFC", " ".join(cell.split()))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
 
 
 def parse_number(cell: str) -> float | None:
@@ -160,11 +165,12 @@ class Table:
                 )  # fmt: skip
         return [None if cell.lower() in ("", "n/a") else cell for cell in cells]
 
-    def numbers(self, name: str) -> np.ndarray:
-        """Return a column as numbers, with NaN for missing values."""
+    def numbers(self, name: str, flags: bool = False) -> np.ndarray:
+        """Return a column as numbers, with NaN for missing values; with `flags`, True is 1."""
         cells, values = self.cells(name), np.full(len(self), np.nan)
+        cells = [FLAGS.get(cell.lower(), cell) for cell in cells] if flags else cells
         for row, cell in enumerate(cells):
-            if cell.lower() not in _MISSING:
+            if not is_missing(cell):
                 number = parse_number(cell)
                 if number is None:
                     raise self.fault(

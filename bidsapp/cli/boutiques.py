@@ -26,14 +26,20 @@ def _describe(action: argparse.Action) -> dict[str, Any]:
             entry |= {"list": True, "list-separator": f" {flag} "}
     if action.nargs == 0:
         entry["type"] = "Flag"
-    elif action.nargs == "+":
+    elif action.nargs in ("+", 2):
         entry["list"] = True
     elif (
         action.type in (values.path, values.mask, values.atlas)
         and action.dest not in _NOT_INPUT_FILES
     ):
         entry["type"] = "File"
-    elif action.type in (values.millimetres, values.width, values.seconds, values.probability):
+    elif action.type in (
+        values.millimetres,
+        values.width,
+        values.seconds,
+        values.duration,
+        values.probability,
+    ):
         entry["type"] = "Number"
     elif getattr(action.type, "__name__", "") in ("whole", "dummy_scans"):
         entry |= {"type": "Number", "integer": True}

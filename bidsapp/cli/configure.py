@@ -1,11 +1,20 @@
 """From the words of a command to its `Config`."""
 
 import argparse
+import math
 import re
 from collections.abc import Sequence
 
 from bidsapp.cli.parser import build_parser
-from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig, Selection
+from bidsapp.config import (
+    Cleaning,
+    Comparisons,
+    Config,
+    GlmConfig,
+    ModelConfig,
+    Selection,
+    is_session,
+)
 from bidsapp.errors import UsageError
 from bidsapp.models.atlas.options import HierarchyOptions
 from bidsapp.models.core.options import checked_options
@@ -18,6 +27,9 @@ _CLEANING = (
     "fd_thresh",
     "smoothing_fwhm",
     "keep_outliers",
+    "global_signal",
+    "band_pass",
+    "max_time",
     "bids_filter_file",
     "bold_desc",
 )
@@ -26,7 +38,6 @@ _DESIGN = (
     "condition_column",
     "modulator",
     "hrf_model",
-    "model",
     "start_time",
     "seed_region",
     "glm_fwhm",
@@ -39,7 +50,7 @@ def _without_effect(args: argparse.Namespace, defaults: argparse.Namespace) -> l
     """Say which of the flags that were given do nothing at the chosen level."""
     if args.analysis_level == "participant":
         idle = [
-            "group_method",
+            *("group_method", "compare", "covariate", "participants_file"),
             *([] if args.atlas else ["atlas_name"]),
             *(_TESTS if args.no_glm else ()),
         ]
@@ -48,7 +59,7 @@ def _without_effect(args: argparse.Namespace, defaults: argparse.Namespace) -> l
         )
         reason = "for this participant-level run"
     elif args.group_method == "joint":
-        idle, reason = list(_DESIGN), "at group level, which tests the participants' own GLMs"
+        idle, reason = [*_DESIGN, "model"], "at group level, which tests the participants' own GLMs"
     else:
         idle = [*_CLEANING, *_DESIGN, "n_sweeps", "n_chains"] + ["option"] * (
             args.group_method == "consensus"
@@ -90,6 +101,20 @@ def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
             "--model states the whole design: drop --contrast, --condition-column, --modulator "
             "and --hrf-model."
         )
+    if args.band_pass and args.band_pass[0] >= args.band_pass[1]:
+        raise UsageError("--band-pass takes the lower frequency first, as in 0.01 0.08.")
+    if (
+        group
+        and not args.compare
+        and (args.covariate or (args.participants_file and not args.model))
+    ):
+        raise UsageError(
+            "--covariate and --participants-file need a column to test: add --compare."
+        )
+    if group and args.compare and args.group_method == "joint":
+        raise UsageError("--compare tests the participants' results: drop --group-method joint.")
+    if group and any(map(is_session, args.compare)) and len(set(args.compare)) > 1:
+        raise UsageError("--compare session is a paired test: run the other columns by themselves.")
     if args.fixed_atlas and not args.atlas:
         raise UsageError("--fixed-atlas applies an atlas unchanged: name it with --atlas.")
     if args.glm_fwhm == 0:
@@ -142,6 +167,7 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
     )
     _refuse_conflicts(args, model)
     confounds = tuple(name for text in args.confounds for name in re.findall(r"[^,\s]+", text))
+    band = args.band_pass
     config = Config(
         input_dir=args.fmriprep_dir,
         output_dir=args.output_dir,
@@ -153,6 +179,7 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
             args.space,
             args.bids_filter_file,
             args.bold_desc,
+            args.min_time,
         ),
         cleaning=Cleaning(
             args.denoise_strategy,
@@ -161,6 +188,9 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
             args.fd_thresh or None,
             args.smoothing_fwhm or None,
             args.keep_outliers,
+            args.global_signal,
+            band and (band[0], band[1] if math.isfinite(band[1]) else None),
+            args.max_time,
         ),
         model=model,
         glm=GlmConfig(
@@ -177,6 +207,11 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
             args.two_sided,
             args.correction,
         ),
+        comparisons=Comparisons(
+            tuple(dict.fromkeys(args.compare)),
+            tuple(dict.fromkeys(args.covariate)),
+            args.participants_file,
+        ),
         raw_dir=args.raw_dir,
         mask=None if args.mask == "gm" else args.mask,
         grey_matter=args.mask == "gm",
@@ -187,6 +222,7 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
         atlas_name=args.atlas_name,
         group_method=args.group_method,
         split_half=not args.no_split_half,
+        only_essential=args.outputs == "essential",
         n_procs=args.nprocs or 0,
         mem_mb=args.mem_mb or args.mem,
         work_dir=args.work_dir,

@@ -57,6 +57,12 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
         help="read BOLD with this desc, such as denoised (default: preproc)",
     )
     add(
+        "--min-time",
+        type=values.duration,
+        metavar="SECONDS",
+        help="skip participants with less data than this after censoring",
+    )
+    add(
         "--mesh",
         type=values.path,
         metavar="FILE",
@@ -79,6 +85,20 @@ def _add_cleaning(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="COLUMN",
         help="further confound columns; * is a wildcard",
+    )
+    add("--global-signal", action="store_true", help="remove the global signal too")
+    add(
+        "--band-pass",
+        nargs=2,
+        type=values.frequency,
+        metavar=("LOW", "HIGH"),
+        help="keep only these frequencies in Hz, such as 0.01 0.08; HIGH may be inf",
+    )
+    add(
+        "--max-time",
+        type=values.duration,
+        metavar="SECONDS",
+        help="use only this much of each participant's data, after censoring",
     )
     add(
         "--dummy-scans",
@@ -272,6 +292,21 @@ def _add_glm(parser: argparse.ArgumentParser) -> None:
     add("--no-glm", action="store_true", help="do not look for events")
 
 
+def _add_comparisons(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("comparing participants, at group level").add_argument
+    for flag, words in (
+        ("--compare", "column of participants.tsv to test, or mean_fd, n_volumes or session"),
+        ("--covariate", "column to adjust for"),
+    ):
+        add(flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=words)
+    add(
+        "--participants-file",
+        type=values.path,
+        metavar="FILE",
+        help="the table (default: participants.tsv of the raw dataset, else of the input)",
+    )
+
+
 def _add_running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add(
@@ -305,6 +340,12 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
         type=values.gigabytes,
         metavar="SIZE",
         help="the same limit in GB, or with a unit, as 8G or 8000M",
+    )
+    add(
+        "--outputs",
+        choices=("all", "essential"),
+        default="all",
+        help="essential leaves out diagnostics and most maps, for large cohorts (default: all)",
     )
     add("--overwrite", action="store_true", help="replace existing results of the same name")
     add("--dry-run", action="store_true", help="check the inputs and print the plan; write nothing")
@@ -355,6 +396,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_cleaning,
         _add_model,
         _add_glm,
+        _add_comparisons,
         _add_running,
         _add_habitual,
     ):

@@ -88,6 +88,18 @@ def seconds(text: str) -> float:
     return float(text)
 
 
+def duration(text: str) -> float:
+    if not 10 <= _number(text) <= 1e6:
+        raise ArgumentTypeError(f"{text!r} is not a duration in seconds, of at least 10")
+    return float(text)
+
+
+def frequency(text: str) -> float:
+    if not (0 <= _number(text) <= 5 or _number(text) == math.inf):
+        raise ArgumentTypeError(f"{text!r} is not a frequency in Hz, such as 0.01")
+    return float(text)
+
+
 def probability(text: str) -> float:
     if not 0.005 <= _number(text) <= 0.5:
         raise ArgumentTypeError(f"{text!r} is not an error rate from 0.005 to 0.5")

@@ -18,7 +18,7 @@ class Events:
 
     `response` is one of nilearn's models. Its derivatives add the regressors `NAME_derivative` and
     `NAME_dispersion`. `responses` replace it for single conditions. `columns` are further
-    regressors, with one value per acquired volume.
+    regressors, with one value per acquired volume; `nuisance` names those that are confounds.
     """
 
     onsets: np.ndarray
@@ -28,6 +28,7 @@ class Events:
     response: str = "spm"
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     responses: Mapping[str, str] = field(default_factory=dict)
+    nuisance: frozenset[str] = frozenset()
 
     @property
     def names(self) -> set[str]:
@@ -106,3 +107,11 @@ class Design:
         vector = rotation @ wanted
         lost = np.linalg.norm(wanted - rotation.T @ vector)
         return vector if lost < _NEGLIGIBLE * np.linalg.norm(wanted) else None
+
+    def inflation(self, weights: Mapping[str, float]) -> float:
+        """Return how many times the rest of the design raises the variance of a contrast."""
+        if (vector := self.vector(weights)) is None:
+            return np.inf
+        spreads = {name: self.regressors[name][self.volumes].var() for name in weights}
+        alone = sum(weight**2 / max(spreads[name], 1e-30) for name, weight in weights.items())
+        return float(np.sum(vector**2 / np.mean(self.matrix**2, axis=0)) / alone)

@@ -33,15 +33,25 @@ class Design(NamedTuple):
         return Design(self.matrix[rows], self.contrasts)
 
     @property
+    def weights(self) -> np.ndarray:
+        """Return contrasts × participants: what each one's value counts in each estimate."""
+        return self.contrasts @ np.linalg.pinv(self.matrix, 1e-10)
+
+    def spread(self) -> np.ndarray:
+        """Return the variance of each contrast's estimate, for values of variance 1."""
+        return np.sum(self.weights**2, axis=1)
+
+    @property
+    def is_estimable(self) -> bool:
+        return np.allclose(self.weights @ self.matrix, self.contrasts, atol=1e-6)
+
+    @property
     def is_testable(self) -> bool:
         """Tell whether the contrasts can be estimated, and nobody who counts is fitted exactly."""
-        if len(self.matrix) < np.linalg.matrix_rank(self.matrix) + 2:
+        if len(self.matrix) < 3 or len(self.matrix) < np.linalg.matrix_rank(self.matrix) + 2:
             return False
-        inverse = np.linalg.pinv(self.matrix)
-        exact = np.einsum("ij,ji->i", self.matrix, inverse) > 1 - 1e-8
-        weights = self.contrasts @ inverse
-        estimable = np.allclose(weights @ self.matrix, self.contrasts, atol=1e-6)
-        return estimable and np.allclose(weights[:, exact] / np.abs(weights).max(), 0, atol=1e-6)
+        exact, weights = np.sum(linalg.orth(self.matrix) ** 2, axis=1) > 1 - 1e-8, self.weights
+        return self.is_estimable and np.allclose(weights[:, exact] / weights.max(), 0, atol=1e-6)
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,7 @@ class _Fit:
     def __init__(self, design: Design) -> None:
         self.basis = linalg.orth(design.matrix)
         self.spare = np.maximum(1 - np.sum(self.basis**2, axis=1), 1e-8)
-        self.weights = design.contrasts @ np.linalg.pinv(design.matrix)
+        self.weights = design.weights
         self.squares = self.weights**2 / self.spare
         self.null = linalg.orth(design.matrix @ linalg.null_space(design.contrasts))
 

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bidsapp.arrays import probe_rows, row_chunks
+from bidsapp.config import Cleaning
 
 HIGH_PASS_SECONDS = 128.0
 # Variation under this share of a node's mean, or of the other nodes' SD, is float32 rounding.
@@ -17,17 +19,37 @@ _LEAST_TSNR = 3.0
 _GROSS = 10.0
 
 
-def drift_regressors(n_volumes: int, t_r: float) -> np.ndarray:
-    """Return the cosines with periods over `HIGH_PASS_SECONDS`."""
-    n_cosines = min(int(2 * n_volumes * t_r / HIGH_PASS_SECONDS), n_volumes - 1)
-    phase = np.pi * (np.arange(n_volumes) + 0.5) / n_volumes
-    return np.cos(np.outer(phase, np.arange(1, n_cosines + 1)))
+class Band(NamedTuple):
+    """The frequencies that cleaning keeps, in Hz."""
+
+    low: float = 0.0
+    high: float | None = None
+
+    @classmethod
+    def of(cls, cleaning: Cleaning) -> "Band":
+        if cleaning.band_pass:
+            return cls(*cleaning.band_pass)
+        return cls() if cleaning.strategy == "none" else HIGH_PASS
+
+    def regressors(self, volumes: np.ndarray, t_r: float) -> np.ndarray:
+        """Return volumes × columns that span the other frequencies, over the time that they cover.
+
+        Fast noise cannot be told from signal around a gap. Removing all that could be fast would
+        cost a degree of freedom of the band for each censored volume, and often all of them. So
+        only the patterns that are mostly fast are removed.
+        """
+        offsets, span = volumes - volumes[0], volumes[-1] - volumes[0] + 1
+        n_slow = min(int(2 * span * t_r * self.low), span - 1)
+        n_kept = min(int(2 * span * t_r * self.high) + 1, span) if self.high else span
+        orders = np.r_[1 : n_slow + 1, n_kept:span]
+        slow, fast = np.hsplit(np.cos(np.pi * np.outer(offsets + 0.5, orders) / span), [n_slow])
+        if fast.size and len(volumes) < span:
+            shares, patterns = np.linalg.eigh(2 / span * fast @ fast.T)
+            fast = patterns[:, shares > 0.5]
+        return np.hstack([slow, fast])
 
 
-def with_drifts(confounds: np.ndarray, volumes: np.ndarray, t_r: float) -> np.ndarray:
-    """Add to volumes × confounds the cosines for the stretch of time that `volumes` span."""
-    offsets = volumes - volumes[0]
-    return np.column_stack([confounds, drift_regressors(offsets[-1] + 1, t_r)[offsets]])
+HIGH_PASS, ALL_FREQUENCIES = Band(1 / HIGH_PASS_SECONDS), Band()
 
 
 def nuisance_basis(regressors: np.ndarray) -> np.ndarray:
@@ -72,8 +94,8 @@ class CleanRun:
     deviation, baseline : (n_nodes,) arrays
         Each node's SD before z-scoring, and its mean, in the input's units. Nodes that the run does
         not cover have deviation 0, and rows of zeros.
-    confounds, high_pass
-        What was removed: volumes × regressors, and whether slow cosines were too.
+    confounds, band
+        What was removed: volumes × regressors, and all but these frequencies.
     nuisance, removed
         An orthonormal volumes × columns basis of that, and each node's weights on it.
     """
@@ -82,7 +104,7 @@ class CleanRun:
     deviation: np.ndarray
     baseline: np.ndarray
     confounds: np.ndarray
-    high_pass: bool
+    band: Band
     nuisance: np.ndarray
     removed: np.ndarray
     volumes: np.ndarray
@@ -97,10 +119,10 @@ class CleanRun:
         volumes: np.ndarray,
         n_acquired: int,
         t_r: float,
-        high_pass: bool = False,
+        band: Band = ALL_FREQUENCIES,
     ) -> "CleanRun":
         """Clean the kept volumes, given as `values` and `confounds`. Overwrites `values`."""
-        basis = nuisance_basis(with_drifts(confounds, volumes, t_r) if high_pass else confounds)
+        basis = nuisance_basis(np.hstack([confounds, band.regressors(volumes, t_r)]))
         deviation, baseline = np.empty((2, len(values)))
         removed = np.empty((len(values), basis.shape[1]), np.float32)
         for rows in row_chunks(*values.shape):
@@ -118,7 +140,7 @@ class CleanRun:
             deviation,
             baseline,
             confounds,
-            high_pass,
+            band,
             basis,
             removed,
             volumes,
@@ -162,7 +184,7 @@ class CleanRun:
             self.volumes[kept],
             self.n_acquired,
             self.t_r,
-            self.high_pass,
+            self.band,
         )
         baseline = self.baseline + part.baseline * self.deviation
         return replace(part, deviation=part.deviation * self.deviation, baseline=baseline)

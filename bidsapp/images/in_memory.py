@@ -26,6 +26,26 @@ def listed(imgs: Any) -> list:
     return given
 
 
+def _n_volumes(img: Any) -> int:
+    if isinstance(img, SurfaceImage):
+        return int(np.prod(img.shape[1:]))
+    is_path = isinstance(img, str | os.PathLike)
+    return int(np.prod((nib.load(img) if is_path else img).shape[3:]))
+
+
+def as_series(imgs: list) -> list:
+    """Join single volumes into one image, and leave runs as they are."""
+    if len(imgs) == 1 or any(_n_volumes(img) > 1 for img in imgs):
+        return imgs
+    try:
+        return [image.concat_imgs(imgs)]
+    except ValueError as error:
+        raise DataError(
+            "The single volumes are not all on one grid: resample them to the first, with "
+            "nilearn's resample_to_img."
+        ) from error
+
+
 def per_image(confounds: Any, n_images: int) -> list:
     if confounds is None:
         return [None] * n_images

@@ -14,6 +14,8 @@ _CONFOUNDS = {
     "simple": "24 motion parameters and the white-matter and CSF signals",
     "scrubbing": "24 motion parameters and eight white-matter and CSF regressors",
     "compcor": "24 motion parameters and the anatomical CompCor components",
+    "36p": "the motion parameters and white-matter, CSF and global signals, with their derivatives "
+    "and the squares of both (36 regressors)",
     "ica_aroma": "the ICA-AROMA noise components and the white-matter and CSF signals",
 }
 
@@ -30,6 +32,8 @@ def _dropped_volumes(settings: dict[str, Any]) -> str:
         kinds.append(f"remaining stretches of under {SHORTEST_STRETCH} volumes")
     if not settings.get("cleaning.keep_outliers", True):
         kinds.append("gross outliers such as noise scans")
+    if seconds := settings.get("cleaning.max_time"):
+        kinds.append(f"all that is left beyond {seconds:g} s")
     return f"We dropped any of these: {'; '.join(kinds)}. " if kinds else ""
 
 
@@ -38,9 +42,14 @@ def _cleaning(settings: dict[str, Any]) -> str:
     if fwhm := settings["cleaning.smoothing_fwhm"]:
         steps.append(f"smoothed ({fwhm:g} mm FWHM)")
     removed = [_CONFOUNDS[strategy]] if strategy in _CONFOUNDS else []
+    if settings.get("cleaning.global_signal") and strategy != "36p":
+        removed.append("the global signal")
     if removed := removed + settings["cleaning.confounds"]:
         steps.append(f"cleared of {', '.join(removed)} by regression")
-    if strategy != "none":
+    if band := settings.get("cleaning.band_pass"):
+        kept = f"{band[0]:g} to {band[1]:g} Hz" if band[1] else f"above {band[0]:g} Hz"
+        steps.append(f"filtered ({kept}) in the same projection")
+    elif strategy != "none":
         steps.append(f"high-pass filtered ({HIGH_PASS_SECONDS:g} s)")
     done = f"{', '.join(steps)} and " if steps else ""
     return f"{_dropped_volumes(settings)}Each run was {done}z-scored."
@@ -162,8 +171,32 @@ class _Paragraph:
             )
         yield self.thresholds()
 
+    def comparison(self) -> Iterator[str]:
+        settings, summary = self.settings, self.summary
+        covariates = ", ".join(settings["covariates"])
+        model = (
+            "Differences between the two sessions"
+            if summary["is_paired"]
+            else "Participants' values"
+        )
+        yield (
+            f"{model} were fitted by least squares (bayesparc {summary['version']}; "
+            f"{len(summary['participants'])} participants) to test {settings['compare']}"
+            f"{f', adjusted for {covariates}' * bool(covariates)}."
+        )
+        yield from ["Edges were transformed to Fisher's z."] * ("edges" in summary["tables"])
+        yield (
+            "Tests were two-sided, with HC2 standard errors and Satterthwaite's degrees of "
+            "freedom. The family-wise error of each table or map was held by the maximum "
+            "statistic under random sign flips of the null model's residuals, and the false "
+            "discovery rate by Benjamini and Hochberg's rule."
+        )
+
     def sentences(self) -> Iterator[str]:
         settings, summary = self.settings, self.summary
+        if "compare" in settings:
+            yield from self.comparison()
+            return
         yield f"Data were parcellated with bayesparc {summary['version']}."
         if "cleaning.strategy" in settings:
             yield _cleaning(settings)
@@ -171,6 +204,13 @@ class _Paragraph:
         if "participants" in summary:
             yield from self.group()
         yield f"This gave {summary['n_parcels']} parcels."
+        if weight := summary.get("fitted", {}).get("connectome_weight"):
+            yield (
+                f"The connectome was {weight:.0%} that of the parcels' surest nodes, and for the "
+                "rest that of the unchanged atlas."
+            )
+        elif weight == 0:
+            yield "The connectome was taken within the atlas's unchanged boundaries."
         if summary.get("evaluation"):
             yield self.evaluation()
         if summary.get("glm"):

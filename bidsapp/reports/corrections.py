@@ -18,6 +18,8 @@ def known_faults(record: dict[str, Any]) -> list[str]:
         )
     if settings["method"] == "individual" and "stat-coverage" in files:
         faults.append("Its coverage is wrong for parcels that reach outside the brain mask.")
+    if any("_desc-denoised" in run["Bold"] for run in summary.get("runs", ())):
+        faults.append("If XCP-D cut volumes out of its runs, or concatenated them, it is wrong.")
     if "-confidence_" in files:
         faults.append("Its confidence is too high where the data are short or weak.")
     if summary.get("glm") and summary["version"] == "0.2.0":

@@ -110,14 +110,15 @@ class Order(NamedTuple):
         cls, connectome: np.ndarray, names: Sequence[str], networks: Sequence[str | None] | None
     ) -> "Order":
         """Go by network; else as they come, if they are few; else put like parcels together."""
-        step = -(-len(names) // _MOST_PARCELS_DRAWN)
-        if networks or len(names) <= MOST_NAMED:
+        rows = np.flatnonzero(np.isfinite(connectome).sum(axis=1) > 1)
+        rows = rows[:: len(rows) // _MOST_PARCELS_DRAWN + 1] if len(rows) else np.arange(1)
+        if networks or len(rows) <= MOST_NAMED:
             blocks = np.array([name or "other" for name in networks or names], object)
-            rows = np.argsort(blocks, kind="stable") if networks else np.arange(len(names))
-            return cls(rows[::step], blocks[rows[::step]])
-        shown = np.nan_to_num(connectome[::step, ::step])
+            rows = rows[np.argsort(blocks[rows], kind="stable")] if networks else rows
+            return cls(rows, blocks[rows])
+        shown = np.nan_to_num(connectome[np.ix_(rows, rows)])
         distances = np.maximum(1 - shown[np.triu_indices(len(shown), 1)], 0)
-        return cls(step * leaves_list(linkage(distances, "average")), None)
+        return cls(rows[leaves_list(linkage(distances, "average"))], None)
 
 
 def connectivity(

@@ -1,11 +1,11 @@
 """Charts of a group's motion and of its differences, as PNG bytes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from bidsapp.reports.figures import DPI, as_labels, as_png, chart, title
+from bidsapp.reports.figures import DPI, Order, as_labels, as_png, chart, connectivity, title
 
 _GROUP_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666")
 
@@ -26,11 +26,14 @@ def motion(correlations: np.ndarray, lengths: np.ndarray) -> bytes:
     return as_png(figure)
 
 
-def by_group(values: np.ndarray, names: Sequence[str], groups: Sequence[str], label: str) -> bytes:
+def by_group(
+    values: np.ndarray, names: Collection[str], groups: Sequence[str], label: str
+) -> bytes:
     """Show measures × participants as dots, with a bar at the mean of each group."""
     levels, group = np.unique(groups, return_inverse=True)
     figure = Figure((np.clip(0.3 * len(levels) * len(names) + 2, 5, 10), 4.2), DPI)
-    axis, width = figure.add_axes((0.11, 0.32, 0.87, 0.56)), 0.8 / len(levels)
+    margin = 0.06 + 0.016 * max(map(len, as_labels(names)))
+    axis, width = figure.add_axes((0.11, margin, 0.87, 0.88 - margin)), 0.8 / len(levels)
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(group))
     for number, level in enumerate(as_labels(levels)):
         colour, own = _GROUP_COLOURS[number % len(_GROUP_COLOURS)], values[:, group == number]
@@ -44,3 +47,12 @@ def by_group(values: np.ndarray, names: Sequence[str], groups: Sequence[str], la
     axis.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="upper center", ncols=4, frameon=False, markerscale=2)
     return as_png(figure)
+
+
+def differences(t: np.ndarray, passing: np.ndarray, order: Order) -> bytes:
+    """Show every edge's t below the diagonal, and above it those that pass the threshold."""
+    rank = np.zeros(len(t), int)
+    rank[order.rows] = np.arange(len(order.rows))
+    shown = np.where((rank[:, None] > rank) | (passing > 0), t, np.nan)
+    limit = np.ceil(np.clip(np.abs(np.nan_to_num(t)).max(), 3, 10))
+    return connectivity(shown, order, "t (above the diagonal: only significant edges)", limit)

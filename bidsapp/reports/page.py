@@ -10,23 +10,51 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bidsapp.glm.arms import DESCRIPTIONS
 from bidsapp.glm.reliability import dice_summary
+from bidsapp.reports import headlines
 from bidsapp.reports.boilerplate import methods_paragraph
-from bidsapp.reports.participants import title_of
-from bidsapp.reports.verdict import verdict
+from bidsapp.reports.verdict import glm_verdict, verdict
+
+_PARCELLATIONS = {
+    "atlas": "The unchanged atlas",
+    "ward": "Ward",
+    "ward4mm": "Ward, smoothed 4 mm",
+    "ward+moves": "Ward, boundaries moved",
+    "random": "Random parcels",
+}
+
+
+def _is_known(value: Any) -> bool:
+    return value is not None and not (isinstance(value, float) and math.isnan(value))
 
 
 def _cell(value: Any, form: str) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "n/a"
-    return (form or "{}").format(value)
+    return (form or "{}").format(value) if _is_known(value) else ""
 
 
 def _interval(row: dict[str, Any], key: str, form: str) -> str:
-    """Format a value with its 95% interval, where the row has one."""
-    value, bounds = _cell(row.get(key), form), [row.get(f"{key}_{end}") for end in ("low", "high")]
-    if value == "n/a" or "n/a" in (ends := [_cell(bound, form) for bound in bounds]):
-        return value
-    return f"{value} ({ends[0]} to {ends[1]})"
+    """Format a value's 95% interval, where the row has one."""
+    low, high = (_cell(row.get(f"{key}_{end}"), form) for end in ("low", "high"))
+    return f"{low} to {high}" if low and high else ""
+
+
+def _spelt_out(rows: list[dict]) -> list[dict]:
+    """Name each row's parcels in words, and put an unchanged atlas next to its adaptation."""
+    names = [
+        "This result" if row.get("role") == "result" else _PARCELLATIONS.get(row["parcellation"])
+        for row in rows
+    ]
+    rows = [
+        row | {"parcellation": name or "This result"} for row, name in zip(rows, names, strict=True)
+    ]
+    results = {row.get("stem"): number for number, row in reversed(list(enumerate(rows)))}
+    ranks = ["This result", *_PARCELLATIONS.values()]
+    return sorted(
+        rows, key=lambda row: (results[row.get("stem")], ranks.index(row["parcellation"]))
+    )
+
+
+def _filled(columns: list[tuple], rows: list[dict]) -> list[tuple]:
+    return [one for one in columns if any(_is_known(row.get(one[0])) for row in rows)]
 
 
 def _contrasts(summary: dict[str, Any]) -> list[dict]:
@@ -54,7 +82,7 @@ def _contrasts(summary: dict[str, Any]) -> list[dict]:
             {
                 "label": label,
                 "expression": expression,
-                "arms": arms.values(),
+                "arms": list(arms.values()),
                 "paired": paired,
                 "clusters": maps.get(label, {}).get("clusters"),
             }
@@ -63,16 +91,22 @@ def _contrasts(summary: dict[str, Any]) -> list[dict]:
 
 
 def _section(root: Path, record: dict[str, Any]) -> dict[str, Any]:
-    summary = record["Summary"]
+    summary, settings = record["Summary"], record["Settings"]
     paths = {name: root / path for name, path in summary["figures"].items()}
     files = {name: path.read_bytes() for name, path in paths.items() if path.is_file()}
     viewer = files.pop("viewer", None)
-    shown = ("ses", "task", "tpl", "space", "res", "den", "atlas", "seg")
     methods, references = methods_paragraph(record)
+    asked = any(settings.get(f"glm.{key}") for key in ("contrasts", "seed_regions", "model"))
     return {
-        "title": title_of(record["Entities"], shown),
+        "title": headlines.title(record),
+        "subtitle": headlines.subtitle(record),
+        "lead": headlines.lead(record),
+        "cautions": headlines.cautions(record),
+        "is_comparison": headlines.is_comparison(record),
+        "maps_first": asked,
         "summary": summary,
         "verdict": verdict(record),
+        "glm_verdict": glm_verdict(summary.get("prediction", [])),
         "images": {name: base64.b64encode(content).decode() for name, content in files.items()},
         "viewer": viewer and json.loads(viewer),
         "contrasts": _contrasts(summary),
@@ -83,12 +117,18 @@ def _section(root: Path, record: dict[str, Any]) -> dict[str, Any]:
                 "volumes": run["Volumes"],
                 "dropped": len(run["DroppedVolumes"]),
                 "confounds": len(run["Confounds"]),
+                "dof": run.get("DegreesOfFreedom"),
             }
             for run in summary.get("runs", [])
         ],
         "methods": methods,
         "references": references,
     }
+
+
+def _precedence(record: dict[str, Any]) -> tuple[bool, bool]:
+    """Put last what a study does first: its own parcels, then an atlas, then comparisons."""
+    return not headlines.is_comparison(record), record["Settings"]["method"] != "individual"
 
 
 def render_page(
@@ -105,7 +145,13 @@ def render_page(
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters |= {"cell": _cell, "interval": _interval}
+    environment.filters |= {
+        "cell": _cell,
+        "interval": _interval,
+        "filled": _filled,
+        "spelt_out": _spelt_out,
+    }
+    records = sorted(records, key=_precedence)
     results = [_section(root, record) for record in records]
     page = environment.get_template("page.html")
     return page.render(

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bidsapp.reports import headlines
+
 # The usual limit for a modified z score, which is in median absolute deviations.
 _OUTLYING = 3.5
 _FEWEST_TO_FLAG = 4
@@ -47,7 +49,7 @@ def _row(record: dict[str, Any], likeness: float | None) -> dict[str, Any]:
     return {
         "name": title_of(entities, ("sub", "ses")),
         "page": f"sub-{entities['sub']}.html",
-        "result": title_of(entities, ("task", "space", "seg")),
+        "result": f"{headlines.title(record)} ({headlines.subtitle(record, False)})",
         "volumes": amounts.n_volumes,
         "kept": amounts.n_volumes / amounts.n_acquired,
         "motion": amounts.mean_fd,

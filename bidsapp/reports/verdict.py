@@ -6,7 +6,6 @@ from typing import Any
 
 from bidsapp.evaluation.comparison import WARDS
 from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
-from bidsapp.reports.corrections import known_faults
 
 _ARM_NAMES = {
     "voxel": "single nodes",
@@ -16,6 +15,11 @@ _ARM_NAMES = {
     "posterior": "posterior time courses",
     "adaptive": "partial pooling",
 }
+_CLAIMS = (
+    "There is no evidence that their boundaries differ in quality from",
+    "Their boundaries hold in new data better than",
+    "Their boundaries hold in new data worse than",
+)
 _EARLIER = (
     "They were tested by an earlier release, with measures that smooth noise can fake. Add "
     "--overwrite to make and test them anew."
@@ -35,11 +39,18 @@ def _with_interval(row: dict[str, Any], key: str, form: str = ".3f") -> str:
 
 
 @dataclass(frozen=True)
-class _Boundaries:
+class Boundaries:
     """The result's row of the evaluation, and the yardsticks' by name."""
 
     ours: dict
     others: dict[str, dict]
+
+    @classmethod
+    def of(cls, summary: dict[str, Any]) -> "Boundaries | None":
+        """Return None for a result whose boundaries were not tested, or that has none."""
+        if not (rows := summary.get("evaluation")) or any(row.get("dcbc") is None for row in rows):
+            return None
+        return cls(rows[0], {row["parcellation"]: row for row in rows[1:]})
 
     @property
     def key(self) -> str:
@@ -60,16 +71,20 @@ class _Boundaries:
     def are_real(self) -> bool:
         return direction(self.ours, self.key) > 0 and self.lead("random") > 0
 
-    def against(self, *names: str) -> str:
-        """Compare with the best of some versions of Ward. A win needs a lead over each of them."""
+    def _standing(self, *names: str) -> tuple[str, int]:
+        """Return the best of some versions of Ward, and our sign. A win needs a lead over each."""
         name = max(names, key=lambda one: self.others[one][self.key] or 0)
-        rival = self.others[name]
         if self.are_real and all(self.lead(one) > 0 for one in names):
-            claim = "Their boundaries hold in new data better than"
-        elif self.lead(name) < 0 and direction(rival, self.key) > 0:
-            claim = "Their boundaries hold in new data worse than"
-        else:
-            claim = "There is no evidence that their boundaries differ in quality from"
+            return name, 1
+        return name, -(self.lead(name) < 0 and direction(self.others[name], self.key) > 0)
+
+    @property
+    def versus_ward(self) -> int:
+        return self._standing("ward", "ward4mm")[1]
+
+    def against(self, *names: str) -> str:
+        name, sign = self._standing(*names)
+        rival, claim = self.others[name], _CLAIMS[sign]
         return (
             f"{claim} {WARDS[name]}: held-out {self.name} is {self.ours[self.key]:.3f} against "
             f"{rival[self.key]:.3f}, a difference of {self.difference(name)}."
@@ -79,14 +94,6 @@ class _Boundaries:
         if any(row[self.key] is None for row in (self.ours, *self.others.values())):
             yield "There are no boundaries to test."
             return
-        yield self.against("ward", "ward4mm")
-        yield self.against("ward+moves")
-        if not self.are_real:
-            yield (
-                "Caution: there is no evidence that they follow the data. Random parcels have a "
-                f"{self.name} of {self.others['random'][self.key]:.3f}, and these are no better "
-                "than random beyond chance."
-            )
         if atlas := self.others.get("atlas"):
             words = (
                 "There is no evidence that adapting changed",
@@ -97,15 +104,26 @@ class _Boundaries:
                 f"{words[self.lead('atlas')]} the atlas's {self.name} of {atlas[self.key]:.3f}: "
                 f"the difference is {self.difference('atlas')}."
             )
+        yield self.against("ward", "ward4mm")
+        yield self.against("ward+moves")
+        if not self.are_real:
+            yield (
+                "Caution: there is no evidence that they follow the data. Random parcels have a "
+                f"{self.name} of {self.others['random'][self.key]:.3f}, and these are no better "
+                "than random beyond chance."
+            )
 
 
 def quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
     ours, others = rows[0], {row["parcellation"]: row for row in rows[1:]}
     if "dcbc" not in ours:
         return [_EARLIER]
-    sentences, key = list(_Boundaries(ours, others).sentences()), "adjusted_rand"
+    sentences, key = list(Boundaries(ours, others).sentences()), "adjusted_rand"
     if shares_an_atlas:
-        sentences.append("Both halves start from the atlas, so their agreement proves nothing.")
+        sentences.append(
+            "Ward is free to put its parcels anywhere, while an atlas's must mean the same in "
+            "everyone. Both halves start from the atlas, so their agreement proves nothing."
+        )
     elif ours["dcbc"] is not None:
         less = f"{'less' if ours[key] < others['random'][key] else 'more'} than random parcels do"
         sentences.append(
@@ -116,7 +134,7 @@ def quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
     return sentences
 
 
-def _glm(prediction: list[dict]) -> list[str]:
+def glm_verdict(prediction: list[dict]) -> list[str]:
     rows = {row["arm"]: row for row in prediction if row["contrast"] is None}
     if not rows:
         return []
@@ -154,41 +172,18 @@ def _against_smoothing(arm: str, rows: dict[str, dict], scores: dict[str, float]
     yield f"With random parcels, the adaptive arm gives {scores[RANDOM_CONTROL]:.3f}."
 
 
-def verdict(record: dict[str, Any]) -> list[str]:
-    summary, settings = record["Summary"], record["Settings"]
-    unit = {"volume": "voxels", "surface": "vertices", "cifti": "grayordinates"}[summary["kind"]]
-    origin = (
-        "as requested"
-        if settings.get("n_parcels") == summary["n_parcels"]
-        else "a number chosen from the data"
-    )
+def unit_of(summary: dict[str, Any]) -> str:
+    return {"volume": "voxels", "surface": "vertices", "cifti": "grayordinates"}[summary["kind"]]
+
+
+def origin_of_count(summary: dict[str, Any], settings: dict[str, Any]) -> str:
     if size := settings.get("parcel_size"):
-        origin = f"about {size:g} mm wide, as requested"
-    if settings["method"] == "individual":
-        origin = "those of the atlas"
-    group = f" of {len(summary['participants'])} participants" if "participants" in summary else ""
-    smallest, median, largest = summary["sizes"]
-    sentences = [
-        f"{summary['n_nodes']:,} {unit}{group} were divided into {summary['n_parcels']:,} parcels "
-        f"({origin}), of {smallest:,.0f} to {largest:,.0f} {unit} (median {median:,.0f})."
-    ]
-    if faults := known_faults(record):
-        sentences.insert(
-            0,
-            f"Caution: bayesparc {summary['version']} made this result. "
-            + " ".join([*faults, "Add --overwrite to make it anew."]),
-        )
-    if summary.get("evaluation"):
-        sentences += quality(summary["evaluation"], settings["method"] == "individual")
-    else:
-        sentences.append("They were not tested on held-out data.")
-    if (outside := summary.get("outside_grey_matter")) is not None:
-        advice = " To leave those out, use --mask gm." if outside > 0.1 else ""
-        sentences.append(f"{outside:.0%} of the voxels lie outside grey matter.{advice}")
-    sentences += _glm(summary.get("prediction", []))
-    if n_notes := len(summary["notes"]):
-        sentences.append(
-            f"See the {'note' if n_notes == 1 else f'{n_notes} notes'} under “What was "
-            "skipped or assumed”."
-        )
-    return sentences
+        return f"about {size:g} mm wide, as requested"
+    is_requested = settings.get("n_parcels") == summary["n_parcels"]
+    return "as requested" if is_requested else "a number chosen from the data"
+
+
+def verdict(record: dict[str, Any]) -> list[str]:
+    """Say how the parcels compare with their yardsticks."""
+    rows = record["Summary"].get("evaluation")
+    return quality(rows, record["Settings"]["method"] == "individual") if rows else []

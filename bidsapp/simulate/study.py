@@ -99,11 +99,13 @@ def write_study(
     t_r: float = 2.0,
     seed: int = 0,
     smoothness: float = 0.0,
+    n_patients: int = 0,
 ) -> Study:
     """Simulate parcels of grey matter; the first tenth (at least two) like faces, the next houses.
 
     `shape` is a head, or the size of an ellipsoid one. `smoothness` is the noise's, as an SD in
-    voxels.
+    voxels. In the last `n_patients`, the response to faces is a third as large, and the last two
+    parcels share a signal.
     """
     rng, derivatives = np.random.default_rng(seed), root / "derivatives" / "fmriprep"
     head = shape if isinstance(shape, Head) else Head.ellipsoid(shape)
@@ -122,8 +124,16 @@ def write_study(
     _write(derivatives / "dataset_description.json", description | made_by)
     _write(root / "task-objects_events.tsv", _table(("onset", "duration", "trial_type"), events))
     truth, n_responding = {}, max(n_parcels // 10, 2)
-    for subject in (f"{number:02d}" for number in range(1, n_participants + 1)):
-        labels, name = displaced(graph, atlas, 1, rng), f"sub-{subject}"
+    diagnoses = ["control"] * (n_participants - n_patients) + ["patient"] * n_patients
+    people = [(f"sub-{n:02d}", one, 25 + n * 17 % 40) for n, one in enumerate(diagnoses, 1)]
+    if n_patients:
+        _write(root / "participants.tsv", _table(("participant_id", "diagnosis", "age"), people))
+    for name, diagnosis, _ in people:
+        is_patient, subject = diagnosis == "patient", name.removeprefix("sub-")
+        labels, gains = (
+            displaced(graph, atlas, 1, rng),
+            np.array([[0.2 if is_patient else 0.6], [0.6]]),
+        )
         truth[subject] = as_volume(labels)
         (root / name).mkdir(exist_ok=True)
         for ending, image in head.images.items():
@@ -134,7 +144,9 @@ def write_study(
             ]
             series = parcel_series(labels, n_volumes, rng, 0.12, t_r, data[grey])
             active = labels < 2 * n_responding
-            series[active] += 0.6 * responses[labels[active] // n_responding]
+            series[active] += (gains * responses)[labels[active] // n_responding]
+            if is_patient:
+                series[labels >= n_parcels - 2] += 0.4 * rng.standard_normal(n_volumes)
             data[grey] = series
             motion = (
                 0.02 * rng.standard_normal((n_volumes, 6)).cumsum(axis=0) * np.repeat([1, 0.01], 3)

@@ -1,5 +1,6 @@
 """Running a level: plan every job, run each, and keep going when one fails."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -8,29 +9,26 @@ from functools import partial
 from bidsapp import runtime
 from bidsapp.bids.atlases.choice import suits
 from bidsapp.bids.inputs.discovery import find_tasks, select_subjects, some, subjects_in
-from bidsapp.bids.inputs.events import find_raw_dataset, only_for_the_glm
+from bidsapp.bids.inputs.events import only_for_the_glm
 from bidsapp.bids.inputs.filters import Filters
-from bidsapp.bids.inputs.stats_model import StatsModel
+from bidsapp.bids.inputs.raw import find_raw_dataset
 from bidsapp.bids.outputs.dataset import check_output_folder, describe_dataset
-from bidsapp.config import Config, ModelConfig
-from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError
+from bidsapp.bids.stats_models.model import StatsModel
+from bidsapp.config import Config
+from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError, UsageError
 from bidsapp.workflows.execution.cluster import as_they_finish, connected
 from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.notes import kind_of, merged
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
-from bidsapp.workflows.group.consensus import ConsensusJob
-from bidsapp.workflows.group.hierarchical import HierarchicalJob
 from bidsapp.workflows.group.joint import JointJob
-from bidsapp.workflows.group.networks import NetworksJob
-from bidsapp.workflows.group.results import cohorts, find_results
-from bidsapp.workflows.group.shared_labels import SharedLabelsJob
+from bidsapp.workflows.group.planning import group_jobs
+from bidsapp.workflows.group.results import find_results
 from bidsapp.workflows.pages import write_page
 from bidsapp.workflows.participant.adaptation import AdaptationJob
 from bidsapp.workflows.participant.glm_plan import conditions_of, plan_glms
 from bidsapp.workflows.participant.job import ParticipantJob
-from bidsapp.workflows.participant.plan import Plan, plan_task
-
-_GROUP_JOBS = {"consensus": ConsensusJob, "hierarchical": HierarchicalJob, "networks": NetworksJob}
+from bidsapp.workflows.participant.plan import Plan, TooLittleDataError, plan_task, report_short
 
 
 @dataclass
@@ -84,7 +82,8 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
     else:
         subjects = select_subjects(config.input_dir, wanted)
     with only_for_the_glm():
-        raw = None if config.glm.skip else find_raw_dataset(config.input_dir, config.raw_dir)
+        raw = config.raw_dir
+        raw = raw if config.glm.skip else find_raw_dataset(config.input_dir, raw)
     check_output_folder(config.output_dir, (config.input_dir, raw))
     return replace(config, raw_dir=raw, n_procs=config.n_procs or available_cores()), subjects
 
@@ -96,6 +95,7 @@ def _plans(
     filters = Filters.of(selection, (model.path, model.selection) if model else None)
     suitability = partial(suits, atlas, config.output_dir) if atlas else lambda _: 0
     plans: dict[str, list[Plan]] = {}
+    short: list[str] = []
     for subject in subjects:
         with outcome.isolating(f"sub-{subject}"):
             try:
@@ -109,8 +109,13 @@ def _plans(
                 continue
             for task in tasks:
                 with outcome.isolating(f"sub-{subject} task-{task.task}"):
-                    plan = plan_task(task, config, model)
-                    plans.setdefault(subject, []).append(plan)
+                    try:
+                        plan = plan_task(task, config, model)
+                        plans.setdefault(subject, []).append(plan)
+                    except TooLittleDataError as error:
+                        short.append(str(error))
+    if short:
+        report_short(short, selection, nobody_left=not plans and not outcome.failed)
     if unmatched and not plans and not outcome.failed:
         raise next(iter(unmatched.values()))
     if unmatched:
@@ -120,8 +125,17 @@ def _plans(
 
 def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
     model = StatsModel.read(config.stats_model) if config.stats_model else None
+    if model and model.band:
+        band, given = model.band, config.cleaning.band_pass
+        if given not in (None, band):
+            raise UsageError(f"{model.path} sets its own filter: drop --band-pass.")
+        config = replace(config, cleaning=replace(config.cleaning, band_pass=band))
     plans = _plans(config, subjects, outcome, model)
     conditions = conditions_of([plan for own in plans.values() for plan in own])
+    runs = [run for own in plans.values() for plan in own for run in plan.runs if run.events]
+    if model and runs:
+        regressors = {name for run in runs for name in run.task_regressors}
+        model.require_variables(regressors, {name for run in runs for name in run.unused})
     jobs: list[Job] = []
     for subject, own in plans.items():
         with outcome.isolating(f"sub-{subject}"):
@@ -131,27 +145,8 @@ def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> 
     return jobs
 
 
-def _consensus_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
-    results = find_results(config, subjects)
-    if not results:
-        raise MissingInputError(
-            f"{config.output_dir} has no participant results that match the selection, for "
-            f"{some(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
-        )
-    jobs: list[Job] = []
-    results = [one for one in results if one.space.is_shared] or results
-    adapted = [one for one in results if one.settings["method"] == "individual"]
-    own = cohorts([one for one in results if one.settings["method"] != "individual"], config.model)
-    kind = _GROUP_JOBS[config.group_method]
-    for job, cohort in [
-        *((kind, one) for one in own),
-        *((SharedLabelsJob, one) for one in cohorts(adapted, ModelConfig())),
-    ]:
-        with outcome.isolating(
-            f"group task-{cohort[0].record['Entities']['task']} seg-{cohort[0].seg}"
-        ):
-            jobs.append(job.of(config, cohort, subjects))
-    return jobs
+def _group_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
+    return group_jobs(config, subjects, outcome.isolating)
 
 
 def _joint_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
@@ -168,9 +163,8 @@ def _joint_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[J
 
 def _describe(job: Job) -> None:
     print(f"{job.title}: about {job.memory_mb():,} MB of memory")
-    exists = (job.result.root / job.result.record_name).exists()
-    lines = [*job.outline(), *(f"note: {note}" for note in job.notes)]
-    for line in lines + ["a result of this name exists already"] * exists:
+    lines = [*job.outline(), *(f"note: {note}" for note in merged(job.notes, 3))]
+    for line in lines + ["a result of this name exists already"] * job.result.exists:
         print(f"  {line}")
 
 
@@ -182,7 +176,7 @@ def run_job(job: Job) -> bool:
 
 def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
     """Return the jobs whose inputs are sound and that fit in memory; a dry run prints them."""
-    at_group_level = _joint_jobs if config.group_method == "joint" else _consensus_jobs
+    at_group_level = _joint_jobs if config.group_method == "joint" else _group_jobs
     plan, jobs = _participant_jobs if config.level == "participant" else at_group_level, []
     for job in plan(config, subjects, outcome):
         if config.dry_run:
@@ -194,7 +188,24 @@ def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job
     return jobs
 
 
+def _announce_shared(jobs: list[Job]) -> None:
+    """Log once what holds for every participant of a task. Each one's page has it too."""
+    shared = []
+    for task in dict.fromkeys(job.entities["task"] for job in jobs):
+        alike = [job for job in jobs if job.entities["task"] == task]
+        alike = [job for job in alike if job.config.overwrite or not job.result.exists]
+        kinds = Counter(kind for job in alike for kind in set(map(kind_of, job.notes)))
+        for job in alike if len(alike) > 1 else ():
+            notes = [note for note in job.notes if kinds[kind_of(note)] == len(alike)]
+            job.announced.update(notes)
+            shared += notes
+    for note in merged(shared, 2):
+        log.warning("%s", note)
+
+
 def run_jobs(config: Config, jobs: list[Job], outcome: Outcome) -> None:
+    if config.level == "participant":
+        _announce_shared(jobs)
     with connected(config.dask_scheduler) as client:
         describe_dataset(config.output_dir, config.input_dir, config.raw_dir)
         if client and config.level == "participant":

@@ -8,6 +8,7 @@ import pandas as pd
 from bidsapp.bids.names import file_stem
 from bidsapp.bids.outputs.storage import locked, read_record, record_paths, write_atomically
 from bidsapp.errors import DataError
+from bidsapp.reports.headlines import subtitle, title
 from bidsapp.reports.page import render_page
 from bidsapp.reports.participants import participant_rows
 from bidsapp.workflows.execution.progress import log
@@ -25,7 +26,8 @@ def _records(root: Path, folder: str) -> list[dict[str, Any]]:
 
 def _evaluations(records: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(
-        {"result": file_stem(record["Entities"] | {"sub": None, "ses": None}), **row}
+        {"result": f"{title(record)} ({subtitle(record, False)})", **row}
+        | {"stem": file_stem(record["Entities"] | {"sub": None, "ses": None})}
         for record in records
         for row in record["Summary"].get("evaluation", [])
     )
@@ -35,7 +37,7 @@ def _side_by_side(records: list[dict[str, Any]]) -> list[dict]:
     table = _evaluations(records)
     if table.empty:
         return []
-    grouped = table.groupby(["result", "parcellation", "role"], sort=False)
+    grouped = table.groupby(["result", "stem", "parcellation", "role"], sort=False)
     means = grouped.mean(numeric_only=True).assign(n_participants=grouped.size())
     # The mean of intervals is no interval of the mean.
     means = means.drop(columns=means.filter(regex="_(low|high)$").columns)

@@ -14,7 +14,7 @@ from bidsapp.glm.model import fit_run, second_level
 from bidsapp.glm.reliability import ACTIVE_SHARES, dice, effect_prediction, paired_test, top_share
 from bidsapp.glm.thresholds import Thresholding
 from bidsapp.graph.labels import random_parcels
-from bidsapp.images.cleaning import CleanRun, nuisance_basis
+from bidsapp.images.cleaning import HIGH_PASS, CleanRun, nuisance_basis
 from bidsapp.simulate.parcels import noise_field, parcel_series
 from tests.support import volume_geometry
 
@@ -53,7 +53,9 @@ def error_rates(noise, t_r, n_volumes, censored=0, n_runs=120, seeded=False):
         )
         kept = np.flatnonzero(rng.random(n_volumes) >= censored)
         motion = rng.standard_normal((n_volumes, 6)).cumsum(0)[kept]
-        run = CleanRun.of(noise(shape, n_volumes, rng)[:, kept], motion, kept, n_volumes, t_r, True)
+        run = CleanRun.of(
+            noise(shape, n_volumes, rng)[:, kept], motion, kept, n_volumes, t_r, HIGH_PASS
+        )
         fit = parcellate(
             run.data, geometry.graph.matrix(), n_parcels=16, frame_times=run.times, n_chains=2
         )
@@ -103,9 +105,11 @@ def test_a_part_of_a_run_keeps_its_task(rng):
             .z.mean()
         )
 
-    alone = CleanRun.of(data[:, :120].copy(), np.empty((120, 0)), volumes[:120], 600, 0.8, True)
+    alone = CleanRun.of(
+        data[:, :120].copy(), np.empty((120, 0)), volumes[:120], 600, 0.8, HIGH_PASS
+    )
     part = (
-        CleanRun.of(data, np.empty((600, 0)), volumes, 600, 0.8, True)
+        CleanRun.of(data, np.empty((600, 0)), volumes, 600, 0.8, HIGH_PASS)
         .part(slice(300))
         .part(slice(120))
     )

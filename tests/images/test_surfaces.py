@@ -28,6 +28,8 @@ from tests.support import (
     values_of,
 )
 
+pytestmark = pytest.mark.pictures
+
 RAW = ("--denoise-strategy", "none")
 
 

@@ -14,6 +14,8 @@ from bidsapp.models.registry import METHODS
 from tests.releases.freeze import ATLAS, FINISHED, KILLED
 from tests.support import assert_valid_bids, one, snapshot, table_of, values_of
 
+pytestmark = pytest.mark.pictures
+
 
 def without_pages(files):
     return {name: content for name, content in files.items() if not name.endswith(".html")}

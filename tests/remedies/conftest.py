@@ -56,10 +56,7 @@ class Trial:
 
 
 @pytest.fixture
-def group(study, tmp_path, capsys, monkeypatch):
-    # Drawing takes most of a small run's time, and no remedy concerns it.
-    for level in ("participant", "group"):
-        monkeypatch.setattr(f"bidsapp.workflows.{level}.job.illustrate", lambda *_: {})
+def group(study, tmp_path, capsys):
     return Trial(study, tmp_path, capsys)
 
 

@@ -16,7 +16,7 @@ from tests.support import simulated
     [
         ("--glm-fwhm 0", "must be above 0", "--glm-fwhm 4"),
         ("--model m.json --contrast faces", "drop --contrast", "--contrast faces"),
-        ("--fixed-atlas", "name its file with --atlas", "--fixed-atlas --atlas ATLAS"),
+        ("--fixed-atlas", "name it with --atlas", "--fixed-atlas --atlas ATLAS"),
         ("--atlas ATLAS --n-parcels 3", "drop --method, --n-parcels", "--atlas ATLAS"),
         (
             "--method ward --posterior-arm",

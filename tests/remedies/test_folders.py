@@ -175,3 +175,23 @@ def test_a_fault_of_ours_can_be_reported_even_before_there_is_a_log(trial, monke
     assert "with --verbose" in capsys.readouterr().err
     main([*words, "--verbose"])
     assert "Traceback" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("place", "given"),
+    [
+        ("out/fmriprep", "out"),
+        ("derivatives/fmriprep-23.2/fmriprep", "."),
+        ("derivatives/fmriprep/23.1.3/output", "derivatives"),
+        ("jobs/sub-01/fmriprep", "jobs"),
+        ("prep", "prep/sub-01/func"),
+    ],
+)
+def test_the_folder_that_is_advised_works(trial, place, given):
+    project = trial.folder / "project"
+    right = shutil.copytree(trial.root, project / place)
+    (right.parent / "freesurfer/sub-01/mri").mkdir(parents=True)
+    trial.root = project / given
+    trial.refuses(f"Did you mean {right}?")
+    trial.root = right
+    trial.accepts()

@@ -154,7 +154,7 @@ def test_an_atlas_in_another_space(trial, atlas):
 def test_an_image_that_is_no_atlas(trial, atlas, study, monkeypatch):
     rewrite(atlas, lambda values: ndimage.uniform_filter(values.astype(np.float32), 2))
     trial.refuses("resample labels by nearest neighbour")
-    monkeypatch.setattr("bidsapp.bids.inputs.atlas.MOST_PARCELS", 100)
+    monkeypatch.setattr("bidsapp.bids.atlases.atlas.MOST_PARCELS", 100)
     rewrite(atlas, lambda values: np.arange(values.size, dtype=np.int16).reshape(values.shape))
     trial.refuses("Give an image of parcels' labels")
     rewrite(atlas, lambda _: study.atlas)

@@ -1,5 +1,7 @@
 import json
+import re
 import shutil
+from pathlib import Path
 
 import nibabel as nib
 import pytest
@@ -18,6 +20,9 @@ def events(old, new):
     [
         (events("8\t16", "8\t-1"), "n/a to leave the row out", events("8\t16", "8\tn/a")),
         (events("\t16\t", "000\t16000\t"), "Write times in seconds", EVENTS),
+        (EVENTS.replace("\n", "\n50", 3), "not from the start of the session", EVENTS),
+        (events("\t16\t", "\t16000\t") + "92\t16000\thouses\n", "durations in seconds", EVENTS),
+        ("onset\tduration\n8\t12\n36\t40\n64\t68\n92\t96\n", "Give lengths", EVENTS),
         (events("8\t", "soon\t"), "Write one, or n/a", events("8\t", "n/a\t")),
         (events("8\t", "8,500\t"), "with a decimal point", events("8\t", "8.500\t")),
         (events("onset", "start"), "first line must name the columns", EVENTS),
@@ -57,7 +62,7 @@ def test_the_way_past_the_glm_also_holds_with_its_flags(glm):
 def test_events_that_lie_elsewhere(glm):
     (glm.folder / "raw").mkdir()
     glm.events.rename(glm.folder / "raw" / glm.events.name)
-    glm.refuses("with --raw-dir", "--contrast", "faces")
+    glm.refuses(f"give --raw-dir {glm.folder / 'raw'}.", "--contrast", "faces")
     glm.refuses("check the path", "--contrast", "faces", "--raw-dir", glm.folder / "row")
     glm.accepts("--contrast", "faces", "--raw-dir", glm.folder / "raw")
 
@@ -124,10 +129,18 @@ FACES = {"Name": "faces", "ConditionList": ["trial_type.faces"]}
         (model(["trial_type"], []), "Factor transformation, and list 'trial_type.*'", model()),
         (model(instructions=[{"Name": "Factor", "Input": "kind"}]), "names and inputs", model()),
         (model(["kind.*"]), "Input and Model.X", model()),
+        (
+            model(["trial_type.face"]),
+            "Did you mean 'trial_type.faces'?",
+            model(["trial_type.faces"]),
+        ),
+        (model(instructions=[{"Name": "Fact"}]), "transformation 1 (Fact) of node 'run'", model()),
+        (model(instructions=[{"Name": "Scale", "Input": "trial_type"}]), "1 (Scale)", model()),
+        (model(Contrast=[]), "Did you mean 'Contrasts'?", model(Contrasts=[])),
         (model(DummyContrasts={"Test": "F"}), "with t contrasts", model()),
         (model(Contrasts=[FACES]), "Weights", model(Contrasts=[FACES | {"Weights": [1]}])),
     ],
-    ids=range(8),
+    ids=range(12),
 )
 def test_stats_models(glm, bad, remedy, mended):
     glm.refuses(remedy, "--model", glm.write("model.json", bad))
@@ -252,3 +265,27 @@ def test_a_task_too_short_for_any_cleaning(trial):
     trial.refuses("leave this task out with --task-id")
     shutil.rmtree(trial.out)
     trial.accepts("--task-id", "objects")
+
+
+@pytest.mark.parametrize("name", ["task-objects_event.tsv", "sub-01/task-Objects_events.csv"])
+def test_events_under_another_name(glm, name):
+    path = glm.events.rename(glm.raw / name)
+    advised = re.search(r"save it as (\S+tsv)", glm.refuses(str(path), "--contrast", "faces"))
+    Path(advised[1]).parent.mkdir()
+    path.rename(advised[1])
+    assert "No events were found, for some runs" in glm.accepts("--contrast", "faces")
+
+
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [
+        ([(4, 8), (18, 8), (32, 8), (46, 8)], "end at 54 s of a run of 120 s"),
+        ([(10, 8), (60, 8), (110, 8), (160, 8)], "1 events in task-objects_events.tsv start after"),
+        ([(10, 8), (10, 8), (60, 8), (90, 8)], "1 rows of task-objects_events.tsv repeat"),
+        ([(0, 65)], "Little is left to test 'task'"),
+        ([], "has no event with"),
+    ],
+)
+def test_events_that_may_be_a_mistake(glm, rows, said):
+    glm.write(glm.events, "onset\tduration\n" + "".join(f"{a}\t{b}\n" for a, b in rows))
+    assert said in glm.accepts(*["--band-pass", 0.02, "inf"] * ("Little" in said))

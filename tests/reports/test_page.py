@@ -17,6 +17,8 @@ from bidsapp.simulate.study import write_study
 from tests.layouts import surface_dataset
 from tests.support import one
 
+pytestmark = pytest.mark.pictures
+
 HOSTILE = "</script><img src=x onerror=document.title=1>"
 # Appended to a copy of the page: use the viewer, and leave what happened in the DOM.
 PROBE = """<script>
@@ -132,7 +134,8 @@ def test_the_participants_table_flags_outliers():
         runs = [{"Volumes": 100, "DroppedVolumes": [], "MeanFramewiseDisplacement": motion}]
         runs[0]["RepetitionTime"] = 2
         return {
-            "Entities": {"sub": str(number)},
+            "Entities": {"sub": str(number), "seg": "ward"},
+            "Settings": {"method": "ward"},
             "Summary": {"runs": runs, "n_parcels": 50 + number, "notes": []},
         }
 

@@ -20,6 +20,8 @@ from tests.support import (
     values_of,
 )
 
+pytestmark = pytest.mark.pictures
+
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):

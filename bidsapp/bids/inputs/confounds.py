@@ -12,6 +12,7 @@ from bidsapp.config import SCRUB_DVARS, SCRUB_FD, SHORTEST_STRETCH, Cleaning
 from bidsapp.errors import DataError, MissingInputError
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+GLOBAL = "global_signal"
 _TISSUES = ("white_matter", "csf")
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _OLD_NAMES = {
@@ -30,7 +31,10 @@ _HEAD_RADIUS_MM = 50.0
 
 @dataclass(frozen=True)
 class Confounds:
-    """Named regressors over all volumes, which volumes to keep, and wildcards `unmatched`."""
+    """Named regressors over all volumes, which volumes to keep, and wildcards `unmatched`.
+
+    `cut` are the volumes that the image itself no longer has.
+    """
 
     names: list[str]
     values: np.ndarray
@@ -38,9 +42,12 @@ class Confounds:
     n_dummy: int
     mean_displacement: float | None = None
     unmatched: tuple[str, ...] = ()
+    cut: tuple[int, ...] = ()
 
 
 def _modern(name: str) -> str:
+    # XCP-D censors by the filtered columns, which follow the others in its table.
+    name = name.removesuffix("_filtered")
     stem = name.rstrip("0123456789")
     if stem not in _OLD_NAMES or (_OLD_NAMES[stem].endswith("_") and stem == name):
         return name
@@ -106,6 +113,7 @@ def _strategy_columns(table: Table, strategy: str) -> list[str]:
         "motion": list(MOTION),
         "simple": [*full_motion, *_TISSUES],
         "scrubbing": full_motion + [name + end for name in _TISSUES for end in _EXPANSIONS],
+        "36p": [name + end for name in (*MOTION, *_TISSUES, GLOBAL) for end in _EXPANSIONS],
     }[strategy]
 
 
@@ -124,7 +132,7 @@ def read_confounds(path: Path | None, bold: Path, n_volumes: int, cleaning: Clea
             "desc-confounds_timeseries.tsv; if the data are already denoised, use "
             "--denoise-strategy none, without --confounds or --fd-thresh."
         )
-    if path is None or (not needed and cleaning.dummy_scans is not None):
+    if path is None or not (needed or cleaning.global_signal or cleaning.dummy_scans is None):
         first = cleaning.dummy_scans or 0
         return Confounds([], np.empty((n_volumes, 0)), np.arange(n_volumes) >= first, first)
 
@@ -143,7 +151,7 @@ def read_confounds(path: Path | None, bold: Path, n_volumes: int, cleaning: Clea
         is_wildcard = any(mark in pattern for mark in "*?[")
         names += matches if matches or is_wildcard else [pattern]
         unmatched += [pattern] * (is_wildcard and not matches)
-    names = list(dict.fromkeys(names))
+    names = list(dict.fromkeys(names + [GLOBAL] * (cleaning.global_signal and GLOBAL in table)))
     values = np.array([_column(table, name) for name in names]).reshape(-1, n_volumes).T
 
     n_dummy = cleaning.dummy_scans

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from bidsapp.bids.inputs.filters import Filters
@@ -13,18 +14,29 @@ from bidsapp.errors import DataError, MissingInputError, NothingSelectedError
 from bidsapp.images.meshes import SURFACES
 
 _NIFTI = (".nii.gz", ".nii")
+_DENOISED = ("denoised", "interpolated", "residual")
+# How far below a wrong folder to look for the right one, and the folders that never hold it.
+_DEEPEST = 4
+_NO_OUTPUT = re.compile(
+    "(anat|func|fmap|dwi|figures|logs?|sourcedata|freesurfer|code|work|ses-.*)$"
+)
 # Newest naming first.
 _CONFOUNDS = (("confounds", "timeseries"), ("confounds", "regressors"), (None, "bold_confounds"))
 
 
 @dataclass(frozen=True)
 class RunFiles:
-    """`bold` has one file, or one per hemisphere. `sidecars` are in order of authority."""
+    """`bold` has one file, or one per hemisphere. `sidecars` are in order of authority.
+
+    `motion` and `outliers` are XCP-D's tables.
+    """
 
     bold: tuple[BidsFile, ...]
     mask: Path | None
     confounds: Path | None
     sidecars: tuple[Path, ...]
+    motion: Path | None = None
+    outliers: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -70,8 +82,9 @@ def select_subjects(root: Path, wanted: Sequence[str]) -> list[str]:
     if wanted and not missing:
         return list(dict.fromkeys(wanted))
     present = subjects_in(root)
-    if not present:
-        raise NothingSelectedError(f"{root} has no sub-* folders.{_better_folder(root)}")
+    what = "preprocessed BOLD" if present else "sub-* folders"
+    if not present or (missing and not _has_preprocessed(root)):
+        raise NothingSelectedError(f"{root} has no {what}.{_better_folder(root)}")
     if missing:
         raise NothingSelectedError(
             f"{root} has no participant {some(missing)}. Give --participant-label one of "
@@ -80,14 +93,27 @@ def select_subjects(root: Path, wanted: Sequence[str]) -> list[str]:
     return present
 
 
+def _has_preprocessed(folder: Path) -> bool:
+    runs = (path for level in ("", "ses-*/") for path in folder.glob(f"sub-*/{level}func/sub-*"))
+    return any(file and _is_bold(file, file.get("desc")) for file in map(BidsFile.parse, runs))
+
+
 def _better_folder(root: Path) -> str:
-    patterns = ("*/sub-*/", "derivatives/*/sub-*/")
-    folders = {path.parent for pattern in patterns for path in root.glob(pattern)}
-    folders = {path for path in folders if "fmriprep" in path.name.lower()} or folders
-    if root.name.startswith("sub-"):
-        folders = {root.parent}
-    if folders:
-        return f" Did you mean {some(folders, 4)}?"
+    """Suggest only folders that would work: above this one, or a few levels down."""
+    found, level = [one for one in root.parents[:3] if _has_preprocessed(one)], [root]
+    for _ in range(_DEEPEST):
+        if not found:
+            below = (path for folder in level for path in sorted(folder.glob("[!.]*/")))
+            level = list(islice((one for one in below if not _NO_OUTPUT.match(one.name)), 2000))
+            found = list(filter(_has_preprocessed, level))
+    found = [
+        one for one in found if "fmriprep" in str(one).removeprefix(str(root)).lower()
+    ] or found
+    if found:
+        each = " Give them one at a time, with one output folder." * (len(found) > 1)
+        return f" Did you mean {some(found, 4)}?{each}"
+    if archive := next(root.glob("sub-*.zip"), None):
+        return f" Unpack {archive.name} and any others, and give the folder that they hold."
     return " Give the folder that fMRIPrep wrote, which holds sub-* folders with preprocessed BOLD."
 
 
@@ -174,6 +200,11 @@ def _run_files(bold: tuple[BidsFile, ...], files: list[BidsFile]) -> RunFiles:
         next(filter(None, mask), None),
         next(filter(None, confounds), None),
         tuple(file.path for file in own[::-1] + others),
+        *(
+            _companion(first, (file for file in tables if file.suffix == suffix))
+            for suffix in ("motion", "outliers")
+            if (first.get("desc") or "").startswith(_DENOISED)
+        ),
     )
 
 
@@ -227,6 +258,10 @@ def _one_reconstruction(runs: dict[tuple, list[BidsFile]], notes: list[str]) -> 
     return sorted(kept.values(), key=_chronological)
 
 
+def _is_abcd(file: BidsFile) -> bool:
+    return file.suffix == "bold_timeseries" or bool(file.get("space") and not file.get("desc"))
+
+
 def _nothing_found(
     root: Path, subject: str, files: list[BidsFile], desc: str | None
 ) -> NothingSelectedError:
@@ -251,6 +286,12 @@ def _nothing_found(
         return NothingSelectedError(
             f"{start} preprocessed BOLD, only {some(file.suffix for file in files)} files. "
             "Run fMRIPrep again with --level full."
+        )
+    if any(file.suffix.startswith("bold") and _is_abcd(file) for file in files):
+        return NothingSelectedError(
+            f"{start} BOLD named as fMRIPrep's is. Its files are named as ABCD-BIDS's are, which "
+            "bayesparc does not read. Convert them with XCP-D (--input-type dcan), and give its "
+            "output with --bold-desc denoised --denoise-strategy none."
         )
     raw = " It looks like raw data." if any(file.suffix == "bold" for file in files) else ""
     return NothingSelectedError(f"{start} preprocessed BOLD.{raw}{_better_folder(root)}")

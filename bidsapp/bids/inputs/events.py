@@ -3,56 +3,31 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import unquote, urlparse
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import files_in, some
-from bidsapp.bids.names import BidsFile, applicable, nearest, without_echo
+from bidsapp.bids.inputs.discovery import some
+from bidsapp.bids.inputs.event_times import timed_rows, timing_doubts
+from bidsapp.bids.inputs.raw import files_above, nearby_datasets
+from bidsapp.bids.names import ACQUISITION, BidsFile, applicable, nearest, without_echo
 from bidsapp.bids.text import (
     Table,
     column_key,
-    field,
     parse_number,
-    read_json,
     read_table,
     read_text,
 )
 from bidsapp.config import GlmConfig
-from bidsapp.errors import BayesparcError, DataError, MissingInputError, UsageError
+from bidsapp.errors import BayesparcError, DataError, UsageError
 from bidsapp.glm.design import Events
 
 UNNAMED_CONDITION = "task"
 MOST_CONDITIONS = 2000
 _STANDARD_COLUMNS = ("onset", "duration", "trial_type", "trialtype", "modulation")
 _PAST_IT = " To parcellate without a GLM, give --no-glm in place of any flags that set one up."
-
-
-def _holds_data(folder: Path) -> bool:
-    """Tell a dataset from an empty folder, such as a DataLad subdataset that is not installed."""
-    return any(next(folder.glob(pattern), None) for pattern in ("sub-*", "*_events.tsv"))
-
-
-def find_raw_dataset(root: Path, given: Path | None) -> Path | None:
-    """Take --raw-dir, else the dataset around `derivatives/`, else the one that `root` links."""
-    if given:
-        if not given.is_dir():
-            raise MissingInputError(f"--raw-dir {given} is not a folder: check the path or mount.")
-        return given
-    for parent in root.parents[:3]:
-        if parent.name == "derivatives" and _holds_data(parent.parent):
-            return parent.parent
-    description = root / "dataset_description.json"
-    links = field(read_json(description), "DatasetLinks") if description.is_file() else None
-    linked = field(links, "raw")
-    candidates = [root / "sourcedata" / "raw"]
-    if isinstance(linked, str) and linked.strip():
-        is_uri = linked.startswith("file:")
-        candidates.insert(0, root / (unquote(urlparse(linked).path) if is_uri else linked.strip()))
-    return next((folder for folder in candidates if _holds_data(folder)), None)
 
 
 @contextmanager
@@ -62,12 +37,6 @@ def only_for_the_glm() -> Iterator[None]:
         yield
     except BayesparcError as error:
         raise type(error)(f"{error}{_PAST_IT}") from error
-
-
-def files_above(bold: BidsFile, root: Path, dataset: Path) -> list[BidsFile]:
-    """List the files of `dataset` at every level from a run's folder up."""
-    inside = bold.path.parent.relative_to(root)
-    return [file for level in (inside, *inside.parents) for file in files_in(dataset / level)]
 
 
 def find_events(bold: BidsFile, root: Path, raw: Path | None) -> Path | None:
@@ -91,34 +60,41 @@ def find_events(bold: BidsFile, root: Path, raw: Path | None) -> Path | None:
     return None
 
 
+def where_events_lie(bold: BidsFile, root: Path, raw: Path | None) -> str:
+    """Advise on a run that has no events: they may be misnamed, or in a folder nearby."""
+    for dataset in nearby_datasets(root, raw):
+        with suppress(BayesparcError, OSError):
+            if dataset != raw and (path := find_events(bold, root, dataset)):
+                return f"{path} fits it: give --raw-dir {dataset}."
+    name = "_".join(f"{k}-{v}" for k, v in bold.entities.items() if k in ACQUISITION)
+    inside, task = bold.path.parent.relative_to(root), (bold.get("task") or "").lower()
+    for dataset in filter(None, (raw, root)):
+        paths = sorted([*dataset.glob("*.*"), *(dataset / inside.parts[0]).rglob("*.*")])
+        for path in paths:
+            if task in path.name.lower() and re.search(r"(?i)event.*\.(tsv|csv|txt)$", path.name):
+                return (
+                    f"{path} is not named for it. If it has this run's events, save it as "
+                    f"{dataset / inside / name}_events.tsv."
+                )
+    return f"{f'{raw} has none. ' * bool(raw)}Give the raw BIDS dataset with --raw-dir."
+
+
 class EventsFile(NamedTuple):
-    """`untimed` are the conditions that lost rows for want of an onset or duration."""
+    """`untimed` are the conditions that lost rows for want of an onset or duration.
+
+    `unused` are further names that a model could have meant.
+    """
 
     events: Events
     notes: list[str]
     untimed: frozenset[str] = frozenset()
+    unused: frozenset[str] = frozenset()
 
 
 def condition_name(word: str) -> str:
     """Spell a number one way: spreadsheets turn 1 into 1.0 or 1,00."""
     number = parse_number(word) if re.fullmatch(r"[+-]?[0-9]+[.,][0-9]*", word) else None
     return word if number is None else f"{number:.15g}"
-
-
-def timed_rows(table: Table, run_seconds: float) -> tuple[Table, np.ndarray, np.ndarray]:
-    """Return the rows that have an onset and a duration, with those; 0 s is an impulse."""
-    onsets, durations = table.numbers("onset"), table.numbers("duration")
-    for row in np.flatnonzero(durations < 0).tolist():
-        raise table.fault(
-            row, "duration", "it is negative. Give seconds, or n/a to leave the row out."
-        )
-    rows = np.flatnonzero(np.isfinite(onsets + durations))
-    if len(rows) and np.median(onsets[rows]) > 10 * run_seconds:
-        raise DataError(
-            f"{table.path}: most onsets lie far past the run's end at {run_seconds:g} s. Write "
-            "times in seconds from the first volume, not in milliseconds."
-        )
-    return table.of_rows(rows.tolist()), onsets[rows], durations[rows]
 
 
 def _conditions(table: Table, column: str | None) -> list[str | None]:
@@ -132,7 +108,7 @@ def _modulated(
     """Return the rows that a modulator has values for, and those values less their mean."""
     condition, _, column = ("", "", modulator) if modulator in table else modulator.rpartition(":")
     rows = np.flatnonzero([condition in ("", name) for name in conditions])
-    values = table.of_rows(rows.tolist()).numbers(column)
+    values = table.of_rows(rows.tolist()).numbers(column, flags=True)
     if n_missing := np.count_nonzero(np.isnan(values)):
         notes.append(
             f"{n_missing} events in {table.path.name} have no {column}, so {modulator} skips them."
@@ -148,6 +124,12 @@ def _doubts(table: Table, conditions: list[str], settings: GlmConfig) -> Iterato
         yield (
             f"{table.path.name} has conditions that differ only in case, and they were kept "
             f"apart: {some(twins)}."
+        )
+    rows = list(zip(*(cells for _, cells in table.written), strict=True))
+    if n_repeated := len(rows) - len(set(rows)):
+        yield (
+            f"{n_repeated} rows of {table.path.name} repeat earlier ones. Each counts again, which "
+            "lowers the effects: remove them if they are copies."
         )
     others = [
         heading for heading, _ in table.written if column_key(heading) not in _STANDARD_COLUMNS
@@ -183,6 +165,7 @@ def read_events(path: Path, run_seconds: float, settings: GlmConfig) -> EventsFi
         notes.append(
             f"Events in {path.name} were scaled by its modulation column, as nilearn does."
         )
+    notes += timing_doubts(table, onsets, durations, run_seconds)
     notes += _doubts(table, conditions, settings)
     rows, names = np.arange(len(table)), list(conditions)
     for modulator in settings.modulators:

@@ -23,6 +23,11 @@ def _seconds(path: Path, content: dict, key: str) -> float | None:
     return value
 
 
+def states_timing(sidecars: Sequence[Path]) -> bool:
+    keys = "RepetitionTime", "VolumeTiming"
+    return any(field(read_json(path), key) is not None for path in sidecars for key in keys)
+
+
 def read_timing(
     bold: Path, sidecars: Sequence[Path], cifti_step: float | None
 ) -> tuple[float, float | None]:

@@ -14,6 +14,12 @@ from bidsapp.bids.outputs.storage import RECORD_SUFFIX, Result, json_bytes
 from bidsapp.images.grid import Grid, LabelTable
 
 Entities = Mapping[str, str | None]
+# What `--outputs essential` leaves out. No later step reads these, and the page has their gist.
+_DIAGNOSTICS = {
+    "agreement", "blockmean", "confidence", "convergence", "design", "dice", "effectprediction",
+    "lifetime", "noise", "pairedtest", "pearsoncorrelation", "posterior", "posteriorlower",
+    "posteriorupper", "scales", "signal", "stability", "trace", "variability",
+}  # fmt: skip
 
 
 def folder_of(entities: Entities, datatype: str) -> Path:
@@ -46,7 +52,15 @@ class Products:
     `Statistics`, `Contrasts` and `Arms`.
     """
 
-    def __init__(self, result: Result, entities: Entities, grid: Grid, sites: np.ndarray) -> None:
+    def __init__(
+        self,
+        result: Result,
+        entities: Entities,
+        grid: Grid,
+        sites: np.ndarray,
+        only_essential: bool,
+    ) -> None:
+        self.only_essential = only_essential
         self.result, self.entities, self.grid, self.sites = result, entities, grid, sites
         self._sidecars: dict[tuple, set[Path]] = defaultdict(set)
         self._metadata: dict[tuple, dict[str, Any]] = defaultdict(dict)
@@ -60,6 +74,8 @@ class Products:
             folder_of(entities, "anat" if on_surface else "func")
             / f"{file_stem(entities)}_{suffix}"
         )
+        if self.only_essential and (extra.get("stat") or extra.get("desc")) in _DIAGNOSTICS:
+            return Path(f"{stem}{extension}")
         self.result.stage(Path(f"{stem}{extension}"), content)
         alike = dict.fromkeys(("stat", "contrast", "desc", "hemi"))
         family = (suffix, file_stem(entities | alike))
@@ -162,8 +178,9 @@ class Products:
         self.result.stage(path, content)
         return path
 
-    def stage_sidecars(self, common: dict[str, Any]) -> None:
+    def stage_sidecars(self, common: dict[str, Any], under: str | None = None) -> None:
+        """pybids merges the sidecars of results that differ only in `contrast`: each has a key."""
         for family, paths in self._sidecars.items():
-            content = json_bytes(common | self._metadata[family])
+            content = common | self._metadata[family]
             for path in paths:
-                self.result.stage(path, content)
+                self.result.stage(path, json_bytes({under: content} if under else content))

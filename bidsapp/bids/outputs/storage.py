@@ -158,6 +158,10 @@ class Result:
         return self.record_name.name.removesuffix(RECORD_SUFFIX)
 
     @property
+    def exists(self) -> bool:
+        return (self.root / self.record_name).exists()
+
+    @property
     def _staging(self) -> Path:
         return inside(self.root, Path(_STATE, "staging", self.name))
 
@@ -173,8 +177,7 @@ class Result:
 
     def stored(self) -> dict[str, Any] | None:
         """Return the record of the result that is there, if one is."""
-        path = self.root / self.record_name
-        return read_record(path) if path.exists() else None
+        return read_record(self.root / self.record_name) if self.exists else None
 
     def stage(self, relative: Path, content: bytes) -> None:
         with writing(inside(self.root, relative)):

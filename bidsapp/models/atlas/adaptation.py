@@ -1,12 +1,13 @@
 """A participant's parcels under an atlas.
 
-Two fits share one model. The first is calibrated, and gives `confidence`. Labels hold better in new
-data if the data count for more than that, and neighbours hold each other back; the second does so.
+Two fits share one model. The first is calibrated, and gives `confidence`. Where connectivity also
+changes within parcels, as in real brains, labels hold better in new data if the data count for more
+than that, and neighbours hold each other back; the second does so.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +42,7 @@ _REACH = 8
 _LEAST_SHARE, _STRONG_EVIDENCE = 0.25, 5.0
 # The posterior takes the parcels' time courses as known, which holds less the more nodes have left
 # the atlas's parcels. For `confidence`, its power falls from 1 by this much times their share.
-_DOUBT = 0.75
+_DOUBT = 0.65
 # For labels: the factor on the learned weight of the data, and the smoothness. Networks are many
 # steps wide, so their boundaries would wander far more between scans than those of parcels.
 _FOR_PARCELS, _FOR_NETWORKS, _HIGHEST_WEIGHT = (6.5, 1.0), (1.8, 1.8), 2.5
@@ -116,20 +117,22 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
         moved = 1 - np.mean(np.sum(np.minimum(softmax(logs, axis=1), atlas), axis=1))
         posterior = prior.matrix(softmax((1 - _DOUBT * moved) * logs, axis=1))
         trust = trust_in(posterior, data, [half - atlas for half in halves])
-        labelling = self._for_labels(model, posterior if anywhere else None)
+        labelling = self._for_labels(model, posterior if anywhere else None, 1 - trust)
         start = labelling.prior.of_candidates(matrix if self.are_networks else posterior)
         return Learned(labelling, start, posterior, model.weight, displacement, trust)
 
-    def _for_labels(self, model: MeanField, posterior: sparse.csr_matrix | None) -> MeanField:
+    def _for_labels(self, model: MeanField, posterior: Any, boldness: float) -> MeanField:
         """Return the second model. With a `posterior`, parcels may claim distant nodes."""
         factor, smoothness = _FOR_NETWORKS if self.are_networks else _FOR_PARCELS
-        weight = self.options.data_weight or min(factor * model.weight, _HIGHEST_WEIGHT)
+        weight = self.options.data_weight or min(factor**boldness * model.weight, _HIGHEST_WEIGHT)
         smoothness = smoothness if self.options.smoothness is None else self.options.smoothness
         data, prior = model.data, model.prior
         if self.problem.runs[0].times is not None:
             data = damp_patterns(data)
         if posterior is not None and not self.are_networks:
-            prior = prior.with_distant(likest_parcels(data, posterior), _DISTANT_ROOM)
+            prior = prior.with_distant(
+                likest_parcels(data, posterior), _DISTANT_ROOM ** (4 - 3 * boldness)
+            )
         return MeanField(data, self.graph, prior, None, weight, model.coupling, smoothness)
 
     def initialise(self, calibration: Learned, chains: range) -> list[AdaptationChain]:

@@ -72,14 +72,13 @@ def _collect(job: Job, future: Any) -> bool:
     from distributed import KilledWorker
 
     try:
-        made, notes = future.result()
+        made, job.notes = future.result()
     except KilledWorker as error:
         raise BayesparcError(
             f"Every worker that took this job died. It needs about {job.memory_mb():,} MB: give "
             "workers that much, and one thread each."
         ) from error
-    for note in dict.fromkeys(notes):
-        log.warning("%s: %s", job.title, note)
+    job.announce()
     log.info("%s: %s", job.title, "made on the cluster" if made else "up to date, skipped")
     return made
 

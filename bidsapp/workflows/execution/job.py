@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp import __version__, runtime
 from bidsapp.bids.outputs.dataset import source_uri
-from bidsapp.bids.outputs.products import result_at
+from bidsapp.bids.outputs.products import Products, result_at
 from bidsapp.bids.outputs.storage import Result, missing_files, plain, state_folder
 from bidsapp.config import Config, ModelConfig
 from bidsapp.errors import OutputError, UsageError, require_file
@@ -31,6 +31,7 @@ from bidsapp.models.registry import find_method, resolve_options
 from bidsapp.models.result import Parcellation
 from bidsapp.reports.corrections import known_faults
 from bidsapp.workflows.execution.checkpoints import CheckpointFile
+from bidsapp.workflows.execution.notes import merged
 from bidsapp.workflows.execution.progress import log, stage
 from bidsapp.workflows.execution.releases import Provenance
 
@@ -59,8 +60,9 @@ def cleaning_settings(config: Config) -> dict[str, Any]:
     return {f"cleaning.{key}": value for key, value in asdict(config.cleaning).items()}
 
 
-def naming_settings(config: Config) -> dict[str, Any]:
-    return {"name_by": Path(config.name_by).name} if config.name_by else {}
+def output_settings(config: Config) -> dict[str, Any]:
+    naming = {"name_by": Path(config.name_by).name} if config.name_by else {}
+    return naming | ({"outputs": "essential"} if config.only_essential else {})
 
 
 def defaulted_settings(config: Config) -> set[str]:
@@ -136,15 +138,19 @@ class Job(ABC):
     def result(self) -> Result:
         return result_at(self.config.output_dir, self.entities)
 
+    def products(self, grid: Grid, sites: np.ndarray) -> Products:
+        return Products(self.result, self.entities, grid, sites, self.config.only_essential)
+
     @property
     def title(self) -> str:
-        shown = ("sub", "tpl", "ses", "task", "seg")
+        shown = ("sub", "tpl", "ses", "task", "seg", "contrast")
         return " ".join(f"{key}-{self.entities[key]}" for key in shown if self.entities.get(key))
 
     def uri(self, path: Path) -> str:
         config = self.config
+        raw = None if config.glm.skip else config.raw_dir
         return source_uri(
-            path, {"": config.output_dir, "preprocessed": config.input_dir, "raw": config.raw_dir}
+            path, {"": config.output_dir, "preprocessed": config.input_dir, "raw": raw}
         )
 
     @cached_property
@@ -175,17 +181,21 @@ class Job(ABC):
             return False
         stored = Provenance.of_record(record)
         if conflicts := self.provenance.conflicts(stored):
+            # The group level reads its participants from the output folder, so it cannot move.
+            beside = "use another output folder"
+            if self.config.level == "group":
+                beside = "give this one another --atlas-name to keep both"
             raise OutputError(
                 f"{result.root / result.record_name.parent} holds {result.name}, made with other "
                 f"settings or inputs ({'; '.join(conflicts[:4])}). Add --overwrite to replace it, "
-                "or use another output folder."
+                f"or {beside}."
             )
         if missing_files(result.root, record):
             return False
         # Notes on the plan do not describe a result that was made before it.
         self.notes = list(filter(None, [self.provenance.age_note(stored)]))
         self.notes += known_faults(record)
-        self._announce()
+        self.announce()
         return True
 
     @property
@@ -217,17 +227,16 @@ class Job(ABC):
         self.notes.extend(
             prefix + _in_flags(str(one.message)) for one in caught if one.category in kinds
         )
-        self._announce()
+        self.announce()
 
-    def _announce(self) -> None:
+    def announce(self) -> None:
         """Log the notes that are new, so that a user can stop a run before it writes anything."""
-        for note in dict.fromkeys(self.notes):
-            if note not in self._announced:
-                log.warning("%s: %s", self.title, note)
-                self._announced.add(note)
+        for note in merged((note for note in self.notes if note not in self.announced), 3):
+            log.warning("%s: %s", self.title, note)
+        self.announced.update(self.notes)
 
     @cached_property
-    def _announced(self) -> set[str]:
+    def announced(self) -> set[str]:
         return set()
 
     def parcellate(
@@ -261,14 +270,13 @@ class Job(ABC):
             if self._is_finished():
                 log.info("%s: up to date, skipped", self.title)
                 return False
-            self._announce()
+            self.announce()
             summary = self.make()
-            self._announce()
+            self.announce()
             record = {
                 "Entities": self.entities,
                 **self.provenance.record_fields(),
-                "Summary": summary
-                | {"version": __version__, "notes": list(dict.fromkeys(self.notes))},
+                "Summary": summary | {"version": __version__, "notes": merged(self.notes)},
             }
             result.commit(record, overwrite)
             shutil.rmtree(self._checkpoints, ignore_errors=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from bidsapp.bids.inputs.discovery import some
 from bidsapp.config import Config, ModelConfig
@@ -29,14 +30,15 @@ from bidsapp.reports.corrections import known_faults
 from bidsapp.workflows.execution.job import requested_count
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.execution.resources import fit_memory_mb
-from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, group_entities
+from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, named_entities
 from bidsapp.workflows.group.pooling import Halves
 from bidsapp.workflows.group.results import ParticipantResult, one_each, require_shared
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.plan import with_meshes
 from bidsapp.workflows.participant.regions import grey_matter_of, read_region, without_specks
+from bidsapp.workflows.staging.naming import Naming
 
-_MAY_DIFFER = ("timing", "confound_columns", "seed", "split_half")
+_MAY_DIFFER = ("timing", "confound_columns", "seed", "split_half", "outputs")
 
 
 def checked_cohort(
@@ -97,12 +99,7 @@ class ConsensusJob(GroupJob):
         results, notes, grid = checked_cohort(config, cohort, expected)
         first, subjects = results[0], [result.subject for result in results]
         model = cls.scaled(replace(config.model, method=first.settings["method"]), first)
-        entities = group_entities(
-            first.space,
-            first.record["Entities"]["task"],
-            config.atlas_name or config.group_method,
-            model.label,
-        )
+        entities = named_entities(config, results, config.group_method, model.label, notes)
         return cls(
             replace(config, model=model), entities, notes, first.space, grid, subjects, results
         )
@@ -216,6 +213,19 @@ class ConsensusJob(GroupJob):
             fitted={"refined": bool(halves)},
             halves=halves,
         )
+
+    def networks_of(self, names: list[str]) -> list[str | None] | None:
+        """Return the network of each parcel of a shared atlas, if the parcels have any."""
+        first = self.results[0]
+        table = first.parcel_table().set_index("name")
+        if self.name_by:
+            sites = np.arange(self.grid.n_sites)
+            labels = pd.Index(table["index"]).get_indexer(first.labels("dseg", sites)[0] + 1)
+            naming = Naming(self.name_by.rows, self.name_by.names, np.ones(len(sites)))
+            table["network"] = naming.columns(labels, len(table))["network"]
+        if "network" not in table:
+            return None
+        return [one if isinstance(one, str) else None for one in table.network.reindex(names)]
 
     def anatomy(self) -> Path | None:
         try:

@@ -120,7 +120,7 @@ def second_level_maps(
     by_map: dict[tuple[str, str], list[ParticipantResult]] = {}
     for result in results:
         for label, contrast in result.summary.get("glm", {}).items():
-            for arm in contrast["arms"]:
+            for arm in (arm for arm, files in contrast["arms"].items() if "effect" in files):
                 by_map.setdefault((label, arm), []).append(result)
     maps: Maps = {}
     described = {}

@@ -14,9 +14,11 @@ from scipy.stats import rankdata
 from sklearn.metrics import adjusted_rand_score
 
 from bidsapp.bids.atlases.atlas import Atlas
+from bidsapp.bids.names import as_label
 from bidsapp.bids.outputs.dataset import describe_atlas
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import Products, result_at
 from bidsapp.bids.spaces import Space
+from bidsapp.config import Config
 from bidsapp.errors import BayesparcError
 from bidsapp.evaluation.agreement import parcel_consistency
 from bidsapp.evaluation.comparison import compare_halves
@@ -29,7 +31,7 @@ from bidsapp.images.grid import Grid, LabelTable
 from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.atlas.hierarchical import disagreement
 from bidsapp.models.result import Parcellation
-from bidsapp.workflows.execution.job import Job, given_files, naming_settings
+from bidsapp.workflows.execution.job import Job, given_files, output_settings
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.group.glm import (
     second_level_maps,
@@ -96,6 +98,25 @@ def group_entities(space: Space, task: str | None, atlas: str, seg: str) -> dict
     return template | {"task": task, "atlas": atlas, "seg": seg}
 
 
+def named_entities(
+    config: Config, results: list[ParticipantResult], default: str, seg: str, notes: list[str]
+) -> dict[str, str | None]:
+    """Name a group's result. One session's takes its label, where another's may have the name."""
+    first, sessions = results[0], {result.session for result in results}
+    task, name = first.record["Entities"]["task"], config.atlas_name or default
+    plain = group_entities(first.space, task, name, seg)
+    if len(sessions) > 1 or not first.session or not config.selection.sessions:
+        return plain
+    labelled = plain | {"atlas": as_label(f"{name} ses {first.session}")}
+    if config.comparisons.is_paired or result_at(config.output_dir, labelled).exists:
+        return labelled
+    stored = None if config.overwrite else result_at(config.output_dir, plain).stored()
+    if stored and not any(f"_ses-{first.session}_" in name for name in stored["Inputs"]):
+        notes.append(f"Other sessions have the name {name}, so this is {labelled['atlas']}.")
+        return labelled
+    return plain
+
+
 @dataclass
 class GroupJob(Job):
     """`results` are the participant-level results to summarise."""
@@ -124,7 +145,7 @@ class GroupJob(Job):
         ]
 
     def summary_settings(self) -> dict[str, Any]:
-        return test_settings(self.config) | naming_settings(self.config)
+        return test_settings(self.config) | output_settings(self.config)
 
     def anatomy(self) -> Path | None:
         """Return an image to draw the atlas on."""
@@ -150,7 +171,7 @@ class GroupJob(Job):
 
     def make(self) -> dict[str, Any]:
         atlas = self.build()
-        products = Products(self.result, self.entities, self.grid, atlas.sites)
+        products = self.products(self.grid, atlas.sites)
         extents = Extents.of(self.grid, atlas.sites)
         naming = Naming.by(self.name_by, atlas.sites, extents)
         n_parcels = len(atlas.legend.names) if atlas.legend else count_parcels(atlas.labels)

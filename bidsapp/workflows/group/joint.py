@@ -63,6 +63,9 @@ class JointJob(GroupJob):
         regions = [path for plan in self.plans for path in plan.region]
         return runs + regions + super().sources()
 
+    def later_sources(self) -> list[Path]:
+        return [path for plan in self.plans for run in plan.runs for path in run.later_sources]
+
     def memory_mb(self) -> int:
         n_nodes = max(plan.n_nodes for plan in self.plans)
         n_volumes = sum(plan.n_volumes for plan in self.plans)

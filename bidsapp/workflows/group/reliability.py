@@ -1,5 +1,6 @@
 """Whether the measures of participants who share an atlas are their own, and not their motion."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -101,12 +102,12 @@ def flag_atypical(
 ) -> dict[str, Any]:
     """Name those whose `what` is far less like the group's than the others' are."""
     low = outlying(np.array(likeness, float)) < 0
-    if names := [f"sub-{one.subject}" for one, flag in zip(results, low, strict=True) if flag]:
-        notes.append(
-            f"The {what} of {some(names, 200)} disagree{'s' * (what[-1] != 's')} with everyone "
-            "else's, as after a failed registration. Look at their preprocessing, and leave them "
-            "out with --participant-label if it failed."
-        )
-    return {
-        "likeness": {result_key(one.record): x for one, x in zip(results, likeness, strict=True)}
-    }
+    names = [f"sub-{one.subject}" for one in compress(results, low)]
+    warnings = [
+        f"The {what} of {some(names, 200)} disagree with everyone else's, as after a failed "
+        "registration. Look at their preprocessing, and leave them out with --participant-label "
+        "if it failed."
+    ] * bool(names)
+    notes += warnings
+    keys = (result_key(one.record) for one in results)
+    return {"likeness": dict(zip(keys, likeness, strict=True)), "warnings": warnings}

@@ -1,7 +1,10 @@
 """The participants' results that the group level builds on."""
 
+import re
 from collections import defaultdict
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +16,12 @@ from bidsapp.bids.inputs.filters import Filters
 from bidsapp.bids.names import ACQUISITION, VERSIONS, BidsFile
 from bidsapp.bids.outputs.storage import missing_files, read_record, record_paths
 from bidsapp.bids.spaces import Space
-from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig
+from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig, Selection
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import open_grid
 from bidsapp.images.grid import Grid, reading
 from bidsapp.reports.participants import Amounts
-from bidsapp.workflows.participant.plan import Plan, plan_task
+from bidsapp.workflows.participant.plan import Plan, plan_task, report_short
 
 
 def read_stored(path: Path, **options: Any) -> pd.DataFrame:
@@ -42,6 +45,37 @@ class ParticipantResult:
     @property
     def seg(self) -> str:
         return self.record["Entities"]["seg"]
+
+    @property
+    def session(self) -> str | None:
+        return self.record["Entities"]["ses"]
+
+    @property
+    def sessions(self) -> list[str | None]:
+        """Return the session of each run."""
+        names = (re.search("_ses-([^_/]+)_", run["Bold"]) for run in self.summary["runs"])
+        return [name and name[1] for name in names]
+
+    def of_session(self, session: str) -> "ParticipantResult":
+        """View one session of a pooled result, which has only time series of its own."""
+        runs = list(compress(self.summary["runs"], (one == session for one in self.sessions)))
+        summary = {key: self.summary[key] for key in ("dseg", "space", "version", "n_nodes")}
+        entities = self.record["Entities"] | {"ses": session}
+        summary |= {"runs": runs, "pooled": True}
+        return replace(self, record=self.record | {"Entities": entities, "Summary": summary})
+
+    @property
+    def shares_an_atlas(self) -> bool:
+        return self.settings["method"] == "individual"
+
+    @property
+    def cleaning(self) -> Cleaning:
+        stored = {key.removeprefix("cleaning."): value for key, value in self.settings.items()}
+        return Cleaning(**{one.name: stored.get(one.name, one.default) for one in fields(Cleaning)})
+
+    def processing(self) -> dict[str, Any]:
+        times = sorted({round(run["RepetitionTime"], 2) for run in self.summary["runs"]})
+        return asdict(self.cleaning) | {"repetition time": times}
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -85,14 +119,11 @@ class ParticipantResult:
 
     def replan(self, config: Config) -> tuple[Plan, Config]:
         """Plan the same runs again, with the cleaning that they were parcellated with."""
-        stored = {
-            one.name: self.settings.get(f"cleaning.{one.name}", one.default)
-            for one in fields(Cleaning)
-        }
         meshes = [Path(name) for name in self.summary["meshes"]]
         config = replace(
             config,
-            cleaning=Cleaning(**stored),
+            cleaning=self.cleaning,
+            selection=Selection(),
             glm=GlmConfig(skip=config.glm.skip or self.settings["glm.skip"]),
             mask=None,
             grey_matter=False,
@@ -125,19 +156,22 @@ def find_results(config: Config, subjects: list[str]) -> list[ParticipantResult]
                 (not wanted.tasks or entities["task"] in wanted.tasks)
                 and (
                     not wanted.sessions
-                    or entities["ses"] in wanted.sessions
-                    or _pools(result, wanted.sessions)
+                    or set(result.sessions) <= set(wanted.sessions)
+                    or (config.comparisons.is_paired and set(wanted.sessions) & {*result.sessions})
                 )
                 and (wanted.space is None or result.space.matches(wanted.space))
                 and config.model.method in (None, result.settings["method"])
             ):
                 results.append(result)
-    return results
+    return long_enough(results, wanted)
 
 
-def _pools(result: ParticipantResult, sessions: tuple[str, ...]) -> bool:
-    names = [run["Bold"] for run in result.summary["runs"]]
-    return all(any(f"/ses-{session}/" in name for session in sessions) for name in names)
+def long_enough(results: list[ParticipantResult], wanted: Selection) -> list[ParticipantResult]:
+    short = [one for one in results if one.amounts.seconds + 1e-6 < (wanted.min_time or 0)]
+    if short:
+        names = [f"sub-{one.subject} ({one.amounts.seconds:g} s)" for one in short]
+        report_short(names, wanted, nobody_left=len(short) == len(results))
+    return [one for one in results if one not in short]
 
 
 def cohorts(results: list[ParticipantResult], model: ModelConfig) -> list[list[ParticipantResult]]:
@@ -177,11 +211,12 @@ def one_each(cohort: list[ParticipantResult]) -> list[ParticipantResult]:
     chosen = []
     for subject in dict.fromkeys(result.subject for result in cohort):
         own = [result for result in cohort if result.subject == subject]
-        own = [result for result in own if not result.record["Entities"]["ses"]] or own
+        own = [result for result in own if not result.session] or own
         if len(own) > 1:
             raise DataError(
                 f"sub-{subject} has results for several sessions "
-                f"({some(result.path.name for result in own)}): choose one with --session-label."
+                f"({some(result.path.name for result in own)}): choose one with --session-label, "
+                "or give --compare session."
             )
         if lost := missing_files(own[0].root, own[0].record):
             raise MissingInputError(
@@ -202,3 +237,14 @@ def require_shared(space: Space, example: Path, other: Space | None = None) -> N
             f"{example} is in space {space}, which participants do not share. Run both levels "
             "with a template --space, such as MNI152NLin2009cAsym or fsLR."
         )
+
+
+def by_session(cohort: list[ParticipantResult], wanted: Sequence[str]) -> list[ParticipantResult]:
+    """Take a result for each participant and session: its own, or else a view of a pooled one."""
+    found = {
+        (result.subject, session): result if result.session else result.of_session(session)
+        for result in sorted(cohort, key=lambda result: bool(result.session))
+        for session in result.sessions
+        if session and (not wanted or session in wanted)
+    }
+    return [one_each([found[key]])[0] for key in sorted(found)]

@@ -18,7 +18,7 @@ from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.group import measures
 from bidsapp.workflows.group.consensus import ConsensusJob, checked_cohort
 from bidsapp.workflows.group.effects import stage_effects
-from bidsapp.workflows.group.job import BuiltAtlas, Findings, group_entities
+from bidsapp.workflows.group.job import BuiltAtlas, Findings, named_entities
 from bidsapp.workflows.group.pooling import Connectivity, MeanEdges
 from bidsapp.workflows.group.reliability import flag_atypical, stage_motion, stage_retest
 from bidsapp.workflows.group.results import ParticipantResult
@@ -40,9 +40,7 @@ class SharedLabelsJob(ConsensusJob):
         )
         first = results[0]
         measures.parcel_names(results)
-        entities = group_entities(
-            first.space, first.record["Entities"]["task"], "majority", first.seg
-        )
+        entities = named_entities(config, results, "majority", first.seg, notes)
         # The flags that shape a new atlas say nothing about this summary.
         config = replace(
             config,
@@ -72,7 +70,7 @@ class SharedLabelsJob(ConsensusJob):
         own = np.where(own > 0, np.searchsorted(indices, own), -1).astype(np.int32)
         labels = np.asarray(label_counts(own).argmax(axis=1)).ravel().astype(np.int32)
         agreeing = (np.sum(own == labels, axis=0) / np.sum(own >= 0, axis=0)).astype(np.float32)
-        networks = [one if isinstance(one, str) else None for one in table.get("network", ())]
+        networks = self.networks_of(list(table.name))
         legend = LabelTable(indices, list(table.name), colours)
         return BuiltAtlas(
             sites,
@@ -83,7 +81,7 @@ class SharedLabelsJob(ConsensusJob):
             [],
             legend=legend,
             participant_labels=own,
-            networks={"network": networks} if any(networks) else {},
+            networks={"network": networks} if networks else {},
         )
 
     def examine(
@@ -108,8 +106,9 @@ class SharedLabelsJob(ConsensusJob):
         centres = parcel_means(atlas.geometry.positions, labels, len(names))
         summary = {
             "retest": rows,
+            "atlas_title": self.results[0].summary.get("atlas_title"),
             # An atlas keeps even a misplaced brain's parcels near its own, so the edges tell more.
-            **flag_atypical(self.results, likeness, "connectome", self.notes),
+            **flag_atypical(self.results, likeness, "edges", self.notes),
             **stage_motion(products, motion, centres, names),
             **stage_effects(products, self.results, names, labels, extents.weights),
         }

@@ -23,7 +23,6 @@ from bidsapp.glm.reliability import (
     prediction_rows,
 )
 from bidsapp.graph.labels import random_parcels
-from bidsapp.images.cleaning import with_drifts
 from bidsapp.models.result import Parcellation
 from bidsapp.runtime import map_threads
 from bidsapp.workflows.participant.glm_plan import SEED_EXCLUSION_MM, SEED_RADIUS_MM, GlmPlan
@@ -197,9 +196,7 @@ def stage_designs(products: Products, data: Dataset) -> pd.DataFrame | None:
     matrices = []
     for run, plan in zip(data.runs, data.run_plans, strict=True):
         if task := plan.task_regressors:
-            nuisance = (
-                with_drifts(run.confounds, run.volumes, run.t_r) if run.high_pass else run.confounds
-            )
+            nuisance = np.hstack([run.confounds, run.band.regressors(run.volumes, run.t_r)])
             drifts = [f"drift_{n + 1}" for n in range(nuisance.shape[1] - run.confounds.shape[1])]
             columns = [
                 *(column[run.volumes] for column in task.values()),
@@ -208,6 +205,7 @@ def stage_designs(products: Products, data: Dataset) -> pd.DataFrame | None:
             ]
             names = [*task, *plan.confounds.names, *drifts, "constant"]
             table = pd.DataFrame(on_all_volumes(np.array(columns), run).T, columns=names)
+            table = table.loc[:, ~table.columns.duplicated()]
             description = "The GLM's regressors, before whitening. Dropped volumes are n/a."
             products.table(table, "design", description, "timeseries", extra=plan.entities)
             matrices.append(table.iloc[run.volumes])

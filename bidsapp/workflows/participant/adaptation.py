@@ -29,6 +29,7 @@ from bidsapp.workflows.participant.plan import Plan
 @dataclass
 class AdaptationJob(ParticipantJob):
     atlas: Atlas
+    atlas_title: str
 
     @classmethod
     def of(cls, config: Config, plan: Plan, glm_plan: GlmPlan) -> "AdaptationJob":
@@ -38,13 +39,15 @@ class AdaptationJob(ParticipantJob):
         entities = plan.entities | {"seg": as_label(f"{kind} {config.atlas_name or title}")}
         config = replace(config, model=replace(config.model, method="individual"))
         name_by = cls.open_atlas(config.name_by, config, plan)[0] if config.name_by else None
-        return cls(config, entities, plan.notes, plan, glm_plan, name_by, atlas)
+        return cls(
+            config, entities, plan.notes, plan, glm_plan, name_by, atlas, config.atlas_name or title
+        )
 
     def sources(self) -> list[Path]:
         return super().sources() + self.atlas.sources
 
     def later_sources(self) -> list[Path]:
-        return self.atlas.later_sources
+        return super().later_sources() + self.atlas.later_sources
 
     def load(self) -> Dataset:
         return load(self.plan, self.config, within=self.atlas.rows >= 0)
@@ -80,7 +83,7 @@ class AdaptationJob(ParticipantJob):
         if tasks := {label: maps[label] for label in self.glm_plan.contrasts if label in maps}:
             crossed = split if self.config.model.options.get("adapt", True) else None
             summary["parcel_effects"] = stage_effects(products, tasks, crossed, atlas, names)
-        return summary
+        return summary | {"atlas_title": self.atlas_title}
 
     def coverage(self, run: CleanRun, sites: np.ndarray, fit: Parcellation) -> np.ndarray:
         covered = np.bincount(self.atlas.rows[sites], run.covered, len(self.atlas.names))

@@ -5,21 +5,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bidsapp.bids.inputs.discovery import some
-from bidsapp.bids.inputs.stats_model import StatsModel
+from bidsapp.bids.inputs.events import where_events_lie
 from bidsapp.bids.names import as_label, checksum
+from bidsapp.bids.stats_models.model import INTERCEPT, StatsModel
 from bidsapp.config import Config
 from bidsapp.errors import DataError, MissingInputError, UsageError
 from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
-from bidsapp.glm.design import Design
 from bidsapp.glm.response import IsolatedEvent
+from bidsapp.images.cleaning import nuisance_basis
 from bidsapp.images.meshes import require_positions
 from bidsapp.workflows.participant.plan import Plan
+from bidsapp.workflows.participant.run_plan import RunPlan
 
 # A seed, and the distance within which nodes share its noise in all but heavily smoothed data.
 SEED_RADIUS_MM, SEED_EXCLUSION_MM = 6.0, 12.0
 MOST_DEFAULT_CONTRASTS = 50
 # Events whose peaks differ by more than this factor are worth a word when they are contrasted.
 _UNLIKE_PEAKS = 2
+_MOST_INFLATION = 20
 
 
 @dataclass
@@ -60,13 +63,16 @@ def _conditions(plan: Plan) -> set[str]:
     return {name for run in plan.runs if run.events for name in run.events.names}
 
 
-def _add_estimable(glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named: bool) -> None:
+def _add_estimable(
+    glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named: list[Contrast]
+) -> None:
+    """A contrast that cannot be estimated is an error if it is among the `named`."""
     designs = [
-        Design(run.task_regressors, run.nuisance(run.volumes), run.volumes, run.t_r)
+        run.design(run.volumes, nuisance_basis(run.nuisance(run.volumes)))
         for run in (plan.runs if wanted else [])
     ]
     for contrast in wanted:
-        for run in plan.runs if named else ():
+        for run in plan.runs if contrast in named else ():
             if lost := run.untimed & contrast.weights.keys():
                 raise DataError(
                     f"{run.events_path} has events of {some(lost)} without an onset or duration, "
@@ -80,7 +86,7 @@ def _add_estimable(glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named:
         problem = (
             f"{contrast.expression!r} cannot be estimated in {some(set(names) - set(used), 4)}"
         )
-        if not used and named:
+        if not used and contrast in named:
             raise DataError(
                 f"{problem}: its conditions must occur in one run, and differ from each other and "
                 "from the confounds. Check "
@@ -89,6 +95,12 @@ def _add_estimable(glm_plan: GlmPlan, plan: Plan, wanted: list[Contrast], named:
         if len(used) < len(names):
             plan.notes.append(
                 f"{problem}; {'the other runs were used' if used else 'it was skipped'}."
+            )
+        if used and min(one.inflation(contrast.weights) for one in designs) > _MOST_INFLATION:
+            plan.notes.append(
+                f"Little is left to test {contrast.expression!r} with: the other conditions, the "
+                "confounds and the filter explain over 95% of it. Long blocks need a wider "
+                "--band-pass, and conditions that fill a run need to be contrasted with each other."
             )
         if used:
             glm_plan.runs_used[glm_plan.add(contrast)] = used
@@ -134,6 +146,26 @@ def _add_seeds(glm_plan: GlmPlan, plan: Plan, config: Config) -> None:
         glm_plan.seeds[seed_label(centre)] = centre
 
 
+def _advice(run: RunPlan, config: Config) -> str:
+    if not run.events_path:
+        return where_events_lie(run.files.bold[0], config.input_dir, config.raw_dir)
+    if config.stats_model:
+        return f"Check the model's Input and Model.X against {run.events_path}."
+    return f"{run.events_path} has no usable row: give each a trial_type, onset and duration."
+
+
+def _of_model(model: StatsModel, plan: Plan) -> tuple[list[Contrast], list[Contrast]]:
+    """Return the contrasts to estimate, and those of them that the model spells out."""
+    nuisance = {INTERCEPT}.union(*(run.events.nuisance for run in plan.runs if run.events))
+    named, dummies = model.run.contrasts(), model.run.dummy_contrasts(_conditions(plan))
+    plan.notes.extend(model.remarks())
+    if skipped := [one.name for one in dummies + named if one.weights.keys() & nuisance]:
+        plan.notes.append(
+            f"No map was made of {some(skipped)}: the mean and the confounds are only removed."
+        )
+    return [one for one in dummies + named if one.name not in skipped], named
+
+
 def plan_glms(
     plans: list[Plan], config: Config, elsewhere: set[str], model: StatsModel | None = None
 ) -> list[GlmPlan]:
@@ -153,33 +185,32 @@ def plan_glms(
         if len(failures) == len(plans):
             if not elsewhere:
                 raise MissingInputError(
-                    f"--contrast needs events, and no events.tsv was found for "
-                    f"{plans[0].runs[0].path}. Give the raw BIDS dataset with --raw-dir."
+                    "--contrast needs events, and none were found for "
+                    f"{plans[0].runs[0].path}. {_advice(plans[0].runs[0], config)}"
                 )
             parse_contrast(text, elsewhere)
 
     glm_plans = [GlmPlan() for _ in plans]
     for plan, contrasts, glm_plan in zip(plans, wanted, glm_plans, strict=True):
-        conditions = sorted(_conditions(plan))
+        conditions, named = sorted(_conditions(plan)), contrasts
         if model:
-            if not conditions:
+            if not any(run.events and run.events.names - run.events.nuisance for run in plan.runs):
                 raise MissingInputError(
-                    f"{model.path} gives no regressor for {plan.runs[0].path}. Check --raw-dir, "
-                    "and the model's Input and Model.X."
+                    f"{model.path} gives no regressor for {plan.runs[0].path}. "
+                    + _advice(plan.runs[0], config)
                 )
-            contrasts = model.contrasts(conditions)
+            contrasts, named = _of_model(model, plan)
         elif not config.glm.contrasts and len(conditions) > MOST_DEFAULT_CONTRASTS:
             plan.notes.append(f"No GLM was run on {len(conditions)} conditions: name a --contrast.")
         elif not config.glm.contrasts:
             contrasts = [against_baseline(condition) for condition in conditions]
-        if not conditions and not config.glm.skip and "rest" not in (plan.task.task or "").lower():
-            plan.notes.append("No events were found, so no task GLM was run. See --raw-dir.")
-        _add_estimable(
-            glm_plan,
-            plan,
-            contrasts,
-            named=bool(config.glm.contrasts or (model and model.node.get("Contrasts"))),
-        )
+        if not config.glm.skip and "rest" not in (plan.task.task or "").lower():
+            lacking = [run for run in plan.runs if not run.events_path]
+            what = "so no task GLM was run" if len(lacking) == len(plan.runs) else "for some runs"
+            plan.notes.extend(
+                f"No events were found, {what}. {_advice(one, config)}" for one in lacking[:1]
+            )
+        _add_estimable(glm_plan, plan, contrasts, named)
         _add_isolated_events(glm_plan, plan)
         if config.glm.seed_regions:
             _add_seeds(glm_plan, plan, config)

@@ -23,7 +23,7 @@ from bidsapp.workflows.execution.job import (
     cleaning_settings,
     given_files,
     model_settings,
-    naming_settings,
+    output_settings,
     requested_count,
 )
 from bidsapp.workflows.execution.progress import stage
@@ -69,7 +69,7 @@ class ParticipantJob(Job):
             "timing": [(run.t_r, run.stated_start) for run in self.plan.runs],
             "confound_columns": sorted({n for run in self.plan.runs for n in run.confounds.names}),
             "split_half": self.config.split_half,
-            **naming_settings(self.config),
+            **output_settings(self.config),
             **({"glm.model": self.config.stats_model.name} if self.config.stats_model else {}),
         }
 
@@ -83,6 +83,9 @@ class ParticipantJob(Job):
             *filter(None, [self.config.stats_model]),
         ]
 
+    def later_sources(self) -> list[Path]:
+        return [path for run in self.plan.runs for path in run.later_sources]
+
     def memory_mb(self) -> int:
         return fit_memory_mb(
             self.plan.n_nodes,
@@ -95,7 +98,7 @@ class ParticipantJob(Job):
         return [
             f"space {plan.task.space}, up to {plan.n_nodes:,} nodes",
             *(
-                f"{run.path.name}: {len(run.volumes)} of {run.grid.n_volumes} volumes"
+                f"{run.path.name}: {len(run.volumes)} of {run.n_acquired} volumes"
                 for run in plan.runs
             ),
             f"GLM: {', '.join(labels) or 'none'}",
@@ -135,7 +138,7 @@ class ParticipantJob(Job):
         if data.n_dropped:
             self.notes.append(f"{data.n_dropped:,} nodes were dropped: constant or not finite.")
         plan, geometry = self.plan, geometry_of(self.plan.grid, data.sites, data.graph)
-        products = Products(self.result, self.entities, plan.grid, data.sites)
+        products = self.products(plan.grid, data.sites)
         extents = Extents.of(plan.grid, data.sites, plan.task.meshes)
         naming = Naming.by(self.name_by, data.sites, extents)
 

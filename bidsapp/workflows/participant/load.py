@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +15,8 @@ from bidsapp.glm.design import Design
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.cleaning import CleanRun, n_repeated_at_end, outlier_volumes, usable_nodes
 from bidsapp.runtime import map_threads
-from bidsapp.workflows.participant.plan import Plan, RunPlan, nothing_left, too_short
+from bidsapp.workflows.participant.plan import Plan, nothing_left
+from bidsapp.workflows.participant.run_plan import RunPlan
 
 # Even with one design, the median node of two runs correlates under 0.3.
 _SAME_ACQUISITION = 0.5
@@ -30,12 +32,14 @@ class Dataset:
     run_plans: list[RunPlan]
     n_dropped: int
 
-    @property
+    @cached_property
     def designs(self) -> list[Design]:
-        return [
-            Design(plan.task_regressors, run.nuisance, run.volumes, run.t_r)
-            for run, plan in zip(self.runs, self.run_plans, strict=True)
-        ]
+        pairs = zip(self.runs, self.run_plans, strict=True)
+        return [plan.design(run.volumes, run.nuisance) for run, plan in pairs]
+
+    @property
+    def degrees_of_freedom(self) -> list[int]:
+        return [len(one.volumes) - one.nuisance.shape[1] for one in self.designs]
 
     @property
     def arrays(self) -> list[np.ndarray]:
@@ -70,12 +74,12 @@ def _clean(
     """Return the cleaned run, or why it cannot be used."""
     values, volumes = run.grid.read(sites), run.volumes
     if n_repeated := n_repeated_at_end(values):
-        volumes = volumes[volumes < run.grid.n_volumes - n_repeated]
+        volumes = volumes[run.columns(volumes) < run.grid.n_volumes - n_repeated]
         plan.notes.append(f"The last {n_repeated} volumes of {run.path.name} are repeats; dropped.")
     if not run.has_enough(volumes):
-        return too_short(run, len(volumes))
+        return run.too_short(volumes)
     if len(volumes) < values.shape[1]:
-        values = values.take(volumes, axis=1)
+        values = values.take(run.columns(volumes), axis=1)
     usable = usable_nodes(values) & inside
     if np.count_nonzero(usable) < 2:
         raise DataError(
@@ -90,11 +94,11 @@ def _clean(
         )
         values, volumes = np.compress(~gross, values, axis=1), volumes[~gross]
         if not run.has_enough(volumes):
-            return too_short(run, len(volumes))
+            return run.too_short(volumes)
     if fwhm := cleaning.smoothing_fwhm:
         values[usable] = plan.grid.smoother(sites[usable], fwhm)(values[usable])
     confounds = run.confounds.values[volumes]
-    return CleanRun.of(values, confounds, volumes, run.grid.n_volumes, run.t_r, run.high_pass)
+    return CleanRun.of(values, confounds, volumes, run.n_acquired, run.t_r, run.band)
 
 
 def _copies(runs: list[CleanRun], plans: list[RunPlan]) -> Iterator[str]:

@@ -1,87 +1,27 @@
 """Everything that can be checked before the long computation: headers, tables and contrasts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from itertools import compress, filterfalse
 from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.inputs.confounds import Confounds, read_confounds
-from bidsapp.bids.inputs.discovery import RunFiles, TaskFiles
-from bidsapp.bids.inputs.events import files_above, find_events, only_for_the_glm, read_events
-from bidsapp.bids.inputs.stats_model import StatsModel
-from bidsapp.bids.inputs.timing import infer_start_time, read_timing
-from bidsapp.bids.names import ACQUISITION, applicable, without_echo
+from bidsapp.bids.inputs.discovery import TaskFiles, some
 from bidsapp.bids.spaces import Space
-from bidsapp.config import Config
-from bidsapp.errors import DataError
-from bidsapp.glm.design import Events
-from bidsapp.images.cleaning import nuisance_basis, with_drifts
-from bidsapp.images.files import open_grid
+from bidsapp.bids.stats_models.model import StatsModel
+from bidsapp.config import Config, Selection
+from bidsapp.errors import DataError, NothingSelectedError
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
-from bidsapp.images.masks import read_mask
 from bidsapp.images.meshes import find_mesh
+from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.participant.regions import grey_matter_of, read_region, without_specks
+from bidsapp.workflows.participant.run_plan import RunPlan, plan_run
 
-FEWEST_VOLUMES = 10
 
-
-@dataclass(frozen=True)
-class RunPlan:
-    """`packed_mask` has one bit per site, as the plans of a whole study are held at once."""
-
-    files: RunFiles
-    grid: Grid
-    t_r: float
-    stated_start: float
-    start_time: float
-    confounds: Confounds
-    high_pass: bool
-    events_path: Path | None
-    events: Events | None
-    untimed: frozenset[str]
-    packed_mask: np.ndarray
-
-    @property
-    def path(self) -> Path:
-        return self.files.bold[0].path
-
-    @property
-    def entities(self) -> dict[str, str | None]:
-        return {key: self.files.bold[0].entities.get(key) for key in ACQUISITION}
-
-    @property
-    def n_acquired(self) -> int:
-        return len(self.confounds.keep)
-
-    @property
-    def volumes(self) -> np.ndarray:
-        return np.flatnonzero(self.confounds.keep)
-
-    @property
-    def sources(self) -> list[Path]:
-        companions = self.files.mask, self.files.confounds, self.events_path
-        return [*self.grid.paths, *filter(None, companions)]
-
-    @cached_property
-    def task_regressors(self) -> dict[str, np.ndarray]:
-        times = self.start_time + self.t_r * np.arange(self.grid.n_volumes)
-        return self.events.regressors(times) if self.events else {}
-
-    def nuisance(self, volumes: np.ndarray) -> np.ndarray:
-        """Return a basis of what cleaning removes from these volumes."""
-        confounds = self.confounds.values[volumes]
-        return nuisance_basis(
-            with_drifts(confounds, volumes, self.t_r) if self.high_pass else confounds
-        )
-
-    def has_enough(self, volumes: np.ndarray) -> bool:
-        """Tell whether these volumes leave enough degrees of freedom after cleaning."""
-        if len(volumes) < FEWEST_VOLUMES:
-            return False
-        return len(volumes) - self.nuisance(volumes).shape[1] >= FEWEST_VOLUMES - 1
+class TooLittleDataError(Exception):
+    """Names a participant whom --min-time rules out. That is no failure."""
 
 
 @dataclass(frozen=True)
@@ -139,99 +79,62 @@ def _unpacked(bits: np.ndarray, grid: Grid) -> np.ndarray:
     return np.unpackbits(bits, count=grid.n_sites) > 0
 
 
-def too_short(run: RunPlan, n_left: int) -> str:
-    return (
-        f"{run.path.name} was skipped: {n_left} of its {run.grid.n_volumes} volumes are left, too "
-        f"few for its {len(run.confounds.names)} confounds and any drift terms."
-    )
+def report_short(names: list[str], selection: Selection, nobody_left: bool) -> None:
+    """Name those whom --min-time rules out."""
+    message = f"Skipped for having less than {selection.min_time:g} s of data: {some(names, 500)}."
+    if nobody_left:
+        raise NothingSelectedError(f"{message} Nobody is left: lower --min-time.")
+    log.warning("%s", message)
 
 
 def nothing_left(folder: Path, notes: list[str]) -> DataError:
     return DataError(
         f"No usable run is left in {folder}. {' '.join(notes[-3:])} Raise --fd-thresh, lower "
-        "--dummy-scans, use a lighter --denoise-strategy, or leave this task out with --task-id."
+        "--dummy-scans, use a lighter --denoise-strategy, widen any --band-pass or --max-time, or "
+        "leave this task out with --task-id."
     )
 
 
-def _start_time(
-    files: RunFiles, config: Config, t_r: float, stated: float | None, notes: list[str]
-) -> float:
-    if config.glm.start_time is not None or stated is not None:
-        return config.glm.start_time if config.glm.start_time is not None else stated or 0.0
-    bold = files.bold[0]
-    above = files_above(bold, config.input_dir, config.raw_dir) if config.raw_dir else []
-    raw = [
-        file
-        for file in above
-        if (file.suffix, file.extension) == ("bold", ".json") and file.path.is_file()
-    ]
-    sidecars = [
-        *files.sidecars,
-        *(file.path for file in applicable(bold, map(without_echo, raw))[::-1]),
-    ]
-    start, note = infer_start_time(
-        config.input_dir, [path for path in sidecars if path.is_file()], t_r
-    )
-    notes += [note] if note else []
-    return start
+def _without_concatenations(runs: list[RunPlan], notes: list[str]) -> list[RunPlan]:
+    """Leave out a file that joins other runs end to end, as XCP-D writes one."""
 
+    def is_joined(whole: RunPlan) -> bool:
+        shared = set(whole.files.bold[0].acquisition)
+        parts = [run.n_acquired for run in runs if shared < set(run.files.bold[0].acquisition)]
+        # With one part, only XCP-D's tables tell its copy from another run of the same length.
+        return sum(parts) == whole.n_acquired and bool(len(parts) > 1 or whole.files.motion)
 
-def _plan_run(
-    files: RunFiles, config: Config, model: StatsModel | None, notes: list[str]
-) -> RunPlan:
-    bold = files.bold[0]
-    grid = open_grid([file.path for file in files.bold])
-    if grid.n_volumes == 1:
-        raise DataError(
-            f"{bold.path} holds one volume: give the preprocessed time series, or leave it out "
-            "with --bids-filter-file."
-        )
-    t_r, stated = read_timing(
-        bold.path, files.sidecars, grid.time_step if grid.kind == "cifti" else None
-    )
-    if grid.kind != "surface" and not np.isclose(grid.time_step or 0, t_r, rtol=1e-3):
-        notes.append(
-            f"The header of {bold.path.name} gives a TR of {grid.time_step or 0:g} s; the "
-            f"sidecar's {t_r:g} s was used."
-        )
-    if grid.kind == "volume" and files.mask is None:
-        notes.append(f"{bold.path.name} has no brain mask, so every voxel that varies was used.")
-    confounds = read_confounds(files.confounds, bold.path, grid.n_volumes, config.cleaning)
     notes += [
-        f"--confounds {one} matches no column for {bold.path.name}." for one in confounds.unmatched
+        f"{run.path.name} was left out: it is the concatenation of other runs."
+        for run in filter(is_joined, runs)
     ]
-    mask = (
-        read_mask(open_grid([files.mask]), grid)[0] if files.mask else np.ones(grid.n_sites, bool)
-    )
+    return list(filterfalse(is_joined, runs))
 
-    start, seconds, events, untimed = stated or 0.0, grid.n_volumes * t_r, None, frozenset[str]()
-    with only_for_the_glm():
-        path = None if config.glm.skip else find_events(bold, config.input_dir, config.raw_dir)
-        if path:
-            start = _start_time(files, config, t_r, stated, notes)
-            times = start + t_r * np.arange(grid.n_volumes)
-            events, remarks, untimed = (
-                model.events(path, files.confounds, times, t_r)
-                if model
-                else read_events(path, seconds, config.glm)
-            )
-            notes += remarks
-            if n_late := np.count_nonzero(events.onsets >= seconds):
-                notes.append(f"{n_late} events in {path} start after the end of {bold.path.name}.")
-    high_pass = config.cleaning.strategy != "none"
-    return RunPlan(
-        files,
-        grid,
-        t_r,
-        stated or 0.0,
-        start,
-        confounds,
-        high_pass,
-        path,
-        events,
-        untimed,
-        np.packbits(mask),
-    )
+
+def _cut_to(runs: list[RunPlan], seconds: float, notes: list[str]) -> list[RunPlan]:
+    """Keep the fewest first runs that last so long, and the same share of the start of each."""
+    totals = np.cumsum([run.seconds for run in runs])
+    if totals[-1] < seconds:
+        notes.append(
+            f"There are only {totals[-1]:g} s of data, less than --max-time. To skip such "
+            "participants, give --min-time too."
+        )
+        return runs
+    n_used = int(np.searchsorted(totals, seconds)) + 1
+    cut: list[RunPlan] = []
+    share = seconds / totals[n_used - 1]
+    for run, total in zip(runs[:n_used], totals, strict=False):
+        n_kept = int((share * total - sum(one.seconds for one in cut)) / run.t_r + 1e-6)
+        keep = run.confounds.keep & (np.cumsum(run.confounds.keep) <= n_kept)
+        cut.append(replace(run, confounds=replace(run.confounds, keep=keep)))
+    notes += [f"{run.path.name} was left out: --max-time was reached." for run in runs[n_used:]]
+    return cut
+
+
+def _usable(runs: list[RunPlan], notes: list[str]) -> list[RunPlan]:
+    enough = [run.has_enough(run.volumes) for run in runs]
+    notes += [run.too_short(run.volumes) for run, ok in zip(runs, enough, strict=True) if not ok]
+    return list(compress(runs, enough))
 
 
 def with_meshes(grid: Grid, space: Space, config: Config, own: Sequence[Path]) -> Grid:
@@ -243,12 +146,14 @@ def with_meshes(grid: Grid, space: Space, config: Config, own: Sequence[Path]) -
 
 
 def plan_task(task: TaskFiles, config: Config, model: StatsModel | None = None) -> Plan:
-    notes, runs = list(task.notes), []
-    for run in (_plan_run(files, config, model, notes) for files in task.runs):
-        if run.has_enough(run.volumes):
-            runs.append(run)
-        else:
-            notes.append(too_short(run, len(run.volumes)))
+    notes = list(task.notes)
+    runs = [plan_run(files, config, model, notes) for files in task.runs]
+    runs = _usable(_without_concatenations(runs, notes), notes)
+    seconds, least = sum(run.seconds for run in runs), config.selection.min_time or 0
+    if seconds < least:
+        raise TooLittleDataError(f"sub-{task.subject} task-{task.task} ({seconds:g} s)")
+    if runs and config.cleaning.max_time:
+        runs = _usable(_cut_to(runs, config.cleaning.max_time, notes), notes)
     if not runs:
         raise nothing_left(task.runs[0].bold[0].path.parent, notes)
     for run in runs[1:]:

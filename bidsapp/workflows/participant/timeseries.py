@@ -15,6 +15,7 @@ from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.staging.publish import stage_matrix
 
 MOST_PARCELS_IN_A_MATRIX = 10_000
+_FEW_DEGREES_OF_FREEDOM = 30
 _COVERAGE = (
     "Share of each parcel that has data in this run. With an atlas, it is that of the atlas's "
     "whole parcel, also where that lies outside the masks or the field of view."
@@ -54,6 +55,11 @@ def stage_timeseries(
         job.notes.append(
             f"No connectivity is written for over {MOST_PARCELS_IN_A_MATRIX:,} parcels."
         )
+    if (n_free := sum(data.degrees_of_freedom)) < _FEW_DEGREES_OF_FREEDOM:
+        job.notes.append(
+            f"Cleaning leaves {n_free} degrees of freedom, so chance alone gives correlations of "
+            f"±{n_free**-0.5:.2f}. Use fewer confounds or a wider band, if you can."
+        )
     summaries = []
     for number, (run, plan) in enumerate(zip(data.runs, data.run_plans, strict=True)):
         means = covered_means(run, fit.labels, len(names))
@@ -62,6 +68,7 @@ def stage_timeseries(
             "Confounds": plan.confounds.names,
             "DummyScans": plan.confounds.n_dummy,
             "DroppedVolumes": np.setdiff1d(np.arange(run.n_acquired), run.volumes),
+            "DegreesOfFreedom": data.degrees_of_freedom[number],
             "RepetitionTime": run.t_r,
             "StartTime": plan.start_time,
         }

@@ -15,12 +15,13 @@ from bidsapp.images.anatomy import Anatomy
 from bidsapp.images.grid import LabelTable
 from bidsapp.reports import figures, maps
 from bidsapp.reports.viewer import viewer_data
-from bidsapp.reports.views import Picture, views_of
+from bidsapp.reports.views import Picture, View, views_of
 from bidsapp.workflows.staging.statmaps import leading_arm
 
 # More would make a page that nobody reads, and a slow one.
 MOST_CONTRASTS_DRAWN = 8
 _N_PEAKS_CUT = 3
+_DIAGNOSTICS = ("dice", "scales", "sizes", "stability", "traces")
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,13 @@ def _peaks(by_arm: dict[str, StatMap], graph: Graph) -> list[int]:
     return peaks or [int(np.argmax(one.test.evidence(one.z)))]
 
 
+def draw_maps(views: list[View], by_contrast: Maps, graph: Graph) -> dict[str, bytes]:
+    return {
+        f"arms{label}": maps.arms(Picture.of(views, _peaks(by_arm, graph)), by_arm)
+        for label, by_arm in list(by_contrast.items())[:MOST_CONTRASTS_DRAWN]
+    }
+
+
 def illustrate(products: Products, result: Illustrated, summary: dict[str, Any]) -> dict[str, Path]:
     """Draw what there is to draw, and return the files by name."""
     views, labels = views_of(products.grid, products.sites, result.anatomy), result.labels
@@ -67,14 +75,17 @@ def illustrate(products: Products, result: Illustrated, summary: dict[str, Any])
         drawn["design"] = figures.design(result.design)
     if "scales" in summary:
         drawn["scales"] = figures.scales(summary["scales"], summary["n_parcels"])
-    shown = dict(list(result.maps.items())[:MOST_CONTRASTS_DRAWN])
-    for label, by_arm in shown.items():
-        drawn[f"arms{label}"] = maps.arms(Picture.of(views, _peaks(by_arm, result.graph)), by_arm)
+    drawn |= draw_maps(views, result.maps, result.graph)
     for label in list(dict.fromkeys(row["contrast"] for row in dice))[:MOST_CONTRASTS_DRAWN]:
         drawn[f"dice{label}"] = figures.dice_curves(
             [row for row in dice if row["contrast"] == label]
         )
-    paths = {name: products.figure(name, content) for name, content in drawn.items()}
+    paths = {
+        name: products.figure(name, content)
+        for name, content in drawn.items()
+        if not (products.only_essential and name.startswith(_DIAGNOSTICS))
+    }
+    shown = result.maps
     first_maps = {
         f"{label}, {arm}": one.z for label in list(shown)[:2] for arm, one in shown[label].items()
     }

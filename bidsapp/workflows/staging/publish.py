@@ -22,6 +22,7 @@ from bidsapp.images.structures import Vertices, Voxels
 from bidsapp.models.result import Parcellation
 from bidsapp.reports.figures import MOST_NAMED
 from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.notes import merged
 
 _STABILITY = (
     "How often a node is with the rest of its parcel, over the samples: agreement between chains, "
@@ -175,7 +176,7 @@ def common_metadata(job: Job, space: Space, grid: Grid) -> dict[str, Any]:
         "OtherInputs": [uri for uri in uris if not uri.startswith("bids:")],
         "Software": SOFTWARE,
         "Settings": job.settings(),
-        "Notes": list(dict.fromkeys(job.notes)),
+        "Notes": merged(job.notes),
     }
     voxels = next((part for part in grid.structures if isinstance(part, Voxels)), None)
     vertices = next((part for part in grid.structures if isinstance(part, Vertices)), None)

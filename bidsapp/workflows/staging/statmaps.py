@@ -23,6 +23,8 @@ PREDICTION = (
     "Correlation of each arm's effects in one half with the unsmoothed effects of the other, with "
     "95% intervals. Rows whose contrast is n/a are means over the task contrasts."
 )
+# The arms whose effects people report, and compare between participants.
+UNSHRUNK_ARMS = "smoothed", "voxel"
 _SHRUNK = " That of the adaptive arm is shrunk towards 0: report another arm's."
 _EFFECT = f"Mean effect of the contrast, in SDs of the cleaned signal.{_SHRUNK}"
 _PERCENT = (
@@ -45,20 +47,25 @@ def test_settings(config: Config) -> dict[str, Any]:
 
 
 def _stage_arm(
-    products: Products, one: StatMap, metadata: dict[str, Any], **entities: str
+    products: Products, one: StatMap, metadata: dict[str, Any], leads: bool, **entities: str
 ) -> dict[str, Any]:
-    test = one.test
-    z = products.maps(one.z, "z", "Z score of the contrast.", metadata, **entities)
+    test, layers = one.test, {"z": (one.z, "Z score of the contrast.")}
     cuts = {"zfwe": (one.threshold, f"family-wise error: {test}")}
     if test.correction == "fdr":
         cuts["zfdr"] = one.fdr_threshold, f"false discovery rate: {test}"
     for stat, (threshold, words) in cuts.items():
         kept = np.where(one.above(threshold), one.z, np.float32(0))
-        products.maps(kept, stat, f"Z scores past the threshold for the {words}.", None, **entities)
-    files = {"effect": products.maps(one.effect, "effect", _EFFECT, None, **entities), "z": z}
+        layers[stat] = kept, f"Z scores past the threshold for the {words}."
+    layers["effect"] = one.effect, _EFFECT
     if one.percent is not None:
-        percent = one.percent.astype(np.float32)
-        files["percent"] = products.maps(percent, "percent", _PERCENT, None, **entities)
+        layers["percent"] = one.percent.astype(np.float32), _PERCENT
+    essential = {"z", *cuts, "effect"} if leads else set()
+    essential |= {"effect", "percent"} if entities["desc"] in UNSHRUNK_ARMS else set()
+    files = {
+        stat: products.maps(values, stat, words, metadata, **entities)
+        for stat, (values, words) in layers.items()
+        if stat in essential or not products.only_essential
+    }
     return {"threshold": one.chosen_threshold, "n_active": int(one.significant.sum()), **files}
 
 
@@ -104,7 +111,9 @@ def stage_maps(
                 "Contrasts": {label: described[label] | {"Thresholds": thresholds}},
                 "Arms": tests,
             }
-            arms[arm] = _stage_arm(products, one, metadata, contrast=label, desc=arm)
+            arms[arm] = _stage_arm(
+                products, one, metadata, arm == leading_arm(by_arm), contrast=label, desc=arm
+            )
             tables.append(_cluster_table(arm, one, geometry, parcel_names, naming))
         table = pd.concat([one for one in tables if len(one)] or tables)
         products.table(table, "clusters", _CLUSTERS, extra={"contrast": label})

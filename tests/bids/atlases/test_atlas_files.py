@@ -65,10 +65,11 @@ def test_schaefer_as_it_is_downloaded(pattern):
     ("name", "space", "outcome"),
     [
         ("tpl-fsaverage_den-10k_dseg.label.gii", Space("surface", "fsaverage5"), None),
+        ("tpl-fsaverage_den-41k_dseg.label.gii", Space("surface", "fsaverage5"), None),
         (
-            "tpl-fsaverage_den-41k_dseg.label.gii",
-            Space("surface", "fsaverage5"),
-            "--space fsaverage6",
+            "tpl-fsaverage_den-10k_dseg.label.gii",
+            Space("surface", "fsaverage6"),
+            "--space fsaverage5",
         ),
         (
             "tpl-MNIInfant_cohort-1_dseg.nii",

@@ -134,7 +134,7 @@ def test_intervals_cover_under_smooth_noise(method, t_r, autocorrelation, smooth
 
 
 def test_chains_go_on_until_they_converge_and_warn_if_cut_short(rng):
-    data, graph, _ = simulated(1, shape=(20, 20), signal_share=0.1)
+    data, graph, _ = simulated(1, shape=(40, 40), signal_share=0.1)
     problem = problem_of("caesar", data, graph, 5, 2, n_parcels=10)
     model = sampler_of("caesar", replace(problem, most_sweeps=200))[0]
     model.initialise = lambda _, chains: [

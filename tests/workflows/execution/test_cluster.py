@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import COMMAND, daemons, free_port, snapshot, wait_until
 
+pytestmark = pytest.mark.pictures
+
 distributed = pytest.importorskip("distributed")
 DASK = (sys.executable, "-m", "dask")
 LOCAL_ONLY = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")

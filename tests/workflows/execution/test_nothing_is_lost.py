@@ -19,6 +19,8 @@ KILLED = """
 import os, pathlib, sys
 from bidsapp.cli import main
 from bidsapp.workflows.execution import checkpoints
+
+pytestmark = pytest.mark.pictures
 checkpoints.SECONDS_BETWEEN_SAVES = 0
 pattern, left, replace = sys.argv[1], [int(sys.argv[2])], pathlib.Path.replace
 def fatal(self, target):

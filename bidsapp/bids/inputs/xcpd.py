@@ -1,0 +1,64 @@
+"""XCP-D's denoised runs, whose high-motion volumes were cut out or interpolated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.bids.inputs.confounds import Confounds, read_confounds
+from bidsapp.bids.text import field, parse_number, read_json, read_table
+from bidsapp.config import Cleaning
+from bidsapp.errors import DataError
+from bidsapp.images.cleaning import Band
+
+_COLUMN = "framewise_displacement"
+
+
+def _outliers(path: Path) -> np.ndarray:
+    table = read_table(path)
+    flags = table.numbers(_COLUMN)
+    for row in np.flatnonzero(~np.isin(flags, (0, 1))).tolist():
+        raise table.fault(row, _COLUMN, "it must be 0 or 1. Restore XCP-D's file.")
+    return flags == 1
+
+
+def stated_band(sidecars: Sequence[Path]) -> Band | None:
+    """Return the frequencies that XCP-D's filter kept, if a sidecar gives them."""
+    filters = field(read_json(sidecars[0]), "SoftwareFilters") if sidecars else None
+    for entry in filters.values() if isinstance(filters, dict) else ():
+        cutoffs = (field(entry, f"{side}-pass cutoff (Hz)") for side in ("High", "Low"))
+        low, high = (parse_number(str(cutoff)) for cutoff in cutoffs)
+        if low or high:
+            return Band(low or 0, high)
+    return None
+
+
+def read_denoised(
+    outliers: Path | None,
+    motion: Path | None,
+    bold: Path,
+    n_volumes: int,
+    cleaning: Cleaning,
+    notes: list[str],
+) -> Confounds:
+    """Censor the outliers. Both tables list every volume that XCP-D kept after its dummy scans."""
+    if cleaning.strategy not in ("none", "highpass"):
+        raise DataError(
+            f"{bold} was denoised by XCP-D. Regressing confounds again would bring back what its "
+            "filter removed: add --denoise-strategy none."
+        )
+    flags = _outliers(outliers) if outliers else np.zeros(n_volumes, bool)
+    if n_volumes not in (len(flags), np.count_nonzero(~flags)):
+        raise DataError(
+            f"{outliers} lists {len(flags)} volumes, {flags.sum()} of them outliers, but "
+            f"{bold.name} has {n_volumes}. Restore both as one run of XCP-D wrote them."
+        )
+    confounds, is_cut = read_confounds(motion, bold, len(flags), cleaning), n_volumes < len(flags)
+    if outliers and flags.any():
+        notes.append(
+            f"XCP-D {'cut out' if is_cut else 'interpolated'} the {flags.sum()} outliers that "
+            f"{outliers.name} lists. They were treated as censored."
+        )
+    cut = tuple(np.flatnonzero(flags & is_cut).tolist())
+    return replace(confounds, keep=confounds.keep & ~flags, cut=cut)

@@ -1,0 +1,194 @@
+"""Models of the kinds that are published, and faults that users of FitLins have reported."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from bidsapp.bids.inputs.events import read_events
+from bidsapp.bids.stats_models.formulas import design_matrix
+from bidsapp.bids.stats_models.model import Node, StatsModel
+from bidsapp.bids.stats_models.regressors import model_events
+from bidsapp.config import GlmConfig
+from tests.layouts import MOTION
+from tests.octants import OCTANTS, WARD, Study
+
+BOTH, FACTOR = ["trial_type.a", "trial_type.b"], {"Name": "Factor", "Input": ["trial_type"]}
+CONVOLVE, DUMMIES = {"Name": "Convolve", "Input": BOTH}, {"DummyContrasts": {"Test": "t"}}
+
+
+def t_contrast(name, **weights):
+    return {"Name": name, "ConditionList": list(weights), "Weights": list(weights.values())}
+
+
+def node(level, x=(1,), steps=(), model=(), **more):
+    content = {"Level": level, "Name": level.lower(), "Model": {"X": list(x), **dict(model)}}
+    return content | {"Transformations": {"Instructions": list(steps)}} | (more or DUMMIES)
+
+
+def saved(folder, *nodes, **more):
+    (folder / "model.json").write_text(json.dumps({"Nodes": nodes} | more))
+    return folder / "model.json"
+
+
+def regressors(folder, run, table, times):
+    pd.DataFrame(table).to_csv(path := folder / "events.tsv", sep="\t", index=False, na_rep="n/a")
+    model = StatsModel.read(saved(folder, run))
+    return model_events(model, path, None, times, times[1] - times[0]).events.regressors(times)
+
+
+@given(
+    st.lists(
+        st.tuples(st.floats(-8, 70), st.sampled_from([0, 0.05, 0.5, 3, 20]), st.floats(1, 9)),
+        min_size=3,
+        max_size=3,
+    ),
+    st.sampled_from([0, 0.37, 1, 5]),
+    st.sampled_from([0.72, 2]),
+    st.sampled_from(["spm", "glover+derivative", "spm+derivative+dispersion"]),
+    st.sampled_from(["Convolve", "HRF", "both", "implicit", "dense", "renamed"]),
+)
+def test_a_model_and_our_flags_give_the_same_regressors(
+    tmp_path_factory, rows, start, t_r, response, how
+):
+    folder, times = tmp_path_factory.mktemp("model"), start + t_r * np.arange(120)
+    table = pd.DataFrame(rows, columns=["onset", "duration", "gain"]).round(3)
+    table = table.assign(trial_type=list("aba"), gain=table.gain + np.array([0, 10, 20]))
+    x, (name, *extras) = [*BOTH, "gain"], response.split("+")
+    convolve = {"Name": "Convolve", "Input": x, "Model": name} | {k.title(): True for k in extras}
+    steps = [FACTOR] * (how != "implicit") + [{"Name": "Demean", "Input": "gain"}]
+    if how == "renamed":
+        steps += [
+            {"Name": "Rename", "Input": a, "Output": b} for a, b in (("gain", "g"), ("g", "gain"))
+        ]
+    steps += [{"Name": "ToDense", "Input": x}] * (how == "dense") + [convolve] * (how != "HRF")
+    hrf = {"HRF": {"Variables": x, "Model": response}} if how in ("HRF", "both") else {}
+    theirs = regressors(folder, node("Run", [f"{one}*" for one in x], steps, hrf), table, times)
+    settings = GlmConfig(modulators=("gain",), response=response)
+    ours = read_events(folder / "events.tsv", 120 * t_r, settings).events.regressors(times)
+    assert {name.removeprefix("trial_type.") for name in theirs} == ours.keys()
+    for name, column in theirs.items():
+        np.testing.assert_allclose(column, ours[name.removeprefix("trial_type.")], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("steps", "x", "expected"),
+    [
+        ([], "hit", [1, 0, 1, 0]),
+        ([{"Name": "Factor", "Input": "hit"}], "hit.False", [0, 1, 0, 0]),
+        ([{"Name": "Factor", "Input": "mixed"}], "mixed.2", [0, 1, 0, 1]),
+        ([{"Name": "factor", "Input": "level"}], "level.2", [0, 0, 1, 1]),
+        ([{"Name": "AND", "Input": ["mixed==2", "level == 2"], "Output": "x"}], "x", [0, 0, 0, 1]),
+        ([{"Name": "Or", "Input": ["mixed.go", "mixed.lost"], "output": ["x"]}], "x", [1, 0, 0, 0]),
+        (
+            [{"Name": "Threshold", "Input": "level", "Binarize": True, "Output": "x"}],
+            "x",
+            [1, 0, 1, 1],
+        ),
+        (
+            [{"Name": "Scale", "Input": "level", "Description": "z"}],
+            "level",
+            [-2, 0, 1, 1] / np.sqrt(3),
+        ),
+    ],
+)
+def test_transformations(steps, x, expected, tmp_path):
+    table = {"onset": [0, 10, 20, 30], "duration": 10, "hit": [True, False, True, None]}
+    table |= {"mixed": ["go", 2, None, 2], "level": [1, None, 2, 2]}
+    found = regressors(tmp_path, node("Run", [x], steps), table, np.arange(20) * 2.0)
+    np.testing.assert_allclose(found[x][::5], expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "names"),
+    [
+        ({"X": [1, "group"], "Formula": "0 + C(group)"}, ["group.a", "group.b"]),
+        ({"X": ["group", "age", 1]}, ["1", "group.b", "age"]),
+        ({"Formula": "~ group * age"}, ["1", "group.b", "age", "group.b:age"]),
+        ({"Formula": "group.a:age + group.b:age - 1"}, ["group.a:age", "group.b:age"]),
+    ],
+)
+def test_formulas(model, names):
+    table = pd.DataFrame({"group": list("aab"), "age": [2, 3, 5]})
+    columns = design_matrix(Node(None, "", {"Model": model}), table, "")
+    plain = {"1": [1, 1, 1], "group.a": [1, 1, 0], "group.b": [0, 0, 1], "age": [2, 3, 5]}
+    assert {name: column.tolist() for name, column in columns.items()} == {
+        name: np.prod([plain[part] for part in name.split(":")], axis=0).tolist() for name in names
+    }
+
+
+def percent(study, label):
+    found = study.map(f"sub-01*contrast-{label}_stat-percent_desc-voxel_statmap")
+    return found[OCTANTS.ravel() == 1].mean()
+
+
+def test_a_run_node_with_motion_options_and_a_condition_that_one_run_lacks(tmp_path, run):
+    study = Study(tmp_path).add(noise=0.1).add(run=2, noise=0.1)
+    events = study.file("*run-2_events.tsv")
+    events.write_text(events.read_text() + "200\t0\tmiss\nn/a\tn/a\tmiss\n")
+    options = {"Description": "", "HighPassFilterCutoffHz": 0.005, "Mask": {"desc": ["brain"]}}
+    x, extras = [*BOTH, "trial_type.miss"], {"Options": options, "Software": {"SPM": {}}}
+    overall = {"Name": "any", "ConditionList": BOTH, "Weights": [[1, 0], [0, 1]], "Test": "F"}
+    first = node("Run", [*x, *MOTION, "outlier*", 1], [FACTOR, CONVOLVE | {"Input": x}], extras)
+    later = node("Subject", ["session", 1], Contrasts=[t_contrast("change", pre=-1, post=1)])
+    model = saved(tmp_path, first | {"Contrasts": [overall]}, later, Description="")
+    printed = run(tmp_path / "prep", study.out, "participant", *WARD, "--model", model)
+    for said in ("Test F in node 'run' (any)", "'subject' was skipped", "No map was made of rot_x"):
+        assert said in printed
+    assert "1 rows of sub-01_task-a_run-2_events.tsv have no onset" in printed
+    found = [percent(study, f"trialType{name}") for name in ("A", "B", "Miss")]
+    assert found == pytest.approx([2, 1, 0], abs=0.1)
+    assert study.sidecar("*dseg")["Settings"]["cleaning.band_pass"] == [0.005, None]
+
+
+def test_the_obsolete_steps_and_conditions(tmp_path, run):
+    study = Study(tmp_path).add(noise=0.1)
+    contrast = {"Name": "d", "ConditionList": BOTH, "weights": [1, -1], "type": "T"}
+    first = {"Level": "run", "Transformations": [FACTOR, CONVOLVE], "Model": {"X": BOTH}}
+    first |= {"Contrasts": [contrast], "DummyContrasts": {"Conditions": BOTH[1:], "Type": "t"}}
+    command = tmp_path / "prep", study.out, "participant", *WARD, "--no-split-half", "--model"
+    run(*command, saved(tmp_path, Steps=[first, {"Level": "dataset", "DummyContrasts": ["d"]}]))
+    assert [percent(study, "d"), percent(study, "trialTypeB")] == pytest.approx([1, 1], abs=0.1)
+    assert not list(study.out.rglob("*trialTypeA*"))
+    contrast["ConditionList"] = ["a", "b"]
+    assert "'a', which is not in its Model.X" in run(*command, saved(tmp_path, first), code=65)
+
+
+def test_dataset_nodes_run_as_comparisons(tmp_path, run):
+    study, ages = Study(tmp_path, n_volumes=80), [20, 31, 45, 27, 52, 38, 33]
+    for number in range(1, 8):
+        study.add(f"0{number}", gain=1 + (number > 3))
+    study.people(sex=list("MMMFFFF"), age=ages)
+    steps = [{"Name": "Factor", "Input": "sex"}, {"Name": "Demean", "Input": "age", "Output": "dm"}]
+    difference = t_contrast("fm", **{"sex.M": -1, "sex.F": 1})
+    later = {
+        "each": node(
+            "Dataset", GroupBy=["contrast", "sex"], Contrasts=[t_contrast("neg", **{"1": -1})]
+        ),
+        "adjusted": node("Dataset", ["sex.M", "sex.F", "dm"], steps, Contrasts=[difference]),
+        "across": node("Dataset", BOTH, Contrasts=[t_contrast("d", **dict.fromkeys(BOTH, 1))]),
+    }
+    edges = [
+        {"Source": "subject", "Destination": k, "Filter": {"contrast": BOTH[:1]}} for k in later
+    ]
+    nodes = node("Run", BOTH, [FACTOR, CONVOLVE]), node("Subject")
+    edges.append({"Source": "run", "Destination": "subject"})
+    model = saved(tmp_path, *nodes, *(v | {"Name": k} for k, v in later.items()), Edges=edges)
+    study.run("participant", *WARD, "--no-split-half", "--model", model, "--outputs", "essential")
+    printed = run(tmp_path / "prep", study.out, "group", "--no-split-half", "--model", model)
+    assert "node 'across' was skipped: it combines several contrasts" in printed
+    own = np.array(
+        [study.map(f"sub-0{n}*TypeA_stat-percent_desc-voxel_statmap") for n in range(1, 8)]
+    )
+    z = -stats.norm.isf(stats.ttest_1samp(own[3:], 0, alternative="greater").pvalue)
+    np.testing.assert_allclose(
+        study.map("*eachFNegOnTrialTypeA_stat-z_desc-voxel_statmap"), z, 0.02, 0.01
+    )
+    slope = np.linalg.lstsq(np.c_[np.arange(7) > 2, ages, np.ones(7)], own)[0][0]
+    found = study.map("*adjustedFmOnTrialTypeA_stat-effect_desc-voxel_statmap")
+    np.testing.assert_allclose(found, slope, atol=1e-4)
+    assert not list(study.out.rglob("*OnTrialTypeB*"))

@@ -1,0 +1,248 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from tests.octants import BRIEF, OCTANTS, WARD, Study, means
+from tests.support import assert_valid_bids
+
+ABOVE, N = np.triu_indices(8, 1), 10
+DIAGNOSIS, AGE = ["control"] * 5 + ["patient"] * 5, [31, 45, 28, 52, 39, 41, 33, 58, 47, 36]
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    """Patients move more, respond half as much, have an edge more and a larger first parcel."""
+    study, larger = Study(tmp_path_factory.mktemp("cohort")), OCTANTS.copy()
+    for number in range(N):
+        larger[4, :4, :3], patient = 5, number >= 5
+        larger[4, : 3 * patient + number % 2, :3] = 1
+        differences = {"gain": 1 - patient / 2, "edge": 1 * patient, "fd": 0.1 + patient / 5}
+        differences["fd"] += number / 200
+        study.add(f"{number + 1:02d}", labels=larger, **differences)
+    study.run("participant", "--atlas", study.atlas(), "--contrast", "a", "--outputs", "essential")
+    return study.people(diagnosis=DIAGNOSIS, age=AGE).run(
+        "group", "--compare", "diagnosis", "--compare", "age", "--covariate", "age"
+    )
+
+
+@pytest.fixture
+def copy(cohort, tmp_path):
+    return Study(
+        shutil.copytree(
+            cohort.root, tmp_path / "copy", ignore=lambda _, names: ["tpl-MNI152NLin2009cAsym"]
+        )
+    )
+
+
+def each(study, pattern):
+    return [study.table(f"sub-{n + 1:02d}*{pattern}") for n in range(N)]
+
+
+def edges(study):
+    return np.arctanh([one.to_numpy()[ABOVE] for one in each(study, "connectome_relmat.tsv")])
+
+
+def least_squares(values, *columns):
+    """Return the effect and t of the first column."""
+    matrix = np.c_[*columns, np.ones(len(values))]
+    estimates, squares = np.linalg.lstsq(matrix, values)[:2]
+    variance = squares / (len(values) - matrix.shape[1]) * np.linalg.inv(matrix.T @ matrix)[0, 0]
+    return np.array([estimates[0], estimates[0] / np.sqrt(variance)]).T
+
+
+def test_edges_sizes_and_effects_are_those_of_least_squares(cohort):
+    measures = {
+        "edges": edges(cohort),
+        "sizes": np.array([one.share for one in each(cohort, "dseg.tsv")]),
+        "parceleffects": np.array([one.percent for one in each(cohort, "parceleffects*.tsv")]),
+    }
+    for (stat, values), row in zip(measures.items(), (27, 0, 0), strict=True):
+        table = cohort.table(f"*contrast-diagnosis_stat-{stat}_metrics.tsv")
+        varying = np.ptp(values, axis=0) > 0
+        expected = least_squares(values[:, varying], np.arange(N) >= 5, AGE)
+        np.testing.assert_allclose(table[["effect", "t"]][varying], expected, rtol=1e-3, atol=1e-4)
+        assert table.t[~varying].isna().all()
+        assert table.p_fwe[row] < 0.05
+        assert set(table.difference[varying]) == {"patient - control"}
+    assert table.effect[0] == pytest.approx(-1, abs=0.25)
+    table = cohort.table("*contrast-diagnosis_stat-edges_metrics.tsv")
+    assert table.iloc[table.p_fwe.idxmin(), :2].tolist() == ["parcel007", "parcel008"]
+    slopes = cohort.table("*contrast-age_stat-edges_metrics.tsv")[["effect", "t"]]
+    np.testing.assert_allclose(slopes, least_squares(edges(cohort), AGE), rtol=1e-3, atol=1e-5)
+
+
+def test_maps_are_compared_too(cohort):
+    own = [cohort.map(f"sub-{n + 1:02d}*stat-percent_desc-voxel_statmap") for n in range(N)]
+    expected = least_squares(np.array(own), np.arange(N) >= 5, AGE)[:, 0]
+    found = cohort.map("*contrast-diagnosisOnA_stat-effect_desc-voxel_statmap")
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert (
+        cohort.map("*diagnosisOnA_stat-z_desc-smoothed_statmap")[OCTANTS.ravel() == 1].mean() < -3
+    )
+
+
+def test_the_page_leads_with_the_difference_and_warns_of_motion(cohort):
+    page = (cohort.out / "group.html").read_text()
+    assert (
+        page.index("these differ") < page.index("share the 8 parcels") < page.index("sub-01.html")
+    )
+    assert "The groups differ in motion" in cohort.notes("*contrast-diagnosis_stat-summary")
+    assert "differ in" not in cohort.notes("*contrast-age_stat-summary")
+    balance = cohort.table("*diagnosis_stat-balance*.tsv").query("measure == 'mean_fd'")
+    expected = (118 * np.array([0.11, 0.335]) + 2) / 119
+    np.testing.assert_allclose(balance["mean"], expected, rtol=1e-4)
+    assert_valid_bids(cohort.out)
+
+
+def test_the_groups_connectome_motion_and_effects(cohort):
+    z, fd = edges(cohort), 0.1 + (np.arange(N) >= 5) / 5 + np.arange(N) / 200
+    mean = cohort.table("tpl*stat-connectome_relmat.tsv").to_numpy()[ABOVE]
+    np.testing.assert_allclose(mean, np.tanh(z.mean(axis=0)), atol=1e-4)
+    qc_fc = stats.pearsonr(z, fd[:, None])
+    np.testing.assert_allclose(cohort.table("*qcfc*.tsv").to_numpy()[ABOVE], qc_fc[0], atol=1e-4)
+    row = cohort.table("*stat-motion_metrics.tsv").iloc[0]
+    assert row.median_absolute == pytest.approx(np.median(np.abs(qc_fc[0])), abs=1e-4)
+    assert row.share_significant == pytest.approx(np.mean(qc_fc[1] < 0.05), abs=1e-4)
+    centres = cohort.table("tpl*dseg.tsv")[["x", "y", "z"]].to_numpy()
+    lengths = np.linalg.norm(centres[ABOVE[0]] - centres[ABOVE[1]], axis=1)
+    assert row.distance_dependence == pytest.approx(stats.spearmanr(lengths, qc_fc[0])[0], abs=0.1)
+    shares = cohort.table("*parcelshares*.tsv").iloc[:, 1:]
+    np.testing.assert_allclose(shares, [one.share for one in each(cohort, "dseg.tsv")])
+    own = each(cohort, "parceleffects*.tsv")
+    t = stats.ttest_1samp([one.percent for one in own], 0).statistic
+    np.testing.assert_allclose(cohort.table("*meaneffects*.tsv").t, t, rtol=1e-3)
+    found = cohort.table("*sensitivity*.tsv").set_index("unit")
+    maps = [cohort.map(f"sub-{n + 1:02d}*stat-effect_desc-voxel_statmap") for n in range(N)]
+    labels = cohort.map("tpl*_dseg") - 1
+    for unit, t in (
+        ("node", stats.ttest_1samp(maps, 0).statistic),
+        ("atlas", stats.ttest_1samp([one.atlas_effect for one in own], 0).statistic[labels]),
+        ("individual", stats.ttest_1samp([one.effect for one in own], 0).statistic[labels]),
+    ):
+        expected = np.mean(np.abs(t) > 4), np.abs(t).mean()
+        assert tuple(found.loc[unit, ["share_strong", "mean_t"]]) == pytest.approx(expected, 1e-3)
+
+
+def test_the_groups_retest(cohort):
+    halves = np.array([one.to_numpy() for one in each(cohort, "stat-halves_relmat.tsv")])
+    values = np.arctanh([halves[:, *ABOVE], halves[:, *ABOVE[::-1]]])
+    people, sessions = 2 * values.mean(0).var(0, ddof=1), N * values.mean(1).var(0, ddof=1)
+    error = np.var(values[0] - values[1], axis=0, ddof=1) / 2
+    icc = (people - error) / (people + error + 2 * (sessions - error) / N)
+    np.testing.assert_allclose(cohort.table("*stat-icc*.tsv").to_numpy()[ABOVE], icc, atol=1e-3)
+    labels = np.array([cohort.map(f"sub-{n + 1:02d}*stat-halves_statmap") for n in range(N)])
+    alike = np.mean(labels[:, None, :, 0] == labels[:, :, 1], axis=2)
+    row = cohort.table("tpl*stat-retest*.tsv").iloc[0]
+    expected = np.diag(alike).mean(), alike[~np.eye(N, dtype=bool)].mean(), icc.mean()
+    assert (row.within, row["between"], row.edge_icc) == pytest.approx(expected, abs=1e-3)
+    assert cohort.table("tpl*dseg.tsv").size_icc[0] > 0.95
+
+
+def test_a_spreadsheets_table_gives_the_same_answer_without_those_it_lacks(copy, cohort):
+    rows = [
+        f"{n + 1};{one} ;{age},0" for n, (one, age) in enumerate(zip(DIAGNOSIS, AGE, strict=True))
+    ]
+    rows[0], rows[9] = "1;control;NA", "99;patient;50"
+    table = copy.root / "people.csv"
+    table.write_text("\r\n".join(["Participant ID;Diagnosis;Age", *rows]), "utf-16")
+    copy.run("group", "--compare", "diagnosis", "--covariate", "age", "--participants-file", table)
+    notes = copy.notes("*contrast-diagnosis_stat-summary")
+    assert "does not list sub-10" in notes
+    assert "age is missing: sub-01" in notes
+    expected = least_squares(edges(cohort)[1:9], np.arange(1, 9) >= 5, AGE[1:9])
+    np.testing.assert_allclose(copy.table("*stat-edges*.tsv").t, expected[:, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("columns", "flags", "said"),
+    [
+        ({"diagnosis": ["Control", *DIAGNOSIS[1:]]}, (), "differ only by case or spaces"),
+        ({"diagnosis": ["con trol", *DIAGNOSIS[1:]]}, (), "differ only by case or spaces"),
+        ({"code": [1] * 5 + [2] * 5}, ("--covariate", "code"), "code duplicates diagnosis"),
+        ({}, ("--covariate", "Diagnosis"), "duplicates the tested column"),
+        ({}, ("--covariate", "aeg"), "Did you mean 'age'?"),
+        ({"age": ["89+", *AGE[1:]]}, ("--covariate", "age"), "line 2, column age: '89+' is not"),
+        ({"age": [-999, *AGE[1:]]}, ("--covariate", "age"), "a code for a missing value"),
+        ({"diagnosis": ["control"] * 9 + ["patient"]}, (), "each group needs two"),
+    ],
+)
+def test_tables_that_cannot_be_trusted(columns, flags, said, copy, run):
+    copy.people(**{"diagnosis": DIAGNOSIS, "age": AGE} | columns)
+    words = copy.root / "prep", copy.out, "group", "--compare", "diagnosis", "--dry-run"
+    assert said in run(*words, *flags, code=2 if "tested" in said or "mean" in said else 65)
+    copy.people(diagnosis=DIAGNOSIS, age=AGE)
+    assert "patient - control in 10" in run(*words, "--covariate", "age")
+
+
+def test_several_groups_and_built_in_columns(copy):
+    copy.people(site=[1, 1, 1, 2, 2, 3, 3, 3, 3, 4])
+    (copy.root / "prep/participants.json").write_text(json.dumps({"site": {"Levels": {"1": "x"}}}))
+    copy.run("group", "--compare", "site", "mean_fd")
+    row = copy.table("*contrast-site_stat-edges*.tsv").iloc[-1]
+    assert row.difference in ("3 - 1", "3 - 2")
+    assert "sub-10 was left out: nobody else" in copy.notes("*contrast-site_stat-summary")
+    assert copy.table("*contrast-meanFd_stat-edges*.tsv").t.idxmax() == 27
+
+
+def test_subgroups_share_a_folder(copy, run):
+    command = copy.root / "prep", copy.out, "group", "--participant-label"
+    run(*command, "01", "02")
+    assert "another --atlas-name" in run(*command, "06", "07", code=73)
+    run(*command, "06", "07", "--atlas-name", "patients")
+    first, second = (copy.table(f"*atlas-{x}*connectome*.tsv") for x in ("majority", "patients"))
+    assert first.iloc[6, 7] < 0.3 < second.iloc[6, 7]
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_two_sessions_get_a_paired_test(apart, tmp_path):
+    study, found = Study(tmp_path, n_volumes=60), []
+    for session, edge in (("pre", 0), ("post", 1)):
+        for name in ("01", "02", "03", "04", "05")[: 5 - edge]:
+            study.add(name, session=session, edge=edge)
+        own = [means(study.cleaned(f"0{n}"), OCTANTS.ravel()) for n in range(1, 5)]
+        found.append([np.arctanh(np.corrcoef(one)[ABOVE]) for one in own])
+    for chosen in (["pre"], ["post"]) if apart else (["pre", "post"],):
+        flags = "--atlas", study.atlas(), "--fixed-atlas", "--session-label", *chosen
+        study.run("participant", *BRIEF, *flags)
+    study.run("group", "--compare", "session", "--session-label", "pre", "post")
+    table, expected = (
+        study.table("*contrast-session_stat-edges*.tsv"),
+        stats.ttest_rel(*found[::-1]),
+    )
+    np.testing.assert_allclose(table[["t", "p"]], np.transpose(expected), rtol=0.02, atol=0.01)
+    assert "Only one session has sub-05" in study.notes("*contrast-session_stat-summary")
+    for session in ("pre", "post") if apart else ():
+        study.run("group", "--session-label", session, "--atlas-name", "ours")
+    assert len(list(study.out.rglob("*atlas-oursSesPost*connectome*.tsv"))) == apart
+
+
+def test_unlike_cleaning_and_amounts_are_warned_of_and_own_parcels_refused(tmp_path, run):
+    study = Study(tmp_path, n_volumes=60)
+    for number in range(1, 7):
+        study.add(f"0{number}")
+    study.people(group=["a"] * 3 + ["b"] * 3)
+    study.run("participant", *BRIEF, *WARD, "--participant-label", "01")
+    command = study.root / "prep", study.out, "group", "--compare", "group"
+    assert "with an --atlas" in run(*command, code=2)
+    fixed = "participant", *BRIEF, "--atlas", study.atlas(), "--fixed-atlas", "--participant-label"
+    study.run(*fixed, "01", "02", "03").run(*fixed, "04", "05", "06", "--max-time", 80)
+    printed = run(*command)
+    assert "differ in amount of data (n_volumes of a: 60; b: 40" in printed
+    assert "differ in cleaning or acquisition: max_time (80.0, null)" in printed
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_misplaced_participant_is_flagged(shared, tmp_path):
+    study = Study(tmp_path, n_volumes=100)
+    for number in range(1, 7):
+        labels = np.roll(OCTANTS, (2, 2, 1), (0, 1, 2))[::-1] if number == 3 else OCTANTS
+        study.add(f"0{number}", labels=labels, edge=3)
+    flags = ("--atlas", study.atlas(), "--fixed-atlas") if shared else WARD
+    study.run("participant", *BRIEF, *flags).run("group", "--no-split-half")
+    assert "of sub-03 disagree with everyone else's" in study.notes("tpl*")
+    rows = pd.Series((study.out / "group.html").read_text().split("<tr>"))
+    assert rows[rows.str.contains(">outlier<")].str.extract(r"(sub-\d+)")[0].tolist() == ["sub-03"]
