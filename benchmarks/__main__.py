@@ -4,7 +4,18 @@ import platform
 import warnings
 from pathlib import Path
 
-from benchmarks import activation, atlases, kernels, noise, papers, real, scaling, whole_brain
+from benchmarks import (
+    activation,
+    atlases,
+    cohorts,
+    kernels,
+    long_runs,
+    noise,
+    papers,
+    real,
+    scaling,
+    whole_brain,
+)
 from benchmarks.datasets import NoDataError
 from benchmarks.harness import print_table
 
@@ -12,16 +23,22 @@ SUITES = {
     "real": [
         real.parcels,
         real.inferred,
+        real.constants,
         activation.prediction,
         activation.against_nilearn,
-        atlases.schaefer,
-        atlases.cerebellum,
+        activation.filtering,
+        atlases.adapted,
+        cohorts.group_atlases,
+        cohorts.individuals,
     ],
     "simulated": [
         noise.verdicts,
         activation.null,
         activation.known_activation,
         atlases.little_data,
+        atlases.confidence,
+        atlases.connectome_bias,
+        atlases.unequal_scans,
         papers.baldassano,
         papers.spirals,
         papers.janssen,
@@ -32,6 +49,8 @@ SUITES = {
     ],
     "speed": [
         whole_brain.forrest,
+        long_runs.long_runs,
+        long_runs.comparison,
         whole_brain.fit,
         whole_brain.consensus,
         real.methods,

@@ -7,17 +7,20 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import FirstLevelModel
+from nilearn.signal import clean
 from scipy.ndimage import binary_dilation
+from scipy.stats import pearsonr
 
 from benchmarks.datasets import default_fits, real
 from benchmarks.harness import Row
 from bidsapp import parcellate
+from bidsapp.correlations import edges_of
 from bidsapp.glm.arms import voxel_arm
 from bidsapp.glm.design import Design, Events
 from bidsapp.glm.maps import Glm, StatMap
 from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
 from bidsapp.graph.labels import random_parcels
-from bidsapp.images.cleaning import HIGH_PASS, CleanRun
+from bidsapp.images.cleaning import HIGH_PASS, Band, CleanRun
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
 from bidsapp.simulate.parcels import noise_field, parcel_series
@@ -34,31 +37,58 @@ def _regressors(n_volumes: int, t_r: float) -> dict[str, np.ndarray]:
     return events.regressors(np.arange(n_volumes) * t_r)
 
 
-def _fit_arms(data: np.ndarray, t_r: float) -> dict[str, StatMap]:
+def _fit_arms(data: np.ndarray, t_r: float, band: Band = HIGH_PASS) -> dict[str, StatMap]:
     volumes = np.arange(data.shape[1])
-    run = CleanRun.of(data, np.empty((len(volumes), 0)), volumes, len(volumes), t_r, HIGH_PASS)
-    fit = parcellate(run.data, _GEOMETRY.graph.matrix(), t_r=t_r, n_parcels=16)
+    run = CleanRun.of(data, np.empty((len(volumes), 0)), volumes, len(volumes), t_r, band)
+    fit = parcellate(run.data, _GEOMETRY.graph.matrix(), t_r=t_r, n_parcels=16, n_chains=2)
     design = Design(_regressors(len(volumes), t_r), run.nuisance, run.volumes, t_r)
     return Glm([run], [design], {"c": {"a": 1, "b": -1}}).fit(fit, _GEOMETRY.smoother, 6).maps["c"]
 
 
+def _patchy(rng: np.random.Generator) -> np.ndarray:
+    """A third is slow and smooth, the rest neither, and the variance is uneven."""
+    noise = noise_field(_SHAPE, 120, rng, 0.1, 0.4)
+    noise[:192] = noise_field(_SHAPE, 120, rng, 0.7, 1.5)[:192]
+    return noise * np.exp(0.4 * noise_field(_SHAPE, 1, rng, 0, 2))
+
+
 def null() -> list[Row]:
-    """SD of z and family-wise error (nominal 5%, tails pooled), 200 runs of smooth noise"""
+    """SD of z and family-wise error (nominal 5%, tails pooled), 300 runs of smooth noise"""
+
+    def plain(rng: np.random.Generator) -> np.ndarray:
+        return noise_field(_SHAPE, 240, rng, 0.6, 0.8)
+
     rows = []
-    for t_r, n_volumes, autocorrelation in ((2.0, 120, 0.3), (0.8, 240, 0.6)):
+    for title, noise, t_r, band in (
+        ("TR 0.8 s, AR(1) 0.6", plain, 0.8, HIGH_PASS),
+        ("TR 2 s, differing by place", _patchy, 2.0, HIGH_PASS),
+        ("TR 2 s, band-passed", plain, 2.0, Band(0.01, 0.08)),
+    ):
         outcomes = defaultdict(list)
-        for rng in map(np.random.default_rng, range(200)):
-            for name, one in _fit_arms(
-                noise_field(_SHAPE, n_volumes, rng, autocorrelation, 0.8), t_r
-            ).items():
-                outcomes[name].append(
-                    (np.mean(one.z**2), one.z.max() > one.threshold, -one.z.min() > one.threshold)
-                )
+        for rng in map(np.random.default_rng, range(300)):
+            for name, one in _fit_arms(noise(rng), t_r, band).items():
+                errors = np.array([one.z.max(), -one.z.min()]) > one.threshold
+                outcomes[name].append((np.mean(one.z**2), errors.mean()))
         means = {name: np.mean(values, axis=0) for name, values in outcomes.items()}
-        cells = {
-            name: f"{mean[0] ** 0.5:.2f}, {mean[1:].mean():.1%}" for name, mean in means.items()
-        }
-        rows.append({"": f"TR {t_r} s, AR(1) {autocorrelation}"} | cells)
+        rows.append({"": title} | {k: f"{m[0] ** 0.5:.2f}, {m[1]:.1%}" for k, m in means.items()})
+    return rows
+
+
+def filtering() -> list[Row]:
+    """correlation with nilearn's signal.clean: rest at 0.01 to 0.08 Hz, with made-up confounds"""
+    (run,), rng, rows = real("rest").data.runs, np.random.default_rng(0), []
+    data, confounds = run.data[::20], rng.standard_normal((run.n_acquired, 6)).cumsum(axis=0)
+    for censored in (0, 0.1):
+        kept = np.flatnonzero(rng.random(run.n_acquired) >= censored)
+        settings = {"low_pass": 0.08, "high_pass": 0.01, "t_r": run.t_r, "standardize": None}
+        theirs = clean(data.T, confounds=confounds, sample_mask=kept, **settings).T
+        band = Band(0.01, 0.08)
+        ours = CleanRun.of(data[:, kept], confounds[kept], kept, run.n_acquired, run.t_r, band).data
+        edges = (edges_of(np.corrcoef(one)) for one in (ours, theirs))
+        rows.append(
+            {"": f"{censored:.0%} censored", "series": np.median(pearsonr(ours, theirs, axis=1)[0])}
+            | {"edges": pearsonr(*edges)[0]}
+        )
     return rows
 
 
@@ -109,6 +139,7 @@ def prediction() -> list[Row]:
                 **arms,
                 "adaptive, random parcels": scores[RANDOM_CONTROL],
                 "best smoothing": f"{scores[width]:.3f} ({width[9:]})",
+                "with shrinkage": scores[best_smoothing(scores, shrunk=True)],
             }
         )
     return rows

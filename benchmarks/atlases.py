@@ -1,90 +1,141 @@
-"""Group atlases, and participants' parcels under them."""
+"""Participants' parcels, connectomes and sizes under an atlas."""
 
-import runpy
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
+from scipy.special import softmax
+from scipy.stats import ttest_ind, zscore
 
+from benchmarks.cohorts import Baseline, homogeneity
 from benchmarks.datasets import data_path, real
 from benchmarks.harness import Row, isolated
 from bidsapp import group_atlas, parcellate
-from bidsapp.bids.atlases.atlas import read_atlas
+from bidsapp.bids.atlases.atlas import place_atlas
+from bidsapp.bids.atlases.label_images import read_label_image
+from bidsapp.correlations import edges_of, pooled_correlation
 from bidsapp.evaluation.agreement import agreement
-from bidsapp.evaluation.comparison import Half, held_out_dcbc
+from bidsapp.evaluation.retest import correlation_over
 from bidsapp.graph.adjacency import lattice
-from bidsapp.graph.labels import random_parcels, spread_labels
-from bidsapp.images.files import open_grid, read_map
-from bidsapp.images.geometry import geometry_of
-from bidsapp.models.atlas.consensus import build_consensus
-from bidsapp.models.core.runs import Run
+from bidsapp.graph.labels import parcel_means, random_parcels, renumber, spread_labels
 from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
 
-
-def cerebellum() -> list[Row]:
-    """cerebellum, K=32: an atlas from six participants, on halves of the other six, both ways"""
-    grid = open_grid([data_path("cerebellum/mask.nii.gz")])
-    sites = np.flatnonzero(read_map(grid))
-    geometry, scores = geometry_of(grid, sites, grid.graph(sites)), defaultdict(list)
-    stored = np.full(grid.image.shape, -1)
-    stored[grid.image.get_fdata() > 0] = np.arange(len(sites))
-    order, adjacency = stored.ravel("F")[grid.file_order()[sites]], geometry.graph.matrix()
-    people = [
-        [Run.standardised(half[order]).rows() for half in np.load(path)]
-        for path in sorted(data_path("cerebellum").glob("sub-*.npy"))
-    ]
-    peer = runpy.run_path(str(data_path("../yardsticks.py")))["hierarchical_baseline"]
-    for training, tested in ((people[:6], people[6:]), (people[6:], people[:6])):
-        start = build_consensus(
-            [parcellate(one, adjacency, n_parcels=32, n_jobs=2).samples for one in training],
-            geometry.graph,
-            32,
-        ).labels
-        atlas = group_atlas(training, adjacency, start=start, n_jobs=2)
-        baseline = peer(np.array(training), start, adjacency)
-        for halves in tested:
-            outcomes = {
-                "the consensus, unchanged": [start] * 2,
-                "the learned atlas, unchanged": [atlas.labels] * 2,
-                "the participant alone": [
-                    parcellate(half, adjacency, n_parcels=32, n_jobs=2).labels for half in halves
-                ],
-                "a plain hierarchical baseline": list(map(baseline, halves)),
-                "the learned atlas, adapted": [
-                    parcellate(half, adjacency, atlas=atlas).labels for half in halves
-                ],
-            }
-            held_out = [Half.of([half], geometry) for half in halves]
-            for name, labels in outcomes.items():
-                scores[name].append(held_out_dcbc(labels, held_out, geometry)[:, 0].mean())
-    return [{"": name, "DCBC": np.mean(values)} for name, values in scores.items()]
+_SHEET = lattice((36, 36))
+_ANNOTATIONS = {
+    "Schaefer 400": "schaefer/lh.Schaefer2018_400Parcels_7Networks_order.annot",
+    "Yeo 17": "yeo/lh.Yeo2011_17Networks_N1000.annot",
+}
 
 
-def schaefer() -> list[Row]:
-    """Schaefer 400 on the halves of rest, and on smooth noise"""
-    one, path = real("rest"), data_path("schaefer/lh.Schaefer2018_400Parcels_7Networks_order.annot")
-    graph, rng = one.data.graph, np.random.default_rng(0)
-    rows = read_atlas(path, one.job.plan.grid, one.data.sites, []).rows[one.data.sites]
-    atlas = spread_labels(graph, rows)
+def _on_rest(name: str) -> np.ndarray:
+    one, image = real("rest"), read_label_image(data_path(_ANNOTATIONS[name]), [])
+    rows = place_atlas(image, one.job.plan.grid, one.data.sites, []).rows[one.data.sites]
+    return renumber(spread_labels(one.data.graph, rows))
+
+
+def adapted() -> list[Row]:
+    """atlases adapted to one half of rest, and scored on the other"""
+    one, rows, rng = real("rest"), [], np.random.default_rng(0)
+    adjacency, halves = one.data.graph.matrix(), [half.arrays[0] for half in one.halves]
     noise = [
-        one.geometry.smoother(6)(noise_field((graph.n_nodes,), 326, rng, 0.4)) for _ in range(2)
+        one.geometry.smoother(6)(noise_field((len(halves[0]),), 326, rng, 0.4)) for _ in halves
     ]
-    outcomes = {
-        "unchanged": [atlas] * 2,
-        "adapted": [fit.labels for fit in one.fit_halves(atlas=atlas)],
-        "adapted to noise": [
-            parcellate(half, graph.matrix(), atlas=atlas).labels for half in noise
-        ],
-    }
-    return [
-        {
-            "": name,
-            "DCBC": one.scores(labels)["DCBC"],
-            "labels kept": np.mean(np.array(labels) == atlas),
-        }
-        for name, labels in outcomes.items()
-    ]
+    for name in _ANNOTATIONS:
+        atlas = _on_rest(name)
+        fits, given = one.fit_halves(atlas=atlas), np.eye(atlas.max() + 1, dtype=np.float32)[atlas]
+        prior = softmax(3 * given, axis=1)
+        baseline = Baseline(prior + adjacency @ prior, adjacency)
+        for title, labels in {
+            "unchanged": [atlas] * 2,
+            "adapted": [fit.labels for fit in fits],
+            "adapted to smooth noise": [
+                parcellate(x, adjacency, atlas=atlas).labels for x in noise
+            ],
+            "the baseline": list(map(baseline, halves)),
+        }.items():
+            series = [
+                parcel_means(x, own, len(given.T)) for x, own in zip(halves, labels, strict=True)
+            ]
+            matrices = [pooled_correlation([means]) for means in series]
+            matrices = [fit.connectome for fit in fits] if title == "adapted" else matrices
+            rows.append(
+                {"": name, "parcels": title, "DCBC": one.scores(labels, "dcbc")["DCBC"]}
+                | {"homogeneity": np.mean(list(map(homogeneity, halves[::-1], labels)))}
+                | {"halves agree": np.mean(labels[0] == labels[1])}
+                | {"edges repeat": correlation_over(*(np.tanh(edges_of(m)) for m in matrices))}
+            )
+    return rows
+
+
+def _person(
+    atlas: np.ndarray, n_volumes: int, share: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return true labels off the atlas's, and data in which parcels 2k and 2k + 1 correlate."""
+    truth = displaced(_SHEET, atlas, 3, rng)
+    signals = parcel_series(np.arange(12), n_volumes, rng, 0.999)
+    signals[1::2] = 0.6 * signals[::2] + 0.8 * signals[1::2]
+    noise = noise_field((36, 36), n_volumes, rng, 0.3, 0.8)
+    return truth, np.float32(share**0.5 * signals[truth] + (1 - share) ** 0.5 * noise)
+
+
+def connectome_bias() -> list[Row]:
+    """mean absolute bias of the edges over 8 simulated people, against their true parcels' edges"""
+    rng, rows = np.random.default_rng(0), []
+    atlas = random_parcels(_SHEET, 12, rng)
+    for n_volumes, share in ((400, 0.3), (150, 0.1), (60, 0.05)):
+        errors = []
+        for truth, data in (_person(atlas, n_volumes, share, rng) for _ in range(8)):
+            fit = parcellate(data, _SHEET.matrix(), atlas=atlas, t_r=2.0)
+            true = edges_of(pooled_correlation([parcel_means(zscore(data, axis=1), truth, 12)]))
+            errors.append([edges_of(one) - true for one in (fit.atlas_connectome, fit.connectome)])
+        bias = np.nanmean(np.abs(np.nanmean(errors, axis=0)), axis=1)
+        rows.append(
+            {"": f"{n_volumes} volumes, share {share}", "unchanged": bias[0], "ours": bias[1]}
+        )
+    return rows
+
+
+def unequal_scans() -> list[Row]:
+    """share of measures with p < 0.05 between two groups of 15 that differ only in their scans"""
+    rng, rows = np.random.default_rng(0), []
+    atlas = random_parcels(_SHEET, 12, rng)
+
+    def measured(n_volumes: int, share: float) -> list[np.ndarray]:
+        people = (_person(atlas, n_volumes, share, rng)[1] for _ in range(15))
+        fits = [parcellate(data, _SHEET.matrix(), atlas=atlas, t_r=2.0) for data in people]
+        edges = [[edges_of(fit.atlas_connectome), edges_of(fit.connectome)] for fit in fits]
+        return [*np.swapaxes(edges, 0, 1), np.array([np.bincount(fit.labels) for fit in fits])]
+
+    first = measured(300, 0.15)
+    for name, other in (("a third of the volumes", (100, 0.15)), ("twice the noise", (300, 0.08))):
+        tests = (
+            ttest_ind(*pair, equal_var=False) for pair in zip(first, measured(*other), strict=True)
+        )
+        titles = "edges, unchanged atlas", "edges, ours", "sizes"
+        shares = (np.mean(test.pvalue < 0.05) for test in tests)
+        rows.append({"": name} | dict(zip(titles, shares, strict=True)))
+    return rows
+
+
+def confidence() -> list[Row]:
+    """how often labels are right, by their confidence: 12 simulated people under a label atlas"""
+    rng, rows = np.random.default_rng(0), []
+    atlas = random_parcels(_SHEET, 12, rng)
+    for n_volumes, share in ((60, 0.05), (150, 0.1)):
+        people = [_person(atlas, n_volumes, share, rng) for _ in range(12)]
+        fits = [parcellate(data, _SHEET.matrix(), atlas=atlas, t_r=2.0) for _, data in people]
+        right = np.array([fit.labels for fit in fits]) == [truth for truth, _ in people]
+        claims, row = np.array([fit.node_maps["confidence"] for fit in fits]), {}
+        for low, high in pairwise((0, 0.6, 0.8, 0.9, 1)):
+            chosen = (claims > low) & (claims <= high)
+            cell = (
+                f"{right[chosen].mean():.2f} for {claims[chosen].mean():.2f} ({chosen.mean():.0%})"
+            )
+            row[f"{low} to {high}"] = cell
+        rows.append({"": f"{n_volumes} volumes, share {share}"} | row)
+    return rows
 
 
 def little_data() -> list[Row]:

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -71,12 +71,13 @@ class Real:
             self.fit(half, method, random_state=n, **options) for n, half in enumerate(self.halves)
         ]
 
+    @cached_property
     def scored(self) -> list[Half]:
         return [Half.of(half.arrays, self.geometry) for half in self.halves]
 
-    def scores(self, labels: list[np.ndarray]) -> Row:
+    def scores(self, labels: list[np.ndarray], measure: str = "local_dcbc") -> Row:
         """Score each half's labels on the other."""
-        dcbc = held_out_dcbc(labels, self.scored(), self.geometry)[:, 0].mean()
+        dcbc = held_out_dcbc(labels, self.scored, self.geometry, measure)[:, 0].mean()
         return {"DCBC": dcbc, "ARI": agreement(*labels)["adjusted_rand"]}
 
 

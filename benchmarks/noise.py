@@ -47,9 +47,9 @@ def _claims(geometry: Geometry, fwhm: float, n_parcels: int) -> Row:
             "caesar", labels, [Half.of([run], geometry) for run in runs], geometry, 0
         )
         wins += "better than Ward" in " ".join(quality(rows, shares_an_atlas=False))
-        coefficients.append([row["dcbc"] for row in rows[:2]])
+        coefficients.append([row["local_dcbc"] for row in rows[:2]])
     ours, ward = np.mean(coefficients, axis=0)
-    return {"wins claimed": f"{wins} of {_N_RUNS}", "DCBC": ours, "Ward's": ward}
+    return {"wins claimed": f"{wins} of {_N_RUNS}", "local DCBC": ours, "Ward's": ward}
 
 
 def verdicts() -> list[Row]:

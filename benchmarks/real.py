@@ -1,11 +1,16 @@
 """Parcels of the real data: learned on one half, and scored on the other."""
 
+from contextlib import ExitStack
+from unittest.mock import patch
+
 import numpy as np
 
 from benchmarks.datasets import DATASETS, Real, default_fits, real
 from benchmarks.harness import Row, timed
+from bidsapp import parcellate
 from bidsapp.evaluation.comparison import compare_halves
 from bidsapp.graph.axes import edge_axes
+from bidsapp.images.cleaning import Band, CleanRun
 from bidsapp.models.registry import METHODS
 
 
@@ -20,32 +25,69 @@ def _shape(one: Real, labels: np.ndarray) -> Row:
 
 
 def parcels() -> list[Row]:
-    """caesar and its yardsticks; the lead is caesar's DCBC less the row's, with its 95% interval"""
+    """caesar and its yardsticks; the lead is caesar's score less the row's, with its 95% interval"""
     rows = []
     for name in DATASETS:
         one, labels = real(name), [fit.labels for fit in default_fits(name)]
-        for row in compare_halves("caesar", labels, one.scored(), one.geometry, 0):
+        for row in compare_halves("caesar", labels, one.scored, one.geometry, 0):
             cells = {
                 "": f"{name}, K={one.n_parcels}",
                 "parcels": row["parcellation"],
-                "DCBC": row["dcbc"],
+                "local DCBC": row["local_dcbc"],
                 "ARI": row["adjusted_rand"],
             }
-            if "dcbc_lead" in row:
-                cells["lead"] = (
-                    "{dcbc_lead:.3f} ({dcbc_lead_low:.3f} to {dcbc_lead_high:.3f})".format(**row)
-                )
+            if "local_dcbc_lead" in row:
+                lead = (row[f"local_dcbc_lead{end}"] for end in ("", "_low", "_high"))
+                cells["lead"] = "{:.3f} ({:.3f} to {:.3f})".format(*lead)
             rows.append(cells | ({} if "lead" in cells else _shape(one, labels[0])))
     return rows
 
 
 def inferred() -> list[Row]:
-    """caesar with the number of parcels inferred"""
+    """the number of parcels that caesar infers, as the data are changed"""
+    rows, rng = [], np.random.default_rng(0)
+    for name in ("forrest", "brain4mm", "rest"):
+        one = real(name)
+        (run,), adjacency = one.data.runs, one.data.graph.matrix()
+        band = Band(0.01, 0.08)
+        filtered = CleanRun.of(
+            run.data.copy(), run.confounds, run.volumes, run.n_acquired, run.t_r, band
+        )
+        versions = {"as they are": run.data, "band-passed": filtered.data}
+        for spread in (0.5, 1):
+            noise = spread * rng.standard_normal(run.data.shape, np.float32)
+            versions[f"white noise, SD {spread}"] = run.data + noise
+        fits = {
+            title: parcellate(
+                data, adjacency, frame_times=run.times, n_sweeps=1, n_chains=1, n_jobs=2
+            )
+            for title, data in versions.items()
+        }
+        rows.append({"": name} | {title: fit.n_parcels for title, fit in fits.items()})
+    return rows
+
+
+def constants() -> list[Row]:
+    """local DCBC and ARI of the default with each constant in turn set to have no effect"""
+    neutral = {
+        "nothing changed": {},
+        "EDGE_COST": {"posterior.EDGE_COST": 0},
+        "SHRINKAGE": {"posterior.SHRINKAGE": 0},
+        "EVENNESS": {"posterior.EVENNESS": 0},
+        "GIANT, SPECK": {"posterior.GIANT": 1e9, "posterior.SPECK": 0},
+        "OVERSEGMENTATION": {"starts.OVERSEGMENTATION": 1},
+        "START_PASSES": {"starts.START_PASSES": 0},
+    }
     rows = []
-    for name in DATASETS:
-        fits = real(name).fit_halves()
-        counts = {"": name, "parcels in each half": ", ".join(str(fit.n_parcels) for fit in fits)}
-        rows.append(counts | real(name).scores([fit.labels for fit in fits]))
+    for title, changes in neutral.items():
+        rows.append({"": title})
+        with ExitStack() as stack:
+            for name, value in changes.items():
+                stack.enter_context(patch(f"bidsapp.models.default.{name}", value))
+            for name in ("forrest", "brain4mm", "rest"):
+                fits = real(name).fit_halves(n_parcels=real(name).n_parcels)
+                scores = real(name).scores([fit.labels for fit in fits])
+                rows[-1][name] = "{DCBC:.3f}, {ARI:.2f}".format(**scores)
     return rows
 
 

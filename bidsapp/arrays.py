@@ -17,6 +17,12 @@ def probe_rows(n_rows: int, n_probes: int = N_PROBES) -> slice:
     return slice(None, None, n_rows // n_probes + 1)
 
 
+def working_share(n_nodes: int, n_volumes: int) -> float:
+    """Return how much of some data a working copy may hold: 400 MB, or a fifth up to 1.5 GB."""
+    megabytes = 4 * n_nodes * n_volumes / 2**20
+    return min(max(400, min(megabytes / 5, 1500)) / megabytes, 1.0)
+
+
 def row_chunks(n_rows: int, n_columns: int, n_values: int = _CHUNK_VALUES) -> Iterator[slice]:
     """Cut rows into slices small enough to stay in the processor's cache."""
     step = max(n_values // max(n_columns, 1), 1)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from sklearn.utils.extmath import randomized_svd
 
-from bidsapp.arrays import unit_rows
+from bidsapp.arrays import probe_rows, row_chunks, unit_rows
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.dcbc import MEASURES
 from bidsapp.evaluation.fit import goodness_of_fit, task_inhomogeneity
@@ -55,9 +56,27 @@ class Half:
         return cls(runs, runs, geometry.pairs.correlations(runs)[None], z_maps)
 
 
+def ward_width(n_nodes: int) -> int:
+    """Return the most columns that Ward's parcels are made from: 128 MB, if that holds enough."""
+    return max(2**25 // n_nodes, 384)
+
+
+def _joined(runs: Sequence[np.ndarray]) -> np.ndarray:
+    """Put runs side by side; if they are long, take their principal components."""
+    width, stops = ward_width(len(runs[0])), np.cumsum([run.shape[1] for run in runs])
+    if stops[-1] <= width:
+        return np.hstack(runs, dtype=np.float32)
+    sample = np.hstack([run[probe_rows(len(run), 12 * width)] for run in runs], dtype=np.float32)
+    axes = np.split(randomized_svd(sample, width, n_iter=1, random_state=0)[2].T, stops[:-1])
+    joined = np.empty((len(runs[0]), width), np.float32)
+    for rows in row_chunks(*joined.shape):
+        joined[rows] = sum(run[rows] @ own for run, own in zip(runs, axes, strict=True))
+    return joined
+
+
 def yardsticks(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dict[str, np.ndarray]:
     """Return Ward's parcels in three versions, and random compact ones."""
-    graph, data = geometry.graph, np.hstack(half.training, dtype=np.float32)
+    graph, data = geometry.graph, _joined(half.training)
     smoothed = unit_rows(geometry.smoother(WARD_FWHM)(data.copy()))
     on_smoothed = ward_tree(smoothed, graph, n_clusters=n_parcels).cut(n_parcels)
     smoothed[:] = data

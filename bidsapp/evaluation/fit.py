@@ -8,6 +8,27 @@ from bidsapp.arrays import row_chunks, sum_of_squares
 from bidsapp.graph.labels import by_parcel, parcel_means
 from bidsapp.jit import kernel
 
+# These find the first component of noise to 1%, and that of real parcels to rounding.
+_KRYLOV_STEPS = 12
+
+
+@kernel
+def _top_eigenvalue(block: np.ndarray, start: np.ndarray) -> float:
+    """Return that of `block.T @ block`; for a large block, within the Krylov space of `start`."""
+    if min(block.shape) <= 4 * _KRYLOV_STEPS:
+        gram = block @ block.T if len(block) < block.shape[1] else block.T @ block
+        return np.linalg.eigvalsh(gram)[-1]
+    basis = np.zeros((_KRYLOV_STEPS, block.shape[1]), np.float32)
+    images = np.zeros((_KRYLOV_STEPS, len(block)), np.float32)
+    vector = start.astype(np.float32)
+    for step in range(_KRYLOV_STEPS):
+        for _ in range(2):
+            vector -= (basis @ vector) @ basis
+            vector /= np.float32(np.sqrt(sum_of_squares(vector)) + 1e-20)
+        basis[step], images[step] = vector, block @ vector
+        vector = images[step] @ block
+    return np.linalg.eigvalsh(images @ images.T)[-1]
+
 
 @kernel
 def _describe_parcels(rows: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
@@ -31,9 +52,8 @@ def _describe_parcels(rows: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> 
         out[parcel, 0], out[parcel, 2] = n, squares
         out[parcel, 1] = sum_of_squares(total) / max(n, 1)
         if n > 1:
-            gram = block @ block.T if len(block) < block.shape[1] else block.T @ block
             out[parcel, 3] = (sum_of_squares(direction) - n) / (n * (n - 1))
-            out[parcel, 4] = np.linalg.eigvalsh(gram)[-1] / n
+            out[parcel, 4] = _top_eigenvalue(block, direction) / n
 
 
 def goodness_of_fit(labels: np.ndarray, runs: Sequence[np.ndarray]) -> dict[str, float]:

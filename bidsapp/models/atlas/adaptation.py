@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp, softmax
 
-from bidsapp.arrays import unit_rows
+from bidsapp.arrays import unit_rows, working_share
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator, pieces
 from bidsapp.models.atlas.connectome import cores, trust_in
@@ -106,8 +106,11 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
             prior = AtlasPrior.around(self.graph, self.atlas, matrix, reach, anywhere)
         if problem.atlas_covariance is not None:
             coupling = shrunk_precision(problem.atlas_covariance[np.ix_(self.names, self.names)])
-        noise, atlas = SpatialNoise.of(problem.runs, self.graph), prior.of_candidates(matrix)
-        data = unit_rows(concatenate(problem.runs))
+        share = working_share(problem.n_nodes, sum(run.n_volumes for run in problem.runs))
+        runs = [run.binned(round(1 / share)) for run in problem.runs]
+        noise, atlas = SpatialNoise.of(runs, self.graph), prior.of_candidates(matrix)
+        data = unit_rows(concatenate(runs))
+        del runs
         model = MeanField(data, self.graph, prior, noise, 1, coupling)
         weight = options.data_weight or given_weight(model, self.atlas)
         model, halves, displacement = learned(model, atlas, weight, fixed_prior)

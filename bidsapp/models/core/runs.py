@@ -59,6 +59,14 @@ class Run:
     def weighted(self, weight: float) -> "Run":
         return replace(self, scale=self.scale * float(np.sqrt(weight)), weight=weight)
 
+    def binned(self, width: int) -> "Run":
+        """Average each `width` volumes, which loses little of a signal as slow as BOLD."""
+        if width == 1 or self.n_volumes < 2 * width:
+            return self
+        starts = np.arange(0, self.n_volumes, width)
+        sums = np.vstack([np.add.reduceat(chunk, starts, axis=1) for _, chunk in self.chunks()])
+        return Run.standardised(sums, None if self.times is None else self.times[starts])
+
     def window(self, volumes: slice) -> "Run":
         times = None if self.times is None else self.times[volumes]
         return replace(self, values=self.values[:, volumes], times=times)

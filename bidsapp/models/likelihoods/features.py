@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.arrays import working_share
 from bidsapp.graph.labels import count_parcels
 from bidsapp.models.core.options import BOLD_SIGNAL_SHARE
 from bidsapp.models.core.runs import Run
 from bidsapp.models.likelihoods.gaussian_process import GaussianParcels
 from bidsapp.runtime import map_threads
-
-# Past 1.5 GB only the features with the most prior signal are kept, so that joint fits stay small.
-FEATURE_BYTES = 3 * 2**29
 
 
 class Features(NamedTuple):
@@ -46,9 +44,12 @@ class Features(NamedTuple):
 def projected(
     runs: Sequence[Run], forwards: Sequence[np.ndarray], ratios: Sequence[np.ndarray]
 ) -> Features:
-    """Multiply each run by its volumes × features `forwards`, with these noise-to-signal ratios."""
+    """Multiply each run by its volumes × features `forwards`, with these noise-to-signal ratios.
+
+    Of long runs, only the features with the most signal are kept.
+    """
     n_nodes = len(runs[0].values)
-    share = min(FEATURE_BYTES / (4 * n_nodes * sum(map(len, ratios))), 1.0)
+    share = working_share(n_nodes, sum(map(len, ratios)))
     kept = [np.sort(np.argsort(one)[: max(int(share * len(one)), 1)]) for one in ratios]
     forwards = [one[:, k].astype(np.float32) for one, k in zip(forwards, kept, strict=True)]
     stops = np.cumsum(list(map(len, kept)))

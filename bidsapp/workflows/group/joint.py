@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.arrays import working_share
 from bidsapp.config import Config
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import geometry_of
-from bidsapp.models.likelihoods.features import FEATURE_BYTES
 from bidsapp.models.registry import find_method
 from bidsapp.workflows.execution.job import (
     cleaning_settings,
@@ -69,12 +69,9 @@ class JointJob(GroupJob):
     def memory_mb(self) -> int:
         n_nodes = max(plan.n_nodes for plan in self.plans)
         n_volumes = sum(plan.n_volumes for plan in self.plans)
-        size, method = 4 * n_nodes * n_volumes, self.config.model.name
-        copies = (
-            1 + 2 * min(FEATURE_BYTES / size, 1)
-            if method == "caesar"
-            else 1 + find_method(method).copies
-        )
+        method = self.config.model.name
+        working = 2 * working_share(n_nodes, n_volumes)
+        copies = 1 + (working if method == "caesar" else find_method(method).copies)
         return fit_memory_mb(n_nodes, n_volumes + round(2048 / copies), copies)
 
     def _load(self) -> np.ndarray:

@@ -84,7 +84,7 @@ def test_windows_score_a_long_run_almost_as_the_whole_does(monkeypatch):
 
 def test_data_past_the_memory_budget_keep_their_slow_features(monkeypatch):
     data, graph, truth = simulated(n_volumes=450, signal_share=0.1)
-    monkeypatch.setattr("bidsapp.models.likelihoods.features.FEATURE_BYTES", data.nbytes // 4)
+    monkeypatch.setattr("bidsapp.models.likelihoods.features.working_share", lambda *_: 0.25)
     assert ami(truth, parcellate(data, graph.matrix(), t_r=2.0).labels) > 0.95
 
 
