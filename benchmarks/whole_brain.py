@@ -118,12 +118,12 @@ def _forrest_ward() -> Row:
     image, mask = (nib.load(next(root.rglob(f"*_{end}.nii.gz"))) for end in ("bold", "mask"))
     image = nib.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine)
     peer = Parcellations("ward", 500, mask=mask, smoothing_fwhm=None, standardize=None, verbose=0)
-    return {"seconds": timed(peer.fit, image)[0]}
+    return {"seconds": timed(peer.fit, image, repeats=3)[0]}
 
 
 def _forrest_fit() -> Row:
     one = real("forrest")
-    return {"seconds": timed(one.fit, one.data, n_parcels=500, repeats=2)[0]}
+    return {"seconds": timed(one.fit, one.data, n_parcels=500, repeats=3)[0]}
 
 
 def _forrest_command() -> Row:
@@ -138,8 +138,9 @@ def _forrest_command() -> Row:
             "participant",
             flags[0],
             f"--n-parcels={n_parcels}",
+            "--overwrite",
         ]
-        seconds = timed(subprocess.run, words, check=True, capture_output=True)[0]
+        seconds = timed(subprocess.run, words, check=True, capture_output=True, repeats=3)[0]
         return {
             "seconds": seconds,
             "output MB": sum(path.stat().st_size for path in Path(folder).rglob("*")) / 2**20,
@@ -147,7 +148,7 @@ def _forrest_command() -> Row:
 
 
 def forrest() -> list[Row]:
-    """forrest, K=500: the fit, and the participant command with a contrast and both halves"""
+    """forrest, K=500: the fit, and the command with a contrast and both halves; best of 3"""
     data_path("forrest")
     rows = {
         "nilearn Ward": isolated(_forrest_ward),

@@ -5,8 +5,8 @@ None of this changes a result: every step draws from a generator fixed by the se
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -57,11 +57,23 @@ def using(**changes: Any) -> Iterator[None]:
         _current.reset(token)
 
 
+def at_most(n_jobs: int) -> AbstractContextManager[None]:
+    """Limit the threads inside the block, where each would hold much memory."""
+    return using(n_jobs=min(current().n_jobs, n_jobs))
+
+
 def map_threads(function: Callable[..., Any], *items: Sequence[Any]) -> list[Any]:
+    """Map in threads, which share out any that are left over for their own maps."""
     n_jobs = min(current().n_jobs, len(items[0]))
     if n_jobs <= 1:
         return list(map(function, *items))
-    with ThreadPoolExecutor(n_jobs) as pool:
+    context, own = copy_context(), Runtime(n_jobs=current().n_jobs // n_jobs)
+
+    def inherit() -> None:
+        for variable, value in (*context.items(), (_current, own)):
+            variable.set(value)
+
+    with ThreadPoolExecutor(n_jobs, initializer=inherit) as pool:
         return list(pool.map(function, *items))
 
 

@@ -3,39 +3,39 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-from scipy.special import entr, gammaln
+from scipy.special import entr
 
 from bidsapp.graph.labels import indicator, renumber
+from bidsapp.jit import as_index, kernel
 
 
 def _overlaps(first: np.ndarray, second: np.ndarray) -> sparse.coo_matrix:
     return (indicator(first) @ indicator(second).T).astype(np.float64).tocoo()
 
 
+@kernel
 def _expected_information(sizes: np.ndarray, other_sizes: np.ndarray) -> float:
     """Return the mutual information of randomly permuted labels (Vinh et al. 2010).
 
-    Equal sizes are summed once, and the hypergeometric tails are cut where they vanish, which
-    makes this quick for thousands of parcels.
+    The hypergeometric tails are cut where they vanish, and each term follows from the one before,
+    which makes this quick for thousands of parcels.
     """
-    total, n = 0.0, int(sizes.sum())
-    log_factorial = gammaln(np.arange(n + 1) + 1.0)
-    others, other_counts = np.unique(other_sizes, return_counts=True)
-    for a, count in zip(*np.unique(sizes, return_counts=True), strict=True):
-        centre = a * others / n
-        reach = 8 * np.sqrt(centre) + 10
-        low = np.maximum(np.maximum(a + others - n, 1), centre - reach).astype(int)
-        lengths = np.minimum(np.minimum(a, others), centre + reach).astype(int) - low + 1
-        column = np.repeat(np.arange(len(others)), lengths)
-        k = low[column] + np.arange(len(column)) - (np.cumsum(lengths) - lengths)[column]
-        b = others[column]
-        log_chance = log_factorial[[a, n - a]].sum() + log_factorial[b] + log_factorial[n - b]
-        log_chance -= log_factorial[n] + log_factorial[k] + log_factorial[a - k]
-        log_chance -= log_factorial[b - k] + log_factorial[n - a - b + k]
-        total += (
-            count * other_counts[column] @ (k / n * np.log(k / centre[column]) * np.exp(log_chance))
-        )
-    return float(total)
+    total, n = 0.0, sizes.sum()
+    logs = np.log(np.maximum(np.arange(n + 2), 1))
+    log_factorial, (ours, theirs) = np.cumsum(logs), (np.bincount(sizes), np.bincount(other_sizes))
+    for a in np.flatnonzero(ours):
+        a = as_index(a)
+        for b in np.flatnonzero(theirs):
+            centre = a * b / n
+            reach, log_centre = 8 * np.sqrt(centre) + 10, logs[a] + logs[b] - logs[n]
+            low = max(a + b - n, 1, int(centre - reach))
+            ways = log_factorial[a] + log_factorial[n - a] + log_factorial[b] + log_factorial[n - b]
+            ways -= log_factorial[n] + log_factorial[low] + log_factorial[a - low]
+            chance = np.exp(ways - log_factorial[b - low] - log_factorial[n - a - b + low])
+            for k in range(low, min(a, b, int(centre + reach)) + 1):
+                total += ours[a] * theirs[b] * chance * k / n * (logs[k] - log_centre)
+                chance *= (a - k) * (b - k) / ((k + 1) * (n - a - b + k + 1))
+    return total
 
 
 def _dice(overlap: sparse.coo_matrix, first: np.ndarray, second: np.ndarray) -> sparse.csr_matrix:

@@ -148,7 +148,9 @@ def compare_halves(
     others |= {other: [fixed] * 2 for other, fixed in (references or {}).items()}
     candidates = [labels, *others.values()]
     coefficients = {
-        measure: [held_out_dcbc(pair, halves, geometry, measure) for pair in candidates]
+        measure: map_threads(
+            partial(held_out_dcbc, halves=halves, geometry=geometry, measure=measure), candidates
+        )
         for measure in MEASURES
     }
     rows: list[dict] = []

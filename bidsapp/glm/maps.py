@@ -213,7 +213,7 @@ class Glm:
             arms["posterior"] = posterior_arm(parcels)
         arms["adaptive"] = Arm(pooling.pool)
         # Each arm holds a copy of a run, so at most two go at once.
-        with runtime.using(n_jobs=min(runtime.current().n_jobs, 2)):
+        with runtime.at_most(2):
             fitted = runtime.map_threads(
                 lambda name: self.fit_arm(arms[name], thresholds(name))[0], list(arms)
             )

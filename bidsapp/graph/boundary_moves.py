@@ -8,7 +8,7 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.axes import edge_axes, with_diagonals
 from bidsapp.graph.labels import can_leave
 from bidsapp.graph.parcel_model import gather, join_gain, move_piece
-from bidsapp.jit import as_index, inner, kernel
+from bidsapp.jit import as_index, inner
 
 # Greedy passes stop once fewer than one node in this many moves: the rest changes no score.
 SETTLED = 2000
@@ -62,7 +62,7 @@ class ShapePrior(NamedTuple):
         )
 
 
-@kernel
+@inner
 def cut_cost(prior: ShapePrior, labels: np.ndarray) -> float:
     """Sum the costs of the pairs that `labels` (one for each node) put in different parcels."""
     total, graph = 0.0, prior.neighbours

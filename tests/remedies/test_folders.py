@@ -183,7 +183,7 @@ def test_a_fault_of_ours_can_be_reported_even_before_there_is_a_log(trial, monke
         ("out/fmriprep", "out"),
         ("derivatives/fmriprep-23.2/fmriprep", "."),
         ("derivatives/fmriprep/23.1.3/output", "derivatives"),
-        ("jobs/sub-01/fmriprep", "jobs"),
+        ("jobs/job7/fmriprep", "jobs"),
         ("prep", "prep/sub-01/func"),
     ],
 )
@@ -195,3 +195,11 @@ def test_the_folder_that_is_advised_works(trial, place, given):
     trial.refuses(f"Did you mean {right}?")
     trial.root = right
     trial.accepts()
+
+
+def test_output_in_a_folder_for_each_participant_finds_its_events(glm):
+    shutil.copytree(glm.root, glm.folder / "jobs/sub-01/fmriprep")
+    (glm.raw / "sub-01/func").mkdir(parents=True, exist_ok=True)
+    glm.events.rename(glm.raw / "sub-01/func/sub-01_task-objects_events.tsv")
+    glm.root = glm.folder / "jobs"
+    assert "fitting the GLM" in glm.accepts("--raw-dir", glm.raw, "--contrast", "faces")

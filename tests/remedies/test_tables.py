@@ -20,7 +20,11 @@ def events(old, new):
     [
         (events("8\t16", "8\t-1"), "n/a to leave the row out", events("8\t16", "8\tn/a")),
         (events("\t16\t", "000\t16000\t"), "Write times in seconds", EVENTS),
-        (EVENTS.replace("\n", "\n50", 3), "not from the start of the session", EVENTS),
+        (
+            events("\n8", "\n08").replace("\n", "\n50", 3),
+            "not from the start of the session",
+            EVENTS,
+        ),
         (events("\t16\t", "\t16000\t") + "92\t16000\thouses\n", "durations in seconds", EVENTS),
         ("onset\tduration\n8\t12\n36\t40\n64\t68\n92\t96\n", "Give lengths", EVENTS),
         (events("8\t", "soon\t"), "Write one, or n/a", events("8\t", "n/a\t")),
@@ -288,4 +292,4 @@ def test_events_under_another_name(glm, name):
 )
 def test_events_that_may_be_a_mistake(glm, rows, said):
     glm.write(glm.events, "onset\tduration\n" + "".join(f"{a}\t{b}\n" for a, b in rows))
-    assert said in glm.accepts(*["--band-pass", 0.02, "inf"] * ("Little" in said))
+    assert said in glm.accepts(*["--band-pass", 0.05, "inf"] * ("Little" in said))

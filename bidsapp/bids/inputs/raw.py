@@ -43,6 +43,10 @@ def find_raw_dataset(root: Path, given: Path | None) -> Path | None:
 def files_above(bold: BidsFile, root: Path, dataset: Path) -> list[BidsFile]:
     """List the files of `dataset` at every level from a run's folder up."""
     inside = bold.path.parent.relative_to(root)
+    if dataset != root:
+        # Array jobs leave each participant's output in a folder of its own: sub-01/fmriprep/sub-01.
+        start = max(n for n, part in enumerate(inside.parts) if part.startswith("sub-"))
+        inside = Path(*inside.parts[start:])
     return [file for level in (inside, *inside.parents) for file in files_in(dataset / level)]
 
 

@@ -42,7 +42,7 @@ _REACH = 8
 _LEAST_SHARE, _STRONG_EVIDENCE = 0.25, 5.0
 # The posterior takes the parcels' time courses as known, which holds less the more nodes have left
 # the atlas's parcels. For `confidence`, its power falls from 1 by this much times their share.
-_DOUBT = 0.65
+_DOUBT = 0.6
 # For labels: the factor on the learned weight of the data, and the smoothness. Networks are many
 # steps wide, so their boundaries would wander far more between scans than those of parcels.
 _FOR_PARCELS, _FOR_NETWORKS, _HIGHEST_WEIGHT = (6.5, 1.0), (1.8, 1.8), 2.5

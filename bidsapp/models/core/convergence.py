@@ -6,8 +6,8 @@ import numpy as np
 # further sweeps change held-out scores by less than the seed does.
 TOLERANCE = 0.01
 # Long runs make every rise larger. A rise under this share of the nats by which a node prefers its
-# parcel is like that of one node in 50 moving, which held-out scores hardly show.
-SHARE_OF_MARGIN = 0.02
+# parcel is like that of one node in 100 moving, which held-out scores hardly show.
+SHARE_OF_MARGIN = 0.01
 _SWEEPS_COMPARED = 3
 
 

@@ -26,6 +26,7 @@ from bidsapp.models.core.options import BOLD_SIGNAL_SHARE
 from bidsapp.models.core.runs import Run
 from bidsapp.models.noise.residuals import N_CENTRES, Probes
 from bidsapp.models.noise.timecourses import LONGEST_WINDOW
+from bidsapp.runtime import map_threads
 
 # Steps at which the correlation is measured: past the core of data smoothed by four voxels.
 _N_LAGS = 8
@@ -158,7 +159,8 @@ class SpatialNoise:
             return cls.white(graph)
         axes = edge_axes(graph)
         is_grid = bool(axes.any()) or np.diff(graph.indptr).max() <= 2
-        lags = [_lags(runs, along(graph, axes == a), is_grid) for a in range(axes.max() + 1)]
+        lines = [along(graph, axes == axis) for axis in range(axes.max() + 1)]
+        lags = map_threads(lambda line: _lags(runs, line, is_grid), lines)
         share, smooth, cores = _core_and_tail(lags, is_grid)
         fitted = sum(axis.growth(core, smooth) for axis, core in zip(lags, cores, strict=True))
         seen = sum(axis.seen_growth for axis in lags)

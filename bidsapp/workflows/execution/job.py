@@ -3,7 +3,6 @@
 import hashlib
 import re
 import shutil
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from bidsapp import __version__, runtime
@@ -31,7 +29,7 @@ from bidsapp.models.registry import find_method, resolve_options
 from bidsapp.models.result import Parcellation
 from bidsapp.reports.corrections import known_faults
 from bidsapp.workflows.execution.checkpoints import CheckpointFile
-from bidsapp.workflows.execution.notes import merged
+from bidsapp.workflows.execution.notes import collected, merged, routing_warnings
 from bidsapp.workflows.execution.progress import log, stage
 from bidsapp.workflows.execution.releases import Provenance
 
@@ -215,25 +213,22 @@ class Job(ABC):
         with (
             stage(f"{self.title}: parcellating {part}") as progress,
             runtime.using(progress=progress, checkpoint=checkpoint),
-            warnings.catch_warnings(record=True) as caught,
+            collected() as caught,
         ):
-            warnings.simplefilter("always", UserWarning)
             try:
                 yield
             except UsageError as error:
                 raise UsageError(_in_flags(str(error))) from error
         prefix = f"In {part}: " if part.startswith("half") else ""
-        kinds = UserWarning, ConvergenceWarning
-        self.notes.extend(
-            prefix + _in_flags(str(one.message)) for one in caught if one.category in kinds
-        )
+        self.notes.extend([prefix + _in_flags(message) for message in caught])
         self.announce()
 
     def announce(self) -> None:
         """Log the notes that are new, so that a user can stop a run before it writes anything."""
-        for note in merged((note for note in self.notes if note not in self.announced), 3):
+        new = [note for note in self.notes if note not in self.announced]
+        self.announced.update(new)
+        for note in merged(new, 3):
             log.warning("%s: %s", self.title, note)
-        self.announced.update(self.notes)
 
     @cached_property
     def announced(self) -> set[str]:
@@ -258,7 +253,7 @@ class Job(ABC):
                 n_sweeps=model.n_sweeps,
                 n_chains=model.n_chains,
                 random_state=model.seed + _SEED_STEPS.get(part, 0),
-                n_jobs=self.config.n_procs,
+                n_jobs=runtime.current().n_jobs,
                 **model.options,
                 **more,
             )
@@ -271,7 +266,8 @@ class Job(ABC):
                 log.info("%s: up to date, skipped", self.title)
                 return False
             self.announce()
-            summary = self.make()
+            with routing_warnings():
+                summary = self.make()
             self.announce()
             record = {
                 "Entities": self.entities,

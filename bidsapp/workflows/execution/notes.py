@@ -1,11 +1,43 @@
-"""Saying once what holds for many runs."""
+"""Collecting a fit's warnings as notes, and saying once what holds for many runs."""
 
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
 
 from bidsapp.bids.inputs.discovery import some
 
 _RUN_FILE = re.compile(r"[^\s(]*sub-\S*?\.(?:nii\.gz|nii|gii|tsv|json)")
+_caught: ContextVar[list[str]] = ContextVar("warnings")
+
+
+@contextmanager
+def routing_warnings() -> Iterator[None]:
+    """Let `collected` work inside the block. Python's own catching is not safe in threads."""
+
+    def route(message: Any, category: type, *where: Any) -> None:
+        if (caught := _caught.get(None)) is None:
+            show(message, category, *where)
+        elif category in (UserWarning, ConvergenceWarning):
+            caught.append(str(message))
+
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        show, warnings.showwarning = warnings.showwarning, route  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Yield the list that warnings for users go to, from this block and its threads."""
+    token = _caught.set([])
+    try:
+        yield _caught.get()
+    finally:
+        _caught.reset(token)
 
 
 def kind_of(note: str) -> str:

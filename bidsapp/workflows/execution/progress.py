@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ _SECONDS_BETWEEN_LINES = 30
 def stage(description: str) -> Iterator[Callable[[int, int], None]]:
     """Announce a step, and yield a function that takes the amount done and the total."""
     started = last_line = time.monotonic()
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and threading.current_thread() is threading.main_thread():
         from rich import progress
         from rich.console import Console
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bidsapp import runtime
 from bidsapp.bids.outputs.products import Products
 from bidsapp.config import GlmConfig
 from bidsapp.evaluation.geometry import Geometry
@@ -24,7 +25,6 @@ from bidsapp.glm.reliability import (
 )
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.result import Parcellation
-from bidsapp.runtime import map_threads
 from bidsapp.workflows.participant.glm_plan import SEED_EXCLUSION_MM, SEED_RADIUS_MM, GlmPlan
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.participant.timeseries import on_all_volumes
@@ -63,6 +63,13 @@ class Activation:
         return self._glm(data).fit(
             parcels, smoother, settings.smoothing_fwhm, settings.posterior_arm, like
         )
+
+    def fit_both(
+        self, halves: list[Dataset], parcels: list[Parcellation], like: Maps
+    ) -> list[ArmsFit]:
+        """Fit the halves side by side, each with one arm at a time."""
+        with runtime.at_most(2):
+            return runtime.map_threads(self.fit, halves, parcels, [like] * 2)
 
     def _compared(self, label: str) -> np.ndarray:
         return (
@@ -104,9 +111,7 @@ class Activation:
         parts = list(filter(None, (half.beginning(PART_OF_THE_DATA) for half in halves)))
         if len(parts) < 2:
             return self.dice({}, {}, PART_OF_THE_DATA)
-        first, second = (
-            self.fit(part, fit, like).maps for part, fit in zip(parts, parcels, strict=True)
-        )
+        first, second = (fit.maps for fit in self.fit_both(parts, parcels, like))
         return self.dice(first, second, min(_count_volumes(parts) / _count_volumes(halves), 0.999))
 
     def _estimates(
@@ -138,7 +143,7 @@ class Activation:
         self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
     ) -> list[dict]:
         """Predict each half's single nodes from the other half, by contrast and over them all."""
-        first, second = map_threads(self._estimates, halves, fits, parcels)
+        first, second = runtime.map_threads(self._estimates, halves, fits, parcels)
         scores = {}
         for label in (label for label in first if label in second and self._compared(label).any()):
             blocks = np.where(self._compared(label), self.geometry.blocks, -1)

@@ -34,9 +34,7 @@ class Split:
 
     def stage_glm(self, products: Products, activation: Activation, like: Maps) -> dict[str, Any]:
         """Fill in `effects`, and return how well the halves' maps agree."""
-        first, second = (
-            activation.fit(*pair, like) for pair in zip(self.parts, self.fits, strict=True)
-        )
+        first, second = activation.fit_both(self.parts, self.fits, like)
         dice = activation.dice(first.maps, second.maps, 1.0)
         prediction = activation.prediction(self.parts, [first, second], self.fits)
         for name in (name for name in first.noisy_effects if name in second.maps):

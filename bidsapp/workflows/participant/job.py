@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp import runtime
 from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.bids.outputs.products import Products
 from bidsapp.config import Config
@@ -210,7 +211,12 @@ class ParticipantJob(Job):
         if not (parts := data.halves()):
             self.notes.append("The run is too short to split, so there is no evaluation or Dice.")
             return None
-        return Split(parts, [self.fit(part, f"half {n}") for n, part in enumerate(parts, 1)], {})
+        # Much of a fit runs in one thread, so the halves go side by side if their data are small.
+        is_small, n_notes = self.plan.working_share == 1, len(self.notes)
+        each = runtime.map_threads if is_small else map
+        fits = list(each(self.fit, parts, ["half 1", "half 2"]))
+        self.notes[n_notes:] = sorted(self.notes[n_notes:])
+        return Split(parts, fits, {})
 
     def _score(
         self, split: Split, products: Products, data: Dataset, activation: Activation, maps: Maps

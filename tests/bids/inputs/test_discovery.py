@@ -6,8 +6,9 @@ import shutil
 import pytest
 
 from bidsapp.bids.inputs.discovery import find_tasks
-from bidsapp.bids.inputs.events import find_events, find_raw_dataset
+from bidsapp.bids.inputs.events import find_events
 from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.inputs.raw import find_raw_dataset
 from bidsapp.bids.names import BidsFile
 from bidsapp.config import Selection
 from bidsapp.errors import DataError

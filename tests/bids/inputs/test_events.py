@@ -51,7 +51,7 @@ def test_every_public_table_is_read():
 
 
 def test_oddities_do_no_harm_and_are_mentioned(read):
-    events, notes, untimed = read(
+    events, notes, untimed, _ = read(
         "onset duration trial_type x X",
         "1 2 1 a b",
         "5 2 1.0 ? ?",
@@ -62,7 +62,7 @@ def test_oddities_do_no_harm_and_are_mentioned(read):
     )
     assert (events.conditions, untimed) == (["1", "1", "go", "Go"], {"Go"})
     assert "no onset or duration" in notes[0]
-    assert "differ only in case" in notes[1]
+    assert "differ only in case" in notes[-1]
     assert "(kind)" in read("onset duration kind", "1 2 a", "5 2 b").notes[0]
 
 
@@ -153,4 +153,4 @@ def test_a_stats_model_gives_the_map_of_the_same_flags(convolved_by, study, tmp_
     ]
     first["Contrasts"][0]["Test"] = "F"
     path.write_text(json.dumps({"Nodes": [first]}))
-    assert "Test F in node 'run' is not supported" in run(*command, "--model", path, code=65)
+    assert "Test F in node 'run' (mine) is not supported" in run(*command, "--model", path, code=65)

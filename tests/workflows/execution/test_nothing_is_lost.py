@@ -13,14 +13,13 @@ from bidsapp.runtime import Snapshot
 from bidsapp.workflows.execution import resources
 from tests.support import COMMAND, QUICK, assert_valid_bids, one, snapshot
 
+pytestmark = pytest.mark.pictures
 ONE = ("--participant-label", "01")
 # The real command, killed with SIGKILL as its n-th file moves to a path that matches.
 KILLED = """
 import os, pathlib, sys
 from bidsapp.cli import main
 from bidsapp.workflows.execution import checkpoints
-
-pytestmark = pytest.mark.pictures
 checkpoints.SECONDS_BETWEEN_SAVES = 0
 pattern, left, replace = sys.argv[1], [int(sys.argv[2])], pathlib.Path.replace
 def fatal(self, target):
