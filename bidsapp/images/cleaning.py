@@ -97,7 +97,8 @@ class CleanRun:
     confounds, band
         What was removed: volumes × regressors, and all but these frequencies.
     nuisance, removed
-        An orthonormal volumes × columns basis of that, and each node's weights on it.
+        An orthonormal volumes × columns basis of that, and each node's weights on it, which only
+        `part` needs.
     """
 
     data: np.ndarray
@@ -106,7 +107,7 @@ class CleanRun:
     confounds: np.ndarray
     band: Band
     nuisance: np.ndarray
-    removed: np.ndarray
+    removed: np.ndarray | None
     volumes: np.ndarray
     n_acquired: int
     t_r: float
@@ -171,11 +172,14 @@ class CleanRun:
         return self.volumes * self.t_r
 
     def restricted(self, nodes: np.ndarray) -> "CleanRun":
-        by_node = ("data", "deviation", "baseline", "removed")
-        return replace(self, **{name: getattr(self, name)[nodes] for name in by_node})
+        by_node = {
+            name: getattr(self, name) for name in ("data", "deviation", "baseline", "removed")
+        }
+        return replace(self, **{k: one[nodes] for k, one in by_node.items() if one is not None})
 
     def part(self, kept: slice) -> "CleanRun":
         """Clean a stretch by itself, with its own drift terms: it owes nothing to the rest."""
+        assert self.removed is not None
         values = self.removed @ self.nuisance[kept].T.astype(np.float32)
         values += self.data[:, kept]
         part = CleanRun.of(

@@ -133,7 +133,6 @@ METHODS = {
         n_sweeps=5,
         most_sweeps=200,
         n_chains=4,
-        copies=3,
         revision=3,
         variants=_published(
             "ddcrp.published:PublishedCaesar",

@@ -5,8 +5,9 @@ import re
 from pathlib import Path
 
 from bidsapp.errors import UsageError
+from bidsapp.jit import kernel_folder
 
-_BASE_MB = 550
+_LIBRARIES_MB, _COMPILER_MB = 480, 200
 
 
 def available_cores() -> int:
@@ -43,7 +44,8 @@ def cgroup_limit_mb(
 
 def fit_memory_mb(n_nodes: int, n_volumes: int, copies: float) -> int:
     """Estimate the peak: the libraries, copies of the float32 data, and the chains' graphs."""
-    return round(_BASE_MB + (copies * 4 * n_volumes + 1500) * n_nodes / 2**20)
+    base = _LIBRARIES_MB + _COMPILER_MB * (not any(kernel_folder().glob("*/*.nbi")))
+    return round(base + (copies * 4 * n_volumes + 1500) * n_nodes / 2**20)
 
 
 def require_memory(name: str, needed_mb: int, allowed_mb: int | None, here: bool = True) -> None:

@@ -49,6 +49,10 @@ class AdaptationJob(ParticipantJob):
     def later_sources(self) -> list[Path]:
         return super().later_sources() + self.atlas.later_sources
 
+    @property
+    def n_nodes(self) -> int:
+        return len(self.plan.candidate_sites(self.atlas.rows >= 0))
+
     def load(self) -> Dataset:
         return load(self.plan, self.config, within=self.atlas.rows >= 0)
 

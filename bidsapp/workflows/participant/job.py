@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp import runtime
+from bidsapp.arrays import working_share
 from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.bids.outputs.products import Products
 from bidsapp.config import Config
@@ -17,7 +18,6 @@ from bidsapp.images.extents import Extents
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.images.meshes import mesh_sources
-from bidsapp.models.registry import find_method
 from bidsapp.models.result import Parcellation
 from bidsapp.workflows.execution.job import (
     Job,
@@ -28,13 +28,13 @@ from bidsapp.workflows.execution.job import (
     requested_count,
 )
 from bidsapp.workflows.execution.progress import stage
-from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.participant.activation import Activation, stage_designs
 from bidsapp.workflows.participant.atlases import Target
 from bidsapp.workflows.participant.glm_plan import GlmPlan
 from bidsapp.workflows.participant.halves import Split
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.measures import connectomes_of, stage_connectomes
+from bidsapp.workflows.participant.memory import peak_mb
 from bidsapp.workflows.participant.plan import Plan
 from bidsapp.workflows.participant.regions import share_outside_grey_matter
 from bidsapp.workflows.participant.timeseries import MOST_PARCELS_IN_A_MATRIX, stage_timeseries
@@ -87,17 +87,18 @@ class ParticipantJob(Job):
     def later_sources(self) -> list[Path]:
         return [path for run in self.plan.runs for path in run.later_sources]
 
+    @property
+    def n_nodes(self) -> int:
+        return self.plan.n_nodes
+
     def memory_mb(self) -> int:
-        return fit_memory_mb(
-            self.plan.n_nodes,
-            self.plan.n_volumes,
-            1.5 + find_method(self.config.model.name, adaptation=True).copies,
-        )
+        n_maps = len(self.glm_plan.contrasts) + len(self.glm_plan.seeds)
+        return peak_mb(self.plan, self.config, self.n_nodes, n_maps)
 
     def outline(self) -> list[str]:
         plan, labels = self.plan, [*self.glm_plan.contrasts, *self.glm_plan.seeds]
         return [
-            f"space {plan.task.space}, up to {plan.n_nodes:,} nodes",
+            f"space {plan.task.space}, up to {self.n_nodes:,} nodes",
             *(
                 f"{run.path.name}: {len(run.volumes)} of {run.n_acquired} volumes"
                 for run in plan.runs
@@ -212,7 +213,7 @@ class ParticipantJob(Job):
             self.notes.append("The run is too short to split, so there is no evaluation or Dice.")
             return None
         # Much of a fit runs in one thread, so the halves go side by side if their data are small.
-        is_small, n_notes = self.plan.working_share == 1, len(self.notes)
+        is_small, n_notes = working_share(self.n_nodes, self.plan.n_volumes) == 1, len(self.notes)
         each = runtime.map_threads if is_small else map
         fits = list(each(self.fit, parts, ["half 1", "half 2"]))
         self.notes[n_notes:] = sorted(self.notes[n_notes:])

@@ -9,7 +9,7 @@ import numpy as np
 
 from bidsapp.arrays import probe_rows
 from bidsapp.bids.inputs.discovery import some
-from bidsapp.config import Cleaning, Config
+from bidsapp.config import Config
 from bidsapp.errors import DataError
 from bidsapp.glm.design import Design
 from bidsapp.graph.adjacency import Graph
@@ -49,9 +49,10 @@ class Dataset:
         return replace(self, runs=self.runs[chosen], run_plans=self.run_plans[chosen])
 
     def _of_volumes(self, chosen: slice) -> "Dataset | None":
-        if not self.run_plans[0].has_enough(self.runs[0].volumes[chosen]):
+        (run,), (plan,) = self.runs, self.run_plans
+        if run.removed is None or not plan.has_enough(run.volumes[chosen]):
             return None
-        return replace(self, runs=[self.runs[0].part(chosen)])
+        return replace(self, runs=[run.part(chosen)])
 
     def halves(self) -> "list[Dataset]":
         """Split into odd and even runs, or a single run in time. Too little data gives []."""
@@ -68,11 +69,16 @@ class Dataset:
         return self._of_volumes(slice(round(share * len(self.runs[0].volumes))))
 
 
+def may_cut_runs(plan: Plan, config: Config) -> bool:
+    """Tell whether the data, or a half of them, may be one run that has to be cut in time."""
+    return config.level == "participant" and config.split_half and len(plan.runs) < 4
+
+
 def _clean(
-    plan: Plan, run: RunPlan, sites: np.ndarray, inside: np.ndarray, cleaning: Cleaning
+    plan: Plan, run: RunPlan, sites: np.ndarray, inside: np.ndarray, config: Config
 ) -> CleanRun | str:
     """Return the cleaned run, or why it cannot be used."""
-    values, volumes = run.grid.read(sites), run.volumes
+    values, volumes, cleaning = run.grid.read(sites), run.volumes, config.cleaning
     if n_repeated := n_repeated_at_end(values):
         volumes = volumes[run.columns(volumes) < run.grid.n_volumes - n_repeated]
         plan.notes.append(f"The last {n_repeated} volumes of {run.path.name} are repeats; dropped.")
@@ -98,7 +104,9 @@ def _clean(
     if fwhm := cleaning.smoothing_fwhm:
         values[usable] = plan.grid.smoother(sites[usable], fwhm)(values[usable])
     confounds = run.confounds.values[volumes]
-    return CleanRun.of(values, confounds, volumes, run.n_acquired, run.t_r, run.band)
+    cleaned = CleanRun.of(values, confounds, volumes, run.n_acquired, run.t_r, run.band)
+    # What a narrow band removes is nearly as large as the data.
+    return cleaned if may_cut_runs(plan, config) else replace(cleaned, removed=None)
 
 
 def _copies(runs: list[CleanRun], plans: list[RunPlan]) -> Iterator[str]:
@@ -125,7 +133,7 @@ def load(
     masks, given = plan.run_masks(), sites is not None
     sites = plan.candidate_sites(within) if sites is None else sites
     cleaned = map_threads(
-        lambda run, mask: _clean(plan, run, sites, mask[sites], config.cleaning), plan.runs, masks
+        lambda run, mask: _clean(plan, run, sites, mask[sites], config), plan.runs, masks
     )
     plan.notes.extend(reason for reason in cleaned if isinstance(reason, str))
     run_plans = [

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.arrays import working_share
 from bidsapp.bids.inputs.discovery import TaskFiles, some
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
@@ -54,10 +53,6 @@ class Plan:
     @property
     def n_nodes(self) -> int:
         return len(self.candidate_sites())
-
-    @property
-    def working_share(self) -> float:
-        return working_share(self.n_nodes, self.n_volumes)
 
     @property
     def background(self) -> Path | None:

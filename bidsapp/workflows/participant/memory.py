@@ -1,0 +1,41 @@
+"""The peak memory of a participant's job: the data that it holds, and its costliest step.
+
+Amounts are in columns: one float32 for each node. They were fitted to measured peaks, from 500 to
+235,000 nodes and from 80 to 4,800 volumes, so as to lie just above them.
+"""
+
+from bidsapp.arrays import working_share
+from bidsapp.config import Config
+from bidsapp.models.core.reshape import SKETCH_WIDTH
+from bidsapp.models.registry import find_method
+from bidsapp.workflows.execution.resources import fit_memory_mb
+from bidsapp.workflows.participant.load import may_cut_runs
+from bidsapp.workflows.participant.plan import Plan
+
+# The halves' fits and yardsticks; then the GLM's smoothers, each of its maps, and its halves.
+_HALVES, _GLM, _MAP, _GLM_HALVES = 550, 750, 100, 750
+
+
+def _fit_columns(method: str, n_nodes: int, n_volumes: int) -> float:
+    working = working_share(n_nodes, n_volumes) * n_volumes
+    if method == "caesar":
+        return working + min(working, SKETCH_WIDTH)
+    if method == "individual":
+        # It averages whole numbers of volumes, and holds them again as halves.
+        return 2 * min(1.5 * working, n_volumes)
+    return find_method(method).copies * n_volumes
+
+
+def peak_mb(plan: Plan, config: Config, n_nodes: int, n_maps: int) -> int:
+    runs, split = plan.runs, config.split_half
+    held, longest = plan.n_volumes, max(len(run.volumes) for run in runs)
+    if may_cut_runs(plan, config):
+        held += sum(run.nuisance(run.volumes).shape[1] for run in runs)
+    steps = (
+        min(config.n_procs, len(runs)) * longest,
+        _fit_columns(config.model.name, n_nodes, plan.n_volumes) + split * _HALVES,
+        bool(n_maps) * (2.2 * longest + _GLM + _MAP * n_maps + split * _GLM_HALVES),
+    )
+    # The halves of a single run are copies.
+    held *= 2 if split and len(runs) == 1 else 1
+    return fit_memory_mb(n_nodes, round(held + max(steps)), copies=1)
