@@ -9,6 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 Row = dict[str, Any]
 
 
@@ -41,7 +43,7 @@ def print_table(title: str, rows: list[Row]) -> None:
     def cell(value: Any) -> str:
         return (
             f"{value:.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 3}f}"
-            if isinstance(value, float)
+            if isinstance(value, float | np.floating)
             else str(value)
         )
 

@@ -31,6 +31,10 @@ parcellate(
 
 with tempfile.TemporaryDirectory() as folder:
     study = write_study(Path(folder, "study"), 2, 1, (7, 7, 5), 4)
-    for level in (["participant"], ["group", "--group-method", "hierarchical"]):
+    for level in (
+        ["participant"],
+        ["group", "--group-method", "hierarchical"],
+        ["participant", "--atlas", "hierarchical", "--no-glm"],
+    ):
         if code := cli.main([str(study.derivatives), f"{folder}/out", *level]):
             raise SystemExit(code)

@@ -45,11 +45,12 @@ def _score(study: "Study", output: Path) -> None:
     print("\nPatients against controls (family-wise p < 0.05)")
     for stat, words, true_labels in (
         ("edges", "a stronger edge between", range(_N_PARCELS - 1, _N_PARCELS + 1)),
+        ("sizes", "no difference in size", range(0)),
         ("parceleffects", "a weaker response to faces in", range(1, _N_PARCELS // 10 + 1)),
     ):
         table = pd.read_csv(next(output.glob(f"tpl-*/func/*stat-{stat}_metrics.tsv")), sep="\t")
         rows = table[table.p_fwe < 0.05].filter(regex="parcel$").to_numpy()
-        print(f"  Simulated: {words} {found_as(true_labels)}")
+        print(f"  Simulated: {words} {found_as(true_labels)}".rstrip())
         print(f"  Found:     {', '.join(' with '.join(row) for row in rows) or 'nothing'}")
 
 

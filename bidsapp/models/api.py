@@ -50,7 +50,7 @@ def parcellate(
         See docs/methods.md.
     n_parcels : int, optional
         The number of parcels. Without it, the Bayesian methods infer the number, and the
-        baselines take the one that `caesar` would start from.
+        baselines take the one that `caesar` infers.
     t_r : float or list of floats, optional
         Seconds between volumes. With no timing, volumes are modelled as independent.
     frame_times : array or list of arrays, optional

@@ -11,7 +11,13 @@ from scipy import ndimage
 
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
-from bidsapp.simulate.parcels import displaced, haemodynamic_response, noise_field, parcel_series
+from bidsapp.simulate.parcels import (
+    bold_signals,
+    displaced,
+    haemodynamic_response,
+    noise_field,
+    parcel_series,
+)
 
 SPACE = "MNI152NLin2009cAsym"
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -104,8 +110,8 @@ def write_study(
     """Simulate parcels of grey matter; the first tenth (at least two) like faces, the next houses.
 
     `shape` is a head, or the size of an ellipsoid one. `smoothness` is the noise's, as an SD in
-    voxels. In the last `n_patients`, the response to faces is a third as large, and the last two
-    parcels share a signal.
+    voxels. With `n_patients`, the parcels form three networks. In the patients, who come last, the
+    response to faces is a third as large, and the last two parcels share a signal.
     """
     rng, derivatives = np.random.default_rng(seed), root / "derivatives" / "fmriprep"
     head = shape if isinstance(shape, Head) else Head.ellipsoid(shape)
@@ -145,6 +151,8 @@ def write_study(
             series = parcel_series(labels, n_volumes, rng, 0.12, t_r, data[grey])
             active = labels < 2 * n_responding
             series[active] += (gains * responses)[labels[active] // n_responding]
+            if n_patients:
+                series += 0.3 * bold_signals(3, n_volumes, t_r, rng)[labels % 3]
             if is_patient:
                 series[labels >= n_parcels - 2] += 0.4 * rng.standard_normal(n_volumes)
             data[grey] = series

@@ -1,5 +1,7 @@
 """Running a level: plan every job, run each, and keep going when one fails."""
 
+import os
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -162,10 +164,14 @@ def _joint_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[J
 
 
 def _describe(job: Job) -> None:
-    print(f"{job.title}: about {job.memory_mb():,} MB of memory")
-    lines = [*job.outline(), *(f"note: {note}" for note in merged(job.notes, 3))]
-    for line in lines + ["a result of this name exists already"] * job.result.exists:
-        print(f"  {line}")
+    lines = [f"{job.title}: about {job.memory_mb():,} MB of memory", *job.outline()]
+    lines += [f"note: {note}" for note in merged(job.notes, 3)]
+    lines += ["a result of this name exists already"] * job.result.exists
+    try:
+        print("\n  ".join(lines), flush=True)
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def run_job(job: Job) -> bool:

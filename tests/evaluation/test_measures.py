@@ -7,8 +7,13 @@ from scipy.stats import zscore
 from sklearn import metrics
 
 from bidsapp.evaluation.agreement import agreement, node_agreement, parcel_consistency
+from bidsapp.evaluation.comparison import Half, yardsticks
 from bidsapp.evaluation.convergence import split_rhat
 from bidsapp.evaluation.fit import between_participant_correlation, goodness_of_fit
+from bidsapp.evaluation.geometry import Geometry
+from bidsapp.graph.adjacency import lattice
+from bidsapp.graph.labels import random_parcels
+from bidsapp.simulate.parcels import parcel_series
 
 
 @given(st.integers(0, 999), st.integers(1, 30), st.integers(2, 30), st.sampled_from([40, 3000]))
@@ -70,3 +75,20 @@ def test_rhat_tells_frozen_chains_from_a_fixed_value():
 def test_node_agreement_is_the_dice_of_a_nodes_two_parcels():
     found = node_agreement(np.array([0, 0, 0, 1, 1]), np.array([2, 2, 0, 0, 0]))
     np.testing.assert_allclose(found, [4 / 5, 4 / 5, 2 / 6, 4 / 5, 4 / 5])
+
+
+@pytest.mark.parametrize(("share", "tolerance"), [(0.0, 0.02), (0.1, 1e-4)])
+def test_the_first_component_of_a_large_parcel(share, tolerance, rng):
+    data = zscore(parcel_series(np.zeros(300, int), 200, rng, share), axis=1)
+    found = goodness_of_fit(np.zeros(300, int), [data])["first_component_share"]
+    assert found == pytest.approx(np.linalg.eigvalsh(np.corrcoef(data))[-1] / 300, rel=tolerance)
+
+
+def test_ward_finds_the_same_parcels_in_the_components_of_long_runs(monkeypatch, rng):
+    graph = lattice((20, 20))
+    truth = random_parcels(graph, 6, rng)
+    runs = [zscore(parcel_series(truth, 150, rng, 0.2), axis=1) for _ in range(2)]
+    geometry = Geometry(graph, np.zeros((400, 3)), lambda _: lambda values: values, None)
+    monkeypatch.setattr("bidsapp.evaluation.comparison.ward_width", lambda _: 30)
+    ward = yardsticks(Half(runs, runs, None), geometry, 6, 0)["ward"]
+    assert agreement(truth, ward)["ami"] > 0.99

@@ -11,6 +11,7 @@ from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.colours import parcel_colours
 from bidsapp.reports.boilerplate import methods_paragraph
+from bidsapp.reports.page import render_page
 from bidsapp.reports.participants import participant_rows
 from bidsapp.reports.verdict import verdict
 from bidsapp.simulate.study import write_study
@@ -44,7 +45,37 @@ const poll = setInterval(() => {
 </script>"""
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+FILTER = """<script>
+const box = document.querySelector(".filters input[type=search]");
+const shown = () => [...document.querySelectorAll(".sortable tbody tr")]
+  .filter((row) => row.offsetHeight).map((row) => row.cells[0].textContent);
+const seen = { all: shown().length };
+box.value = "sub-0042";
+box.dispatchEvent(new Event("input", { bubbles: true }));
+seen.typed = shown();
+box.value = "";
+document.querySelector(".filters input[type=checkbox]").click();
+seen.flagged = shown();
+seen.overflow = document.documentElement.scrollWidth - document.documentElement.clientWidth;
+document.body.textContent = JSON.stringify(seen);
+</script>"""
+needs_chromium = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+
+
+def in_a_browser(page, folder, width=1150):
+    """Return the JSON that a script in the page left as its text."""
+    (folder / "moved.html").write_text(page)
+    quiet = (
+        "headless no-sandbox disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync dump-dom virtual-time-budget=600000"
+    )
+    flags = [*quiet.split(), f"user-data-dir={folder}/profile", f"window-size={width},800"]
+    words = ["chromium", *(f"--{flag}" for flag in flags), folder / "moved.html"]
+    dom = subprocess.run(words, capture_output=True, text=True, timeout=120).stdout
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
+
+
+@needs_chromium
 @pytest.mark.parametrize("kind", ["volume", "one slice", "surface"])
 def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
     if kind == "surface":
@@ -62,26 +93,10 @@ def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
     run(root, tmp_path / "out", "participant", "--denoise-strategy", "none")
     page = (tmp_path / "out/sub-01.html").read_text()
     assert html.escape(HOSTILE) in page
+    assert not re.search(r">\s*(n/a|nan)\s*<|<h[1-4][^>]*>[^<]*seg-", page)
     assert not re.search(r'(src|href)="(?!data:|#)', page)
-    (tmp_path / "moved.html").write_text(page + PROBE)
     shutil.rmtree(tmp_path / "out")
-
-    quiet = (
-        "headless no-sandbox disable-gpu disable-quic no-first-run disable-background-networking "
-        "disable-component-update disable-sync dump-dom"
-    )
-    flags = [
-        f"--{flag}"
-        for flag in [
-            *quiet.split(),
-            "virtual-time-budget=600000",
-            f"user-data-dir={tmp_path}/profile",
-        ]
-    ]
-    dom = subprocess.run(
-        ["chromium", *flags, tmp_path / "moved.html"], capture_output=True, text=True, timeout=120
-    ).stdout
-    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
+    seen = in_a_browser(page + PROBE, tmp_path)
     assert (seen["title"], seen["pictures"]) == ("sub-01: bayesparc report", 3)
     assert re.fullmatch(
         r"parcel\d+: \d+ nodes; the halves agree [\d.]+ here; z = [-\d.]+", seen["readout"]
@@ -129,18 +144,24 @@ def test_neighbouring_parcels_differ_in_colour(graph, rng):
     )
 
 
-def test_the_participants_table_flags_outliers():
-    def record(number, motion):
+@needs_chromium
+def test_a_table_of_a_thousand_flags_outliers_and_is_filtered_on_a_phone(tmp_path):
+    def record(number):
+        motion = 0.9 if number == 7 else 0.1 + number % 5 / 100
         runs = [{"Volumes": 100, "DroppedVolumes": [], "MeanFramewiseDisplacement": motion}]
         runs[0]["RepetitionTime"] = 2
         return {
-            "Entities": {"sub": str(number), "seg": "ward"},
+            "Entities": {"sub": f"{number:04d}", "seg": "ward"},
             "Settings": {"method": "ward"},
-            "Summary": {"runs": runs, "n_parcels": 50 + number, "notes": []},
+            "Summary": {"runs": runs, "n_parcels": 50 + number % 5, "notes": []},
         }
 
-    rows = participant_rows([record(*pair) for pair in enumerate([0.1, 0.12, 0.9, 0.11, 0.08])], {})
-    assert [row["outlying"] for row in rows] == [[], [], ["motion"], [], []]
+    rows = participant_rows(list(map(record, range(1000))), {})
+    assert rows[7]["outlying"] == ["motion"]
+    page = render_page("group", tmp_path, [], [], [], rows)
+    assert "Local DCBC" not in page
+    seen = in_a_browser(page + FILTER, tmp_path, 400)
+    assert seen == {"all": 1000, "typed": ["sub-0042"], "flagged": ["sub-0007"], "overflow": 0}
 
 
 def test_the_methods_paragraph_says_what_was_done(tmp_path, run):

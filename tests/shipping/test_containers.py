@@ -134,6 +134,12 @@ def engine(tmp_path_factory):
     shutil.rmtree(folder, ignore_errors=True)
 
 
+@pytest.fixture(scope="module")
+def image(engine):
+    engine.build(ROOT / "Dockerfile", IMAGE)
+    return IMAGE
+
+
 @pytest.fixture
 def mounts(tmp_path):
     write_study(tmp_path / "study", 2, 2, (8, 8, 6), 5)
@@ -162,8 +168,8 @@ def assert_both_levels_run(engine, image, start, mounts, out):
     assert atlas.stat().st_uid == 4321 or isinstance(engine, Docker)
 
 
+@pytest.mark.usefixtures("image")
 def test_the_image(engine, mounts, tmp_path):
-    engine.build(ROOT / "Dockerfile", IMAGE)
     config = engine.config(IMAGE)
     assert config["User"] == "1000"
     version = config["Labels"]["org.opencontainers.image.version"]
@@ -196,7 +202,7 @@ def test_the_image(engine, mounts, tmp_path):
     assert "data loaded" not in printed
 
 
-def test_the_definition_file_replayed(engine, mounts, tmp_path):
+def test_the_definition_file_replayed(engine, image, mounts, tmp_path):
     header, *parts = re.split(
         r"^%(\w+)\n", (ROOT / "singularity.def").read_text(), flags=re.MULTILINE
     )
@@ -205,6 +211,8 @@ def test_the_definition_file_replayed(engine, mounts, tmp_path):
     assert f"BASE_IMAGE={Docker.base}" in (ROOT / "Dockerfile").read_text()
     steps = ["ARG BASE_IMAGE", "FROM ${BASE_IMAGE}"]
     steps += [f"COPY {line.strip()}" for line in sections["files"].strip().splitlines()]
+    # Both recipes compile by one script, which takes minutes, so this one borrows the kernels.
+    steps.append(f"COPY --from={image} /opt/bayesparc/cache /opt/bayesparc/cache")
     scripts = sections["post"], sections["environment"] + sections["test"]
     steps += [f"RUN {json.dumps(['sh', '-ec', script])}" for script in scripts]
     (tmp_path / "Dockerfile").write_text("\n".join(steps))

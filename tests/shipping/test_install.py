@@ -6,31 +6,33 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import assert_valid_bids
+from tests.support import QUICK, assert_valid_bids
 
 pytestmark = pytest.mark.shipping
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_away_from_the_checkout(source, study, tmp_path):
+def test_installed_copies_run_away_from_the_checkout(study, tmp_path):
     def call(*words):
         environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
         return subprocess.run(
             words, cwd=tmp_path, env=environment, check=True, stdout=subprocess.PIPE, text=True
         ).stdout
 
-    requirement, tools = f"git+{ROOT.as_uri()}", tmp_path / "venv/bin"
-    if source == "wheel":
-        call(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir=.", ROOT)
-        (requirement,) = tmp_path.glob("*.whl")
+    def check(out):
+        assert "DecompressionStream" in (out / "sub-01.html").read_text()
+        assert_valid_bids(out)
+
+    tools = tmp_path / "venv/bin"
+    call(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir=.", ROOT)
     call(sys.executable, "-m", "venv", "venv")
-    call(tools / "pip", "install", "--quiet", "--no-compile", requirement)
-    if source == "wheel":
-        scores = re.findall(r"sub-\d+ .* AMI ([\d.]+)", call(tools / "bayesparc-demo"))
-        assert min(map(float, scores)) > 0.85
-        out = tmp_path / "demo/results"
-    else:
-        call(tools / "bayesparc", study.derivatives, out := tmp_path / "out", "participant")
-    assert "DecompressionStream" in (out / "sub-01.html").read_text()
-    assert_valid_bids(out)
+    call(tools / "pip", "install", "--quiet", "--no-compile", *tmp_path.glob("*.whl"))
+    printed = call(tools / "bayesparc-demo")
+    assert min(map(float, re.findall(r"parcels, AMI ([\d.]+)", printed))) > 0.85
+    assert re.search(r"edge between (\w+), (\w+)\n +Found: +\1 with \2\n", printed)
+    check(tmp_path / "demo/results")
+
+    call(tools / "pip", "uninstall", "--quiet", "--yes", "bayesparc")
+    call(tools / "pip", "install", "--quiet", f"git+{ROOT.as_uri()}")
+    call(tools / "bayesparc", study.derivatives, "out", "participant", *QUICK)
+    check(tmp_path / "out")

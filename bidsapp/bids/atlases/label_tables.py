@@ -121,7 +121,8 @@ def _from_lines(path: Path, lines: list[str]) -> Legend:
     legend = {}
     for row in _without_codes(rows):
         values = [parse_number(cell) for cell in row]
-        words = [n for n, value in enumerate(values) if value is None]
+        # Brodmann's areas have numbers for names.
+        words = [n for n, value in enumerate(values) if value is None] or [1] * (len(row) == 2)
         if values[0] is None or values[0] % 1 or not words:
             raise DataError(
                 f"{path}: {' '.join(row)[:60]!r} is not a label's number and name. Correct it, or "

@@ -1,6 +1,7 @@
 """participants.tsv, as people and spreadsheets write it."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -106,13 +107,11 @@ class Participants:
     def _levels(self, name: str, words: list[str | None]) -> list:
         spellings: dict[str, str] = {}
         for row, word in enumerate(words):
-            if (
-                word
-                and (first := spellings.setdefault(word.lower().replace(" ", ""), word)) != word
-            ):
+            key = unicodedata.normalize("NFKC", word or "").lower().replace(" ", "").rstrip(".")
+            if word and (first := spellings.setdefault(key, word)) != word:
                 raise self.table.fault(
-                    row, name, f"{word!r} and {first!r} differ only by case or spaces. Spell one "
-                    "group one way, and give different groups different words."
+                    row, name, f"{word!r} and {first!r} differ only by case or spaces, or by a "
+                    "full stop. Spell one group one way, and give different groups different words."
                 )  # fmt: skip
         return words
 

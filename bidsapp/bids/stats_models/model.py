@@ -59,7 +59,7 @@ class Node:
 
     @property
     def level(self) -> str:
-        return str(self.get("Level")).lower()
+        return str(self.get("Level")).strip().lower()
 
     @property
     def terms(self) -> list[str]:

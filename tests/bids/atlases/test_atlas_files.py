@@ -184,3 +184,65 @@ def test_masks_of_labels_and_of_saturated_probabilities(rng):
     assert binarised(np.repeat([0.0, 3, 48], 5), "atlas-maxprob-thr25.nii")[0].sum() == 10
     ramp = np.clip(np.arange(-50.0, 2000, 10), 0, 100)
     assert binarised(ramp, "grey.nii")[0].tolist() == (ramp > 50).tolist()
+
+
+@pytest.mark.parametrize(
+    ("image", "table", "text"),
+    [
+        ("8/2mm/maps.nii", "8/labels_8_dictionary.csv", "Component,Difumo_names\n1,V1\n2,29\n"),
+        (
+            "Yeo2011_7Networks_MNI152_FreeSurferConformed1mm.nii",
+            "Yeo2011_7Networks_ColorLUT.txt",
+            "0 NONE 0 0 0 0\n1 V1 120 18 134 0\n2 x29 70 130 180 0\n",
+        ),
+        (
+            "Toy/Toy-cort-maxprob-thr25-2mm.nii",
+            "Toy-Cortical.xml",
+            "<atlas><header><type>Probabilistic</type><imagefile>/Toy/Toy-cort-prob-2mm</imagefile>"
+            '</header><label index="0">V1</label><label index="1">29</label></atlas>',
+        ),
+        (
+            "tpl-A/tpl-A_res-2_atlas-Toy_dseg.nii",
+            "tpl-A/tpl-A_atlas-Toy_dseg.tsv",
+            " 1 V1\n 2 29\n",
+        ),
+        (
+            "tpl-A/tpl-A_atlas-Toy_dseg.nii",
+            "tpl-B/tpl-B_atlas-Toy_dseg.tsv",
+            "index\tname\n1\tV1\n2\t29\n",
+        ),
+        ("toy.nii", "toy-labels.json", '["Background", "V1", "29"]'),
+    ],
+)
+def test_names_are_found_where_atlases_ship_them(image, table, text, tmp_path):
+    for name in (image, table):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    write_volume(tmp_path / image, np.array([[[0, 1, 2.0]]]))
+    (tmp_path / table).write_text(text)
+    assert [name.lstrip("x") for name in atlas_at(tmp_path / image)[0].names] == ["V1", "29"]
+
+
+def test_a_probseg_takes_its_own_table_before_the_dsegs(tmp_path):
+    path = tmp_path / "tpl-A_res-2_atlas-Toy_probseg.nii"
+    write_volume(path, np.eye(2)[None, None])
+    for suffix in ("dseg", "probseg"):
+        table = f"index\tname\n1\t{suffix} a\n2\t{suffix} b\n"
+        (tmp_path / f"tpl-A_atlas-Toy_{suffix}.tsv").write_text(table)
+    assert atlas_at(path)[0].names == ["probseg a", "probseg b"]
+
+
+@pytest.mark.parametrize(
+    "name", ["AAL.32k.{}.label.gii", "S1200.{}.midthickness_MSMAll.32k_fs_LR.surf.gii", "L2.{}.gii"]
+)
+def test_a_hemispheres_twin_differs_only_in_its_side(name, tmp_path):
+    both = tuple(tmp_path / name.format(side) for side in "LR")
+    for path in both:
+        path.touch()
+    assert list(map(with_other_hemisphere, both)) == [both, both]
+
+
+def test_59k_is_the_cortex_of_170k():
+    path, data = Path("tpl-fsLR_den-59k_dseg.dlabel.nii"), Space("cifti", "fsLR", den="170k")
+    assert check_space(path, data, Path("bold")) is None
+    with pytest.raises(DataError, match="is in space"):
+        check_space(path, Space("cifti", "fsLR", den="91k"), Path("bold"))

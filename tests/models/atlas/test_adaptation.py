@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from nilearn.datasets import load_fsaverage
+from scipy.stats import zscore
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import group_atlas, parcellate
@@ -162,3 +163,16 @@ def test_a_participants_prior_is_that_of_the_others(rng):
     runs = [Run.standardised(noise_field((100,), 20, rng))]
     after = update(lambda: runs, Individual(shares=shares[0], weight=1e-4))
     assert after.shares[40:60, 0].min() > 0.8
+
+
+def test_long_runs_are_adapted_as_well_from_averaged_volumes(rng, monkeypatch):
+    graph, atlas, (truth,), (data,) = shifted_study(rng, 601, 0.1, 1, 3)
+    whole = parcellate(data, graph.matrix(), atlas=atlas, t_r=0.7)
+    monkeypatch.setattr("bidsapp.models.atlas.adaptation.working_share", lambda *_: 1 / 3)
+    binned = parcellate(data, graph.matrix(), atlas=atlas, t_r=0.7)
+    assert np.mean(binned.labels == truth) > np.mean(whole.labels == truth) - 0.03
+    np.testing.assert_array_equal(binned.atlas_connectome, whole.atlas_connectome)
+    sums = Run.standardised(data[:, :600]).rows().reshape(len(data), -1, 3).sum(axis=2)
+    np.testing.assert_allclose(
+        Run.standardised(data[:, :600]).binned(3).rows(), zscore(sums, axis=1), atol=1e-4
+    )

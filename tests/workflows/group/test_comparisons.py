@@ -161,6 +161,7 @@ def test_a_spreadsheets_table_gives_the_same_answer_without_those_it_lacks(copy,
     ("columns", "flags", "said"),
     [
         ({"diagnosis": ["Control", *DIAGNOSIS[1:]]}, (), "differ only by case or spaces"),
+        ({"diagnosis": ["control.", *DIAGNOSIS[1:]]}, (), "or by a full stop"),
         ({"diagnosis": ["con trol", *DIAGNOSIS[1:]]}, (), "differ only by case or spaces"),
         ({"code": [1] * 5 + [2] * 5}, ("--covariate", "code"), "code duplicates diagnosis"),
         ({}, ("--covariate", "Diagnosis"), "duplicates the tested column"),
