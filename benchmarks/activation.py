@@ -40,7 +40,7 @@ def _regressors(n_volumes: int, t_r: float) -> dict[str, np.ndarray]:
 def _fit_arms(data: np.ndarray, t_r: float, band: Band = HIGH_PASS) -> dict[str, StatMap]:
     volumes = np.arange(data.shape[1])
     run = CleanRun.of(data, np.empty((len(volumes), 0)), volumes, len(volumes), t_r, band)
-    fit = parcellate(run.data, _GEOMETRY.graph.matrix(), t_r=t_r, n_parcels=16, n_chains=2)
+    fit = parcellate(run.data, _GEOMETRY.graph.matrix(), t_r=t_r, n_parcels=16)
     design = Design(_regressors(len(volumes), t_r), run.nuisance, run.volumes, t_r)
     return Glm([run], [design], {"c": {"a": 1, "b": -1}}).fit(fit, _GEOMETRY.smoother, 6).maps["c"]
 

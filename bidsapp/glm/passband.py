@@ -1,4 +1,4 @@
-"""Noise that was filtered before it reached us.
+"""Noise that was low-pass filtered, before it reached us or by our own cleaning.
 
 A filtered series has far fewer degrees of freedom than volumes, which no AR model can express. So
 it is fitted in the frequencies that are left.
@@ -13,6 +13,15 @@ from bidsapp.glm.design import FEWEST_DEGREES_OF_FREEDOM, Design
 
 # A share of the strongest frequency's power.
 _EMPTIED = 1e-3
+
+
+def _within_our_band(cosines: np.ndarray, seen: np.ndarray, left: np.ndarray) -> np.ndarray | None:
+    """If the design itself removes the fast end, fit a parabola to the rest of the log spectrum."""
+    free = np.flatnonzero(left > 0.5)
+    if len(free) < FEWEST_DEGREES_OF_FREEDOM or free[-1] > 0.9 * len(left):
+        return None
+    log_power = np.polynomial.Polynomial.fit(free, np.log(seen[free] / left[free] + 1e-12), 2)
+    return cosines / np.exp(log_power(np.clip(np.arange(len(left)), free[0], free[-1]))[:, None] / 2)
 
 
 def passband_whitener(series: np.ndarray, design: Design) -> np.ndarray | None:
@@ -39,6 +48,6 @@ def passband_whitener(series: np.ndarray, design: Design) -> np.ndarray | None:
     kept = power > (0.01 if plenty else 0.08) * power.max()
     emptied = (power < _EMPTIED * power.max()) & (left > 0.5)
     if emptied.mean() < 0.1 or kept.sum() < basis.shape[1] + FEWEST_DEGREES_OF_FREEDOM:
-        return None
+        return _within_our_band(cosines, seen, left)
     power = power if plenty else smoothed(41, kept)
     return cosines[kept] / np.sqrt(power[kept, None])

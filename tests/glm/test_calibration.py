@@ -14,7 +14,7 @@ from bidsapp.glm.model import fit_run, second_level
 from bidsapp.glm.reliability import ACTIVE_SHARES, dice, effect_prediction, paired_test, top_share
 from bidsapp.glm.thresholds import Thresholding
 from bidsapp.graph.labels import random_parcels
-from bidsapp.images.cleaning import HIGH_PASS, CleanRun, nuisance_basis
+from bidsapp.images.cleaning import HIGH_PASS, Band, CleanRun, nuisance_basis
 from bidsapp.simulate.parcels import noise_field, parcel_series
 from tests.support import volume_geometry
 
@@ -224,3 +224,18 @@ def test_effect_prediction_is_a_correlation_without_each_block(rng):
         for kept in ((blocks >= 0) & (blocks != n) for n in range(-1, 3))
     ]
     np.testing.assert_allclose(effect_prediction(first, second, blocks), expected)
+
+
+@pytest.mark.parametrize(
+    ("t_r", "n_volumes", "autocorrelation", "censored"), [(0.8, 400, 0.85, 0), (2.0, 240, 0.8, 0.1)]
+)
+def test_slow_noise_stays_calibrated_in_our_own_band(t_r, n_volumes, autocorrelation, censored):
+    regressors, z = blocks(n_volumes * t_r).regressors(t_r * np.arange(n_volumes)), []
+    for rng in map(np.random.default_rng, range(12)):
+        kept = np.flatnonzero(rng.random(n_volumes) >= censored)
+        data = noise_field((40, 40), n_volumes, rng, autocorrelation, 0.8)[:, kept]
+        motion = rng.standard_normal((n_volumes, 6)).cumsum(0)[kept]
+        run = CleanRun.of(data, motion, kept, n_volumes, t_r, Band(0.01, 0.08))
+        design = Design(regressors, run.nuisance, kept, t_r)
+        z.append(fit_run(run.data, design, {"both": {"a": 1, "b": 1}}).effects["both"].z)
+    assert np.std(z) == pytest.approx(1, abs=0.04)

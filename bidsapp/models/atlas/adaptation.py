@@ -45,7 +45,7 @@ _LEAST_SHARE, _STRONG_EVIDENCE = 0.25, 5.0
 _DOUBT = 0.6
 # For labels: the factor on the learned weight of the data, and the smoothness. Networks are many
 # steps wide, so their boundaries would wander far more between scans than those of parcels.
-_FOR_PARCELS, _FOR_NETWORKS, _HIGHEST_WEIGHT = (6.5, 1.0), (1.8, 1.8), 2.5
+_FOR_PARCELS, _FOR_NETWORKS, _HIGHEST_WEIGHT = (8.0, 1.0), (1.8, 1.8), 2.5
 # The prior that an atlas of probabilities leaves for distant parcels, in all.
 _DISTANT_ROOM = 0.3
 

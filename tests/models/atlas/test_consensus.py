@@ -94,16 +94,20 @@ def test_a_cohorts_atlas_beats_wards_and_has_even_sizes(
     shape, n_people, n_parcels, smoothness, rng
 ):
     """Coarse voxels, and a small smooth region. People share gradual maps."""
-    geometry, maps = volume_geometry(shape), noise_field(shape, 12, rng, 0, 1 + 1.5 * smoothness)
-    maps *= np.exp(0.4 * noise_field(shape, 1, rng, 0, 3))
+
+    def field(n_columns, autocorrelation, width):
+        """Cut from a wider grid, as fields wrap around."""
+        wider = noise_field(np.add(shape, 6), n_columns, rng, autocorrelation, width)
+        return wider.reshape(*np.add(shape, 6), -1)[6:, 6:, 6:].reshape(-1, n_columns)
+
+    geometry = volume_geometry(shape)
+    maps = field(12, 0, 1 + 1.5 * smoothness) * np.exp(0.4 * field(1, 0, 3))
     people = [
-        zscore(
-            (maps + 0.5 * noise_field(shape, 12, rng, 0, 2)) @ rng.standard_normal((12, 60)) / 5
-            + noise_field(shape, 60, rng, 0.3, smoothness),
-            axis=1,
-        )
+        (maps + 0.5 * field(12, 0, 2)) @ rng.standard_normal((12, 60)) / 5
+        + field(60, 0.3, smoothness)
         for _ in range(n_people + 6)
     ]
+    people = [zscore(own, axis=1) for own in people]
     adjacency, cohort = geometry.graph.matrix(), people[6:]
     ours = group_atlas(cohort, adjacency, n_parcels=n_parcels).labels
     joint = parcellate([[own] for own in cohort], adjacency, n_parcels=n_parcels).labels
@@ -112,7 +116,8 @@ def test_a_cohorts_atlas_beats_wards_and_has_even_sizes(
     scores = [
         local_dcbc(x, geometry.pairs, held_out, geometry.blocks)[0] for x in (ours, joint, ward)
     ]
-    assert scores[0] > 1.15 * scores[2]
+    print(scores)
+    assert scores[0] > 1.15 * scores[2] > 0
     for sizes in map(np.bincount, (ours, joint)):
         assert 0.15 <= sizes.min() / np.median(sizes) <= sizes.max() / np.median(sizes) <= 5
 
