@@ -21,7 +21,9 @@ def _within_our_band(cosines: np.ndarray, seen: np.ndarray, left: np.ndarray) ->
     if len(free) < FEWEST_DEGREES_OF_FREEDOM or free[-1] > 0.9 * len(left):
         return None
     log_power = np.polynomial.Polynomial.fit(free, np.log(seen[free] / left[free] + 1e-12), 2)
-    return cosines / np.exp(log_power(np.clip(np.arange(len(left)), free[0], free[-1]))[:, None] / 2)
+    return cosines / np.exp(
+        log_power(np.clip(np.arange(len(left)), free[0], free[-1]))[:, None] / 2
+    )
 
 
 def passband_whitener(series: np.ndarray, design: Design) -> np.ndarray | None:

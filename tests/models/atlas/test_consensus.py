@@ -116,7 +116,6 @@ def test_a_cohorts_atlas_beats_wards_and_has_even_sizes(
     scores = [
         local_dcbc(x, geometry.pairs, held_out, geometry.blocks)[0] for x in (ours, joint, ward)
     ]
-    print(scores)
     assert scores[0] > 1.15 * scores[2] > 0
     for sizes in map(np.bincount, (ours, joint)):
         assert 0.15 <= sizes.min() / np.median(sizes) <= sizes.max() / np.median(sizes) <= 5
