@@ -109,7 +109,7 @@ def _consensus() -> Row:
 
 
 def consensus() -> list[Row]:
-    """group consensus at whole-brain size"""
+    """the votes of a group consensus at whole-brain size, before its refinement"""
     return [_beside_ward("100 participants", isolated(_consensus))]
 
 

@@ -75,7 +75,7 @@ def _activation(summary: dict[str, Any]) -> Iterator[str]:
             f"z = {peak['peak_z']:.1f} ({place})."
         )
     elif "clusters" in contrasts[0]:
-        yield f"Nothing passes the threshold in the {_count(len(contrasts), 'map')} of the GLM."
+        yield f"Nothing passes the threshold in the GLM's map{'s' * (len(contrasts) > 1)}."
 
 
 def _own_parcels(summary: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:

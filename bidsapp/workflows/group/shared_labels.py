@@ -15,6 +15,7 @@ from bidsapp.images.geometry import geometry_of
 from bidsapp.images.grid import LabelTable
 from bidsapp.models.atlas.hierarchical import label_counts
 from bidsapp.workflows.execution.progress import stage
+from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.group import measures
 from bidsapp.workflows.group.consensus import ConsensusJob, checked_cohort
 from bidsapp.workflows.group.effects import stage_effects
@@ -56,6 +57,12 @@ class SharedLabelsJob(ConsensusJob):
     def settings(self) -> dict[str, Any]:
         options = {key: self.results[0].settings.get(key) for key in ("adapt", "preset")}
         return super().settings() | options | {"split_half": False}
+
+    def memory_mb(self) -> int:
+        """Everyone's labels are held a few times over, and a few dozen sums for each edge."""
+        first = self.results[0].summary
+        of_edges = 200 * first["n_parcels"] ** 2 >> 20
+        return fit_memory_mb(first["n_nodes"], len(self.results), copies=8) + of_edges
 
     def build(self) -> BuiltAtlas:
         sites = self.common_sites()
