@@ -3,10 +3,11 @@
 import base64
 import json
 import math
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from bidsapp.glm.arms import DESCRIPTIONS
 from bidsapp.glm.reliability import dice_summary
@@ -131,14 +132,8 @@ def _precedence(record: dict[str, Any]) -> tuple[bool, bool]:
     return not headlines.is_comparison(record), record["Settings"]["method"] != "individual"
 
 
-def render_page(
-    name: str,
-    root: Path,
-    records: list[dict[str, Any]],
-    comparison: list[dict],
-    averages: list[dict],
-    participants: list[dict],
-) -> str:
+@cache
+def _template() -> Template:
     environment = Environment(
         loader=PackageLoader("bidsapp.reports"),
         autoescape=True,
@@ -151,13 +146,27 @@ def render_page(
         "filled": _filled,
         "spelt_out": _spelt_out,
     }
+    return environment.get_template("page.html")
+
+
+def render_page(
+    name: str,
+    root: Path,
+    records: list[dict[str, Any]],
+    comparison: list[dict],
+    averages: list[dict],
+    participants: list[dict],
+) -> str:
     records = sorted(records, key=_precedence)
     results = [_section(root, record) for record in records]
-    page = environment.get_template("page.html")
-    return page.render(
-        name=name,
-        results=results,
-        comparison=comparison,
-        averages=averages,
-        participants=participants,
-    ).lstrip()
+    return (
+        _template()
+        .render(
+            name=name,
+            results=results,
+            comparison=comparison,
+            averages=averages,
+            participants=participants,
+        )
+        .lstrip()
+    )

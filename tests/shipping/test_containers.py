@@ -211,8 +211,11 @@ def test_the_definition_file_replayed(engine, image, mounts, tmp_path):
     assert f"BASE_IMAGE={Docker.base}" in (ROOT / "Dockerfile").read_text()
     steps = ["ARG BASE_IMAGE", "FROM ${BASE_IMAGE}"]
     steps += [f"COPY {line.strip()}" for line in sections["files"].strip().splitlines()]
-    # Both recipes compile by one script, which takes minutes, so this one borrows the kernels.
-    steps.append(f"COPY --from={image} /opt/bayesparc/cache /opt/bayesparc/cache")
+    # Both recipes take the same steps, which last minutes, so this one starts from their result.
+    recipes = sections["post"], (ROOT / "Dockerfile").read_text()
+    ours, theirs = (re.findall(r"sh /src/containers/install.sh (\w+)", one) for one in recipes)
+    assert ours == theirs == ["dependencies", "app"]
+    steps.append(f"COPY --from={image} /opt/bayesparc /opt/bayesparc")
     scripts = sections["post"], sections["environment"] + sections["test"]
     steps += [f"RUN {json.dumps(['sh', '-ec', script])}" for script in scripts]
     (tmp_path / "Dockerfile").write_text("\n".join(steps))

@@ -1,10 +1,11 @@
 """Finding a participant's preprocessed runs, and the files that belong to each."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import filterfalse, islice
 from pathlib import Path
 
 from bidsapp.bids.inputs.filters import Filters
@@ -15,11 +16,12 @@ from bidsapp.images.meshes import SURFACES
 
 _NIFTI = (".nii.gz", ".nii")
 _DENOISED = ("denoised", "interpolated", "residual")
-# How far below a wrong folder to look for the right one, and the folders that never hold it.
+# How far below a folder to look for fMRIPrep's output, and the folders that never hold it.
 _DEEPEST = 4
 _NO_OUTPUT = re.compile(
     "(anat|func|fmap|dwi|figures|logs?|sourcedata|freesurfer|code|work|ses-.*)$"
 )
+_NOT_INDEXED = re.compile(r"\..*|figures|log|fmap|dwi|derivatives")
 # Newest naming first.
 _CONFOUNDS = (("confounds", "timeseries"), ("confounds", "regressors"), (None, "bold_confounds"))
 
@@ -118,18 +120,14 @@ def _better_folder(root: Path) -> str:
 
 
 def _index(root: Path, subject: str) -> list[BidsFile]:
-    from bids import BIDSLayout, BIDSLayoutIndexer
-
-    # pybids would resolve links and open JSON files; rooted here it sees one participant only.
-    folder = root / f"sub-{subject}"
+    """List a participant's files by name, without opening them or resolving their links."""
+    folder, paths = root / f"sub-{subject}", []
     if not folder.is_dir():
         raise MissingInputError(f"{folder} is not there: give the folder that fMRIPrep wrote.")
-    ignore = [re.compile(r"/(\.|(figures|log|fmap|dwi)(/|$))")]
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
-    layout = BIDSLayout(folder, validate=False, indexer=indexer)
-    paths = (
-        folder / Path(name).relative_to(layout.root) for name in layout.get(return_type="file")
-    )
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        is_deepest = len(Path(parent).relative_to(folder).parts) > _DEEPEST
+        folders[:] = [] if is_deepest else list(filterfalse(_NOT_INDEXED.fullmatch, folders))
+        paths += [Path(parent, name) for name in names if not name.startswith(".")]
     files = filter(None, map(BidsFile.parse, sorted(paths)))
     return [file for file in files if file.get("sub") == subject]
 

@@ -159,7 +159,7 @@ def refined(
     )
     runs = [Run.standardised(np.hstack(list(rotated)))]
     options = CaesarOptions(min_parcel_size=min_size)
-    problem = Problem(runs, graph, n_parcels, _N_SWEEPS, _N_CHAINS, seed, options)
+    problem = Problem(runs, graph, n_parcels, _N_SWEEPS, _N_CHAINS, seed, options, is_group=True)
     n_fine = max(OVERSEGMENTATION * n_parcels, first.typical)
     # Cutting along the first consensus too keeps enough parcels, however few votes differ.
     fine = pieces(graph, first.tree.cut(n_fine).astype(np.int64) * n_parcels + first.labels)

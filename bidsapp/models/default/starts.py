@@ -56,8 +56,9 @@ class Starts:
         graph, inflation = problem.graph, noise.spatial.inflation
         fine = noise.hierarchy.cut(OVERSEGMENTATION * n_parcels) if fine is None else fine
         coarse = Hierarchy.of_parcels(noise.features, graph, fine).cut(n_parcels)
-        # Signals that change gradually within parcels pass for noise that is as wide as those.
-        hidden = np.clip(2 * inflation * n_parcels / graph.n_nodes - 1, 0, 1)
+        # Signals that change gradually within parcels pass for noise that is as wide as those. A
+        # group has the data to follow them; one person's would follow the noise.
+        hidden = problem.is_group * np.clip(2 * inflation * n_parcels / graph.n_nodes - 1, 0, 1)
         evenness = noise.is_fitted * float(max(gradualness(noise.features, graph, coarse), hidden))
         # Smooth noise already holds neighbours together, and white noise leaves clean boundaries.
         compactness = max(evenness, 1 - 1 / inflation) / np.sqrt(inflation)
