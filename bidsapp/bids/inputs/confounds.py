@@ -54,6 +54,14 @@ def _modern(name: str) -> str:
     return _OLD_NAMES[stem] + name[len(stem) :]
 
 
+def confound_values(table: Table, name: str) -> np.ndarray:
+    """Return a column, with NaN where it is missing. A difference starts at 0."""
+    values = table.numbers(name)
+    if re.search("(?i)derivative|displacement|dvars|rmsd", name) and np.isnan(values[0]):
+        values[0] = 0
+    return values
+
+
 def _column(table: Table, name: str) -> np.ndarray:
     """Read a column, or compute it if an old fMRIPrep wrote only what it derives from."""
     if name not in table:
@@ -69,9 +77,7 @@ def _column(table: Table, name: str) -> np.ndarray:
             f"{table.path} has no column {name!r}. Check that its first line names the columns, "
             "or change --denoise-strategy, --confounds or --fd-thresh."
         )
-    values = table.numbers(name)
-    if re.search("derivative|displacement|dvars|rmsd", name) and np.isnan(values[0]):
-        values[0] = 0
+    values = confound_values(table, name)
     if np.isnan(values).any():
         raise table.fault(
             int(np.flatnonzero(np.isnan(values))[0]),

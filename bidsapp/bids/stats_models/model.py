@@ -16,6 +16,7 @@ from bidsapp.glm.contrasts import Contrast, against_baseline
 
 INTERCEPT = "1"
 _CUTOFFS = "HighPassFilterCutoffHz", "LowPassFilterCutoffHz"
+_OF_RUNS = {"run", "session", "acquisition", "direction"}
 _NODE_KEYS = (
     "Level", "Name", "GroupBy", "Transformations", "Model", "Contrasts", "DummyContrasts"
 )  # fmt: skip
@@ -23,6 +24,11 @@ _NODE_KEYS = (
 
 def listed(value: Any) -> list:
     return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def inputs_of(instruction: Any) -> list[str]:
+    keys = "Input", "Target", "Other"
+    return [str(name) for key in keys for name in listed(field(instruction, key))]
 
 
 def _names(values: Any) -> list[str]:
@@ -69,6 +75,10 @@ class Node:
     def instructions(self) -> list[Any]:
         given = self.get("Transformations")
         return listed(field(given, "Instructions") if isinstance(given, dict) else given)
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for step in self.instructions for name in inputs_of(step)]
 
     @property
     def is_mean(self) -> bool:
@@ -185,7 +195,7 @@ class StatsModel:
         if run.get("Model", "HRF", "Parameters") or self.response not in RESPONSE_MODELS:
             self._refuse(f"this Model.HRF in {run}", "Use spm or glover, without Parameters.")
         if not run.contrasts() and not run.dummy_contrasts([INTERCEPT]):
-            remedy = "Give a model with t contrasts, or drop --model."
+            remedy = "Give a model with t contrasts in that node, or drop --model."
             self._refuse(next(iter(run.other_tests()), f"having no contrast in {run}"), remedy)
 
     @property
@@ -233,26 +243,47 @@ class StatsModel:
             yield f"The Mask of {name} was not used, but the brain mask. Give another with --mask."
         for node in self.nodes:
             is_pooling = node.level in ("session", "subject") and node.is_mean
-            if node is not self.run and node.level != "dataset" and not is_pooling:
+            if node is self.run or node.level == "dataset":
+                continue
+            if not is_pooling:
                 yield (
                     f"In {name}, {node} was skipped: a participant's runs are only averaged, as "
-                    "fixed effects. To test sessions against each other, see --compare session."
+                    "fixed effects. Contrast conditions in the Run node, and sessions with "
+                    "--compare session at group level."
+                )
+            elif isinstance(route := self.route(node), dict) and route.keys() & _OF_RUNS:
+                yield (
+                    f"In {name}, the Filter before {node} was not used: all runs were averaged. "
+                    "Choose runs in the model's Input."
                 )
 
+    def lacking_inputs(self, known: Collection[str]) -> list[str]:
+        """Name what the transformations ask for in vain, such as a level that no event has."""
+        return [name for name in dict.fromkeys(self.run.inputs) if not matching(name, known)]
+
     def require_variables(self, found: Collection[str], others: Collection[str]) -> None:
-        """Refuse a name that no run has. `others` are the variables that X leaves unused."""
+        """Refuse a name that no run has, and an empty variable that a contrast needs.
+
+        `found` are the regressors, and `others` every name that some run has, even if it is empty.
+        """
         terms = [term for term in self.run.terms if not is_pattern(term)]
         contrasts = [*self.run.contrasts(), *self.run.dummy_contrasts(())]
-        for name in (*terms, *(name for one in contrasts for name in one.weights)):
-            if name == INTERCEPT or name in found:
-                continue
+        needed = [name for one in contrasts for name in one.weights]
+        for name in (name for name in (*terms, *needed) if name not in (INTERCEPT, *found)):
             if name not in terms:
                 raise DataError(
                     f"{self.path}: a contrast of {self.run} needs {name!r}, which is not in its "
                     f"Model.X.{did_you_mean(name, found)} Add it there, or correct the contrast."
                 )
-            raise DataError(
-                f"{self.path}: {name!r} in Model.X matches no event or confound in any run."
-                f"{did_you_mean(name, {*found, *others} - {name})} Correct it, or the "
-                "transformation that makes it, or remove it."
-            )
+            if name not in others:
+                raise DataError(
+                    f"{self.path}: {name!r} in Model.X matches no event or confound in any run."
+                    f"{did_you_mean(name, {*found, *others})} Correct it, or the transformation "
+                    "that makes it, or remove it."
+                )
+            if name in needed:
+                causes = "".join(f" No event has {one!r}." for one in self.lacking_inputs(others))
+                raise DataError(
+                    f"{self.path}: a contrast needs {name!r}, which is 0 or n/a throughout every "
+                    f"run.{causes} Correct the events, or the transformation that makes it."
+                )

@@ -12,10 +12,19 @@ from bids.modeling import transformations
 from bids.variables import BIDSRunVariableCollection, DenseRunVariable, SparseRunVariable
 from bids.variables.entities import RunInfo
 
+from bidsapp.bids.inputs.confounds import confound_values
 from bidsapp.bids.inputs.event_times import timed_rows, timing_doubts
 from bidsapp.bids.inputs.events import EventsFile, condition_name
-from bidsapp.bids.stats_models.model import INTERCEPT, StatsModel, is_pattern, listed, matching
-from bidsapp.bids.stats_models.transformations import inputs_of, transform
+from bidsapp.bids.stats_models.gaps import STEPS, without_gaps
+from bidsapp.bids.stats_models.model import (
+    INTERCEPT,
+    StatsModel,
+    inputs_of,
+    is_pattern,
+    listed,
+    matching,
+)
+from bidsapp.bids.stats_models.transformations import transform
 from bidsapp.bids.text import (
     FLAGS,
     Table,
@@ -62,7 +71,8 @@ class _Run:
     """The variables of a run, with time counted from its first volume, as that of confounds is.
 
     `origins` has, for a dense variable that is still as we made it, its 3 × events, and the
-    response that they were convolved with, if they were.
+    response that they were convolved with, if they were. `known` are the names that the run has
+    had at any step, and `absent` the levels that were asked for and that no event has.
     """
 
     def __init__(self, model: StatsModel, table: Table, times: np.ndarray, t_r: float) -> None:
@@ -75,18 +85,28 @@ class _Run:
             self.notes.append(
                 f"{n_untimed} rows of {table.path.name} have no onset or duration: left out."
             )
-        self.unused: set[str] = set()
+        self.known: set[str] = set()
+        self.absent: set[str] = set()
         steps = [
             one for one in model.run.instructions if str(field(one, "Name")).lower() == "factor"
         ]
-        self.factors = {name for step in steps for name in inputs_of(step)}
+        factors = {name for step in steps for name in inputs_of(step)}
         self.columns = {
-            name: _values(cells, name in self.factors)
+            name: _values(cells, name in factors)
             for name, cells in self.table.written
             if column_key(name) not in ("onset", "duration")
         }
+        run = self
+
+        class Sparse(SparseRunVariable):
+            # pybids's own misplaces events that are out of order or before the first volume.
+            def to_dense(self, sampling_rate: float | None = None) -> Any:
+                return run.densify(self, sampling_rate or _SAMPLING_RATE)
+
+        self.sparse_type = Sparse
         # pybids needs a variable to make a collection, and a table may have only times.
-        self.collection = BIDSRunVariableCollection([self._sparse("", [])], _SAMPLING_RATE)
+        first = self._sparse("onset", list(self.onsets))
+        self.collection = BIDSRunVariableCollection([first], _SAMPLING_RATE)
         self.collection.variables = {k: self._sparse(k, v) for k, v in self.columns.items()}
         for name, values in (("onset", self.onsets), ("duration", self.durations)):
             self.collection.variables[name] = self._sparse(name, list(values))
@@ -96,32 +116,45 @@ class _Run:
         return self.collection.variables
 
     def _sparse(self, name: str, values: list[Any]) -> Any:
-        """A column without any value stands as zeros, so that other runs may have it."""
-        known = np.flatnonzero([value is not None for value in values])
         rows = pd.DataFrame({"onset": self.onsets - self.start, "duration": self.durations})
-        if len(known):
-            rows = rows.iloc[known].assign(amplitude=[values[row] for row in known])
-        else:
-            rows = pd.DataFrame({"onset": [0.0], "duration": 1.0, "amplitude": 0.0})
-        # Factor names its levels by their values, and 1 is not 1.0.
-        if (
-            name in self.factors
-            and rows.amplitude.dtype.kind == "f"
-            and not any(rows.amplitude % 1)
-        ):
-            rows = rows.astype({"amplitude": int})
-        return SparseRunVariable(name, rows.assign(subject="any"), self.info, "events")
+        rows["amplitude"] = [np.nan if value is None else value for value in values]
+        if rows.empty:
+            # pybids needs a row.
+            rows = pd.DataFrame({"onset": [0.0], "duration": 1.0, "amplitude": np.nan})
+        return self.sparse_type(name, rows.assign(subject="any"), self.info, "events")
 
     def add_confounds(self, table: Table) -> None:
         # Tables have hundreds of confounds: take those that the node names anywhere.
         patterns = set(re.findall(r'"([^"]+)"', json.dumps(self.model.run.content)))
         for name, _ in table.written:
-            self.unused.add(name)
+            self.known.add(name)
             if name not in self.columns and any(fnmatchcase(name, one) for one in patterns):
-                values, rate = np.nan_to_num(table.numbers(name)), 1 / self.t_r
-                self.variables[name] = DenseRunVariable(name, values, self.info, "regressors", rate)
+                self.variables[name] = self._confound(table, name)
 
-    def derive(self, name: str) -> None:
+    def _confound(self, table: Table, name: str) -> Any:
+        if len(table) != len(self.times):
+            raise DataError(
+                f"{table.path} has {len(table)} rows for {len(self.times)} volumes. Restore the "
+                "originals, and drop leading volumes with --dummy-scans."
+            )
+        values = confound_values(table, name)
+        if (gaps := np.isnan(values)).any():
+            # A 0 among values in the hundreds would leave nothing of the confound but a spike.
+            values[gaps] = 0 if gaps.all() else values[~gaps].mean()
+            self.notes.append(
+                f"{name} has {gaps.sum()} missing values in {table.path.name}. The model took the "
+                "mean of any others."
+            )
+        return DenseRunVariable(name, values, self.info, "regressors", 1 / self.t_r)
+
+    def derive(self, term: str) -> None:
+        """Make the levels that a name or a wildcard asks for, as if a Factor had."""
+        if not matching(term, self.columns):
+            for name in matching(term, self._levels()) if is_pattern(term) else [term]:
+                self._add_level(name)
+        self.known.update(self.variables, self.collection.groups)
+
+    def _add_level(self, name: str) -> None:
         """Make `column.level` or `column==level`, which is all 0 in a run without that level."""
         for column, values in () if name in self.variables else self.columns.items():
             if match := re.fullmatch(rf"{re.escape(column)}(?:\.| *([=!])= *)(.+)", name):
@@ -129,11 +162,19 @@ class _Run:
                 number = parse_number(FLAGS.get(level.lower(), level))
                 flags = np.array([one is not None and one in (level, number) for one in values])
                 self.variables[name] = self._sparse(name, list(1.0 * (flags ^ (match[1] == "!"))))
+                self.absent.update(() if flags.any() else [name])
 
     def events_of(self, variable: Any) -> np.ndarray:
         values = np.asarray(variable.values, float).ravel()
         if hasattr(variable, "onset"):
-            return np.array([variable.onset, variable.duration, values], float)
+            rows = np.array([variable.onset, variable.duration, values], float)
+            is_timed = np.isfinite(rows[:2]).all(axis=0)
+            if n_lost := np.count_nonzero(np.nan_to_num(values[~is_timed])):
+                self.notes.append(
+                    f"The model gives {n_lost} events of {variable.name!r} in "
+                    f"{self.table.path.name} an onset or duration of n/a, so they were left out."
+                )
+            return rows[:, is_timed & np.isfinite(values)]
         events, response = self.origins.get(_key(variable), (None, "unknown"))
         if events is not None and response is None:
             return events
@@ -156,8 +197,6 @@ class _Run:
         return made
 
     def densify(self, variable: Any, rate: float) -> Any:
-        if not hasattr(variable, "onset"):
-            return variable
         events, times = self.events_of(variable), np.arange(0, self.info.duration - 1e-6, 1 / rate)
         made = DenseRunVariable(
             variable.name, _boxcar(events, times, 1 / rate), self.info, "events", rate
@@ -178,22 +217,18 @@ class _Run:
                 fir_delays: Any = None,
             ) -> Any:
                 if model.lower() not in ("spm", "glover"):
-                    return super()._transform(var, model, derivative, dispersion, fir_delays)
+                    known = without_gaps(var)
+                    return super()._transform(known, model, derivative, dispersion, fir_delays)
                 return run.convolve(var, model.lower(), derivative or dispersion, dispersion)
 
-        class ToDense(transformations.ToDense):
-            def _transform(self, var: Any, sampling_rate: float = _SAMPLING_RATE) -> Any:
-                return run.densify(var, sampling_rate)
-
         node, source = self.model.run, str(self.table.path)
-        transform(self.collection, node, source, self.derive, Convolve=Convolve, ToDense=ToDense)
+        transform(self.collection, node, source, self.derive, Convolve=Convolve, **STEPS)
 
     def in_design(self) -> dict[str, Any]:
         """Return the variables of Model.X that this run has."""
         chosen: dict[str, Any] = {}
         for term in (term for term in self.model.run.terms if term != INTERCEPT):
-            for name in matching(term, self._levels()) if is_pattern(term) else [term]:
-                self.derive(name)
+            self.derive(term)
             chosen |= {name: self.variables[name] for name in matching(term, self.variables)}
         for name, variable in chosen.items():
             if np.asarray(variable.values).dtype.kind not in "fiub":
@@ -201,7 +236,7 @@ class _Run:
                     f"{self.model.path}: {name!r} in Model.X holds text. Add a Factor "
                     f"transformation, and list '{name}.*' in its place."
                 )
-        return {name: one for name, one in chosen.items() if np.any(np.asarray(one.values))}
+        return {k: one for k, one in chosen.items() if np.nan_to_num(np.asarray(one.values)).any()}
 
     def _levels(self) -> set[str]:
         """Name the levels of the columns of words that no transformation has consumed."""
@@ -241,9 +276,8 @@ class _Run:
             responses,
             nuisance,
         )
-        return EventsFile(
-            found, self.notes, unused=frozenset({*self.unused, *self.variables, *self._levels()})
-        )
+        known = (self.known | self._levels()) - self.absent
+        return EventsFile(found, self.notes, unused=frozenset(known))
 
 
 def model_events(

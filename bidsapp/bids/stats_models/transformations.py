@@ -6,13 +6,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from bidsapp.bids.inputs.discovery import some
-from bidsapp.bids.stats_models.model import Node, is_pattern, listed
+from bidsapp.bids.stats_models.model import Node, inputs_of, is_pattern
 from bidsapp.bids.text import field
 from bidsapp.errors import DataError, did_you_mean
-
-
-def inputs_of(instruction: Any) -> list[str]:
-    return list(map(str, listed(field(instruction, "Input"))))
 
 
 def transform(
@@ -33,9 +29,10 @@ def transform(
         step = f"{node.path}: transformation {number} ({name}) of {node}"
         if name.lower() not in spellings:
             raise DataError(f"{step} is unknown. Use one of {some(spellings.values(), 40)}.")
-        for wanted in (one for one in inputs_of(instruction) if not is_pattern(one)):
+        for wanted in inputs_of(instruction):
             derive(wanted)
-            if wanted not in (known := [*collection.variables, *collection.groups]):
+            known = [*collection.variables, *collection.groups]
+            if wanted not in known and not is_pattern(wanted):
                 raise DataError(
                     f"{step} needs {wanted!r}, which {table} does not give."
                     f"{did_you_mean(wanted, known)} Check the transformations' names and inputs "

@@ -28,8 +28,11 @@ def why_skipped(model: StatsModel, node: Node) -> str | None:
     if within := _WITHIN_PEOPLE & {*groups, *route, *node.terms}:
         return f"a participant's runs are averaged, so it cannot go by {some(within)}"
     made = [*model.run.contrasts(), *model.run.dummy_contrasts(model.run.terms)]
-    if "contrast" in node.terms or {one.name for one in made} & set(node.terms) - {INTERCEPT}:
-        return "it combines several contrasts; write that as one t contrast of the Run node"
+    if {"contrast", *(one.name for one in made)} & {*node.terms, *node.inputs} - {INTERCEPT}:
+        return (
+            "it combines several contrasts, or splits one. Combine them in a t contrast of the Run "
+            "node; to compare groups, list their column of participants.tsv in X"
+        )
     if not node.contrasts() and not node.dummy_contrasts([INTERCEPT]):
         return "it has no t contrast"
     return None

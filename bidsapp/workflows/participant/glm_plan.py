@@ -7,7 +7,7 @@ import numpy as np
 from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.events import where_events_lie
 from bidsapp.bids.names import as_label, checksum
-from bidsapp.bids.stats_models.model import INTERCEPT, StatsModel
+from bidsapp.bids.stats_models.model import INTERCEPT, StatsModel, matching
 from bidsapp.config import Config
 from bidsapp.errors import DataError, MissingInputError, UsageError
 from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
@@ -155,15 +155,26 @@ def _advice(run: RunPlan, config: Config) -> str:
 
 
 def _of_model(model: StatsModel, plan: Plan) -> tuple[list[Contrast], list[Contrast]]:
-    """Return the contrasts to estimate, and those of them that the model spells out."""
+    """Return the contrasts to estimate, and those of them that must be estimable."""
     nuisance = {INTERCEPT}.union(*(run.events.nuisance for run in plan.runs if run.events))
-    named, dummies = model.run.contrasts(), model.run.dummy_contrasts(_conditions(plan))
+    conditions = _conditions(plan)
+    named, dummies = model.run.contrasts(), model.run.dummy_contrasts(conditions)
     plan.notes.extend(model.remarks())
+    asked = model.lacking_inputs(set().union(*(run.unused for run in plan.runs)))
+    regressors = {INTERCEPT}.union(*(run.task_regressors for run in plan.runs))
+    empty = [term for term in model.run.terms if not matching(term, regressors)]
+    if lacking := {*asked, *empty}:
+        plan.notes.append(
+            f"{model.path.name} names {some(lacking)}, which these runs lack, or have only as 0 "
+            "or n/a. The model was fitted with the rest."
+        )
     if skipped := [one.name for one in dummies + named if one.weights.keys() & nuisance]:
         plan.notes.append(
             f"No map was made of {some(skipped)}: the mean and the confounds are only removed."
         )
-    return [one for one in dummies + named if one.name not in skipped], named
+    # As with --contrast, it is no fault to lack a condition that another participant has.
+    required = [one for one in named if one.weights.keys() <= conditions]
+    return [one for one in dummies + named if one.name not in skipped], required
 
 
 def plan_glms(
@@ -204,7 +215,7 @@ def plan_glms(
             plan.notes.append(f"No GLM was run on {len(conditions)} conditions: name a --contrast.")
         elif not config.glm.contrasts:
             contrasts = [against_baseline(condition) for condition in conditions]
-        if not config.glm.skip and "rest" not in (plan.task.task or "").lower():
+        if not config.glm.skip and not (plan.task.task or "").lower().startswith("rest"):
             lacking = [run for run in plan.runs if not run.events_path]
             what = "so no task GLM was run" if len(lacking) == len(plan.runs) else "for some runs"
             plan.notes.extend(

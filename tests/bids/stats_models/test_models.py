@@ -1,7 +1,5 @@
 """Models of the kinds that are published, and faults that users of FitLins have reported."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,25 +12,11 @@ from bidsapp.bids.stats_models.formulas import design_matrix
 from bidsapp.bids.stats_models.model import Node, StatsModel
 from bidsapp.bids.stats_models.regressors import model_events
 from bidsapp.config import GlmConfig
+from bidsapp.errors import DataError
+from tests.bids.stats_models.nodes import BOTH, CONVOLVE, FACTOR, node, saved, step, t_contrast
 from tests.layouts import MOTION
 from tests.octants import OCTANTS, WARD, Study
-
-BOTH, FACTOR = ["trial_type.a", "trial_type.b"], {"Name": "Factor", "Input": ["trial_type"]}
-CONVOLVE, DUMMIES = {"Name": "Convolve", "Input": BOTH}, {"DummyContrasts": {"Test": "t"}}
-
-
-def t_contrast(name, **weights):
-    return {"Name": name, "ConditionList": list(weights), "Weights": list(weights.values())}
-
-
-def node(level, x=(1,), steps=(), model=(), **more):
-    content = {"Level": level, "Name": level.lower(), "Model": {"X": list(x), **dict(model)}}
-    return content | {"Transformations": {"Instructions": list(steps)}} | (more or DUMMIES)
-
-
-def saved(folder, *nodes, **more):
-    (folder / "model.json").write_text(json.dumps({"Nodes": nodes} | more))
-    return folder / "model.json"
+from tests.support import table_of
 
 
 def regressors(folder, run, table, times):
@@ -101,6 +85,76 @@ def test_transformations(steps, x, expected, tmp_path):
     table |= {"mixed": ["go", 2, None, 2], "level": [1, None, 2, 2]}
     found = regressors(tmp_path, node("Run", [x], steps), table, np.arange(20) * 2.0)
     np.testing.assert_allclose(found[x][::5], expected)
+
+
+@pytest.mark.parametrize(
+    ("steps", "x", "expected"),
+    [
+        ([step("Filter", "rt", By="kind", Query="kind == 'go'")], "rt", [0, 0, 6, 2]),
+        ([step("Split", "rt", By="kind")], "rt.kind[go]", [0, 0, 6, 2]),
+        ([step("Split", "gain", By="side")], "gain.side[left]", [0, 0, 3, 0]),
+        ([step("Product", ["rt", "kind.go"], Output="x")], "x", [0, 0, 6, 2]),
+        ([step("And", ["rt", "kind.go"], Output="x")], "x", [0, 0, 1, 1]),
+        ([step("Sum", ["rt", "gain"], Output="x")], "x", [1, 6, 9, 6]),
+        ([step("Demean", "rt")], "rt", [0, 0, 2, -2]),
+        ([step("Scale", "rt", Rescale=False, ReplaceNa="before")], "rt", [-3, 1, 3, -1]),
+        ([step("Assign", "rt", Target="kind.go", TargetAttr="duration")], "kind.go", [0, 0, 1, 1]),
+        ([step("Lag", "rt", Order=0)], "rt", [0, 4, 4, 6]),
+        ([step("Orthogonalize", "rt", Other="gain")], "rt", [0, 6, 9, 6]),
+        ([step("Factor", "side", Constraint="drop_one")], "side.right", [0, 1, 0, 1]),
+        ([step("Factor", "kin*")], "kind.go", [1, 0, 1, 1]),
+        ([step("Sum", ["kind.*"], Output="x")], "x", [1, 1, 1, 1]),
+        ([step("Product", ["rt", "gain"], Output="x", Dense=True)], "x", [0, 8, 18, 8]),
+    ],
+)
+def test_a_missing_value_moves_no_other_to_the_wrong_event(steps, x, expected, tmp_path):
+    table = {"onset": [0, 10, 20, 30], "duration": 10, "kind": ["go", "stop", "go", "go"]}
+    table |= {"rt": [None, 4, 6, 2], "gain": [1, 2, 3, 4], "side": [None, "right", "left", "right"]}
+    found = regressors(tmp_path, node("Run", [x], steps), table, np.arange(20) * 2.0)
+    np.testing.assert_allclose(found[x][::5], expected, atol=1e-9)
+
+
+def test_filters_that_would_pair_the_wrong_events_are_refused(tmp_path):
+    table, times = {"onset": [0, 10, 20], "duration": 10, "rt": [1, 2, 3]}, np.arange(15) * 2.0
+    table["gain"] = [6, 5, 4]
+    steps = [
+        step("Filter", "rt", Query="rt > 1"),
+        step("Filter", "rt", By="gain", Query="gain > 4"),
+    ]
+    with pytest.raises(DataError, match="join conditions in one Query"):
+        regressors(tmp_path, node("Run", ["rt"], steps), table, times)
+    steps = [step("Filter", "rt", By="gain", Query="rt > 1 and gain > 4")]
+    found = regressors(tmp_path, node("Run", ["rt"], steps), table, times)
+    np.testing.assert_allclose(found["rt"][::5], [0, 2, 0])
+
+
+def test_events_out_of_order_can_be_made_dense(tmp_path):
+    table = {"onset": [20, 0], "duration": 10, "rt": [2, 3], "gain": [5, 7]}
+    run = node("Run", ["x"], [step("Product", ["rt", "gain"], Output="x", Dense=True)])
+    found = regressors(tmp_path, run, table, 1 + np.arange(20) * 2.0)
+    np.testing.assert_allclose(found["x"][1::5], [21, 0, 10, 0], atol=1e-9)
+
+
+def test_an_empty_variable_is_an_error_only_if_a_contrast_needs_it(tmp_path, run):
+    study = Study(tmp_path, n_volumes=60).add()
+    table = table_of(path := study.file("*events.tsv")).assign(distance=np.nan, turn=1)
+    table.to_csv(path, sep="\t", index=False, na_rep="n/a")
+    command = tmp_path / "prep", study.out, "participant", *WARD, "--dry-run", "--model"
+
+    def model(turn):
+        first = step("And", ["trial_type==a", f"turn=={turn}"], Output="first")
+        steps = [first, step("Demean", "distance"), step("Convolve", ["first", "distance"])]
+        x = ["first", "distance", "trail_type.*"]
+        return saved(tmp_path, node("Run", x, steps, Contrasts=[t_contrast("one", first=1)]))
+
+    assert "No event has 'turn==a'. Correct" in run(*command, model("a"), code=65)
+    assert "names distance, trail_type.*, which these runs lack" in run(*command, model(1))
+
+
+def test_a_filter_on_runs_is_not_ignored_in_silence(tmp_path):
+    edge = {"Source": "run", "Destination": "subject", "Filter": {"run": [1]}}
+    model = StatsModel.read(saved(tmp_path, node("Run", BOTH), node("Subject"), Edges=[edge]))
+    assert "all runs were averaged" in " ".join(model.remarks())
 
 
 @pytest.mark.parametrize(
