@@ -184,6 +184,7 @@ def test_a_fault_of_ours_can_be_reported_even_before_there_is_a_log(trial, monke
         ("derivatives/fmriprep-23.2/fmriprep", "."),
         ("derivatives/fmriprep/23.1.3/output", "derivatives"),
         ("jobs/job7/fmriprep", "jobs"),
+        ("jobs/sub-01/derivatives/fmriprep", "jobs"),
         ("prep", "prep/sub-01/func"),
     ],
 )

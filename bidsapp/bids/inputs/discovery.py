@@ -188,6 +188,8 @@ def _run_files(bold: tuple[BidsFile, ...], files: list[BidsFile]) -> RunFiles:
         file
         for file in files
         if file.extension.endswith(".json") and file.suffix == "bold"
+        # A job's folder may also hold a copy of the raw data.
+        and first.path.is_relative_to(file.path.parent)
     ]  # fmt: skip
     own = [f for f in applicable(first, sidecars) if f.get("desc") in (None, first.get("desc"))]
     others = [
@@ -254,6 +256,20 @@ def _one_reconstruction(runs: dict[tuple, list[BidsFile]], notes: list[str]) -> 
                 f"{runs[first][0].path.name}. Choose one with --bids-filter-file."
             )
     return sorted(kept.values(), key=_chronological)
+
+
+def _without_concatenations(runs: list[RunFiles], notes: list[str]) -> tuple[RunFiles, ...]:
+    """XCP-D names a file that joins runs as it names them, less their `run` or `dir`."""
+    names, kept = [set(run.bold[0].acquisition) for run in runs], []
+    for run, name in zip(runs, names, strict=True):
+        lacking = ({key for key, _ in other - name} for other in names if name < other)
+        if (run.motion or run.outliers) and any(keys <= {"run", "dir"} for keys in lacking):
+            notes.append(
+                f"{run.bold[0].path.name} was left out: it is the concatenation of other runs."
+            )
+        else:
+            kept.append(run)
+    return tuple(kept)
 
 
 def _is_abcd(file: BidsFile) -> bool:
@@ -326,7 +342,8 @@ def find_tasks(
             if run not in runs
         ]
         ordered = _one_reconstruction(runs, notes)
-        paired = tuple(_run_files(_one_version(runs[run]), files) for run in ordered)
+        every = [_run_files(_one_version(runs[run]), files) for run in ordered]
+        paired = _without_concatenations(every, notes)
         images = (
             _anatomical(files, chosen, kind, paired[0].bold[0].get("ses"))
             for kind in (("preproc", None, "T1w"), (None, "GM", "probseg"))

@@ -9,6 +9,8 @@ from bidsapp.errors import DataError
 _FEWEST = 4
 # A response lasts about this long, so earlier events leave nothing in a run.
 _RESPONSE_SECONDS = 30
+# A block, a trial in it and the response to that.
+_MOST_AT_ONCE = 3
 
 
 def _impossible(onsets: np.ndarray, durations: np.ndarray, seconds: float) -> str | None:
@@ -50,6 +52,14 @@ def timed_rows(table: Table, run_seconds: float) -> tuple[Table, np.ndarray, np.
     return table.of_rows(rows.tolist()), onsets[rows], durations[rows]
 
 
+def _at_once(onsets: np.ndarray, durations: np.ndarray) -> float:
+    """Return how many events typically go on in the middle of one. Rows of one span count once."""
+    starts, lengths = np.unique([onsets, durations], axis=1)
+    middles = starts + lengths / 2
+    begun, over = (np.searchsorted(np.sort(one), middles) for one in (starts, starts + lengths))
+    return float(np.median(begun - over))
+
+
 def timing_doubts(
     table: Table, onsets: np.ndarray, durations: np.ndarray, seconds: float
 ) -> list[str]:
@@ -62,6 +72,11 @@ def timing_doubts(
         doubts.append(f"{n_late} events in {name} start after the end of their run. {units}")
     elif len(table) >= _FEWEST and (last := np.max(onsets + durations)) < 0.7 * seconds - 20:
         doubts.append(f"The events in {name} end at {last:g} s of a run of {seconds:g} s. {units}")
+    if len(table) and (n_at_once := _at_once(onsets, durations)) > _MOST_AT_ONCE:
+        doubts.append(
+            f"In {name}, {n_at_once:.0f} events typically go on at once. Check that durations are "
+            "in seconds, and that the onset and duration columns are not swapped."
+        )
     if n_early := np.count_nonzero(onsets + durations < -_RESPONSE_SECONDS):
         doubts.append(f"{n_early} events in {name} end long before the first volume of their run.")
     return doubts

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,13 @@ import numpy as np
 
 from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.event_times import timed_rows, timing_doubts
-from bidsapp.bids.inputs.raw import files_above, nearby_datasets
+from bidsapp.bids.inputs.raw import (
+    files_above,
+    nearby_datasets,
+    own_dataset,
+    place_in,
+    raw_candidates,
+)
 from bidsapp.bids.names import ACQUISITION, BidsFile, applicable, nearest, without_echo
 from bidsapp.bids.text import (
     Table,
@@ -60,22 +67,41 @@ def find_events(bold: BidsFile, root: Path, raw: Path | None) -> Path | None:
     return None
 
 
+def passed_over(bold: BidsFile, root: Path, used: Path) -> list[str]:
+    """Note other events among the derivatives, where people keep corrected copies."""
+    with suppress(BayesparcError):
+        if (own := find_events(bold, root, None)) and read_text(own) != read_text(used):
+            return [f"{used} was used, not {own}, which differs. For that, give --raw-dir {root}."]
+    return []
+
+
+def _may_be_events_of(bold: BidsFile, path: Path) -> bool:
+    """Accept a table of the same task, unless it is named for another run."""
+    file = BidsFile.parse(path)
+    labels = [(file.get(key), bold.get(key)) for key in ("sub", "ses", "run")] if file else []
+    return (
+        (bold.get("task") or "").lower() in path.name.lower()
+        and bool(re.search(r"(?i)event.*\.(tsv|csv|txt)$", path.name))
+        and all(a.lstrip("0") == b.lstrip("0") for a, b in labels if a and b)
+    )
+
+
 def where_events_lie(bold: BidsFile, root: Path, raw: Path | None) -> str:
     """Advise on a run that has no events: they may be misnamed, or in a folder nearby."""
-    for dataset in nearby_datasets(root, raw):
+    for dataset in (*raw_candidates(own_dataset(bold), None), *nearby_datasets(root, raw)):
         with suppress(BayesparcError, OSError):
             if dataset != raw and (path := find_events(bold, root, dataset)):
                 return f"{path} fits it: give --raw-dir {dataset}."
     name = "_".join(f"{k}-{v}" for k, v in bold.entities.items() if k in ACQUISITION)
-    inside, task = bold.path.parent.relative_to(root), (bold.get("task") or "").lower()
     for dataset in filter(None, (raw, root)):
+        inside = place_in(dataset, bold, root)
         paths = sorted([*dataset.glob("*.*"), *(dataset / inside.parts[0]).rglob("*.*")])
-        for path in paths:
-            if task in path.name.lower() and re.search(r"(?i)event.*\.(tsv|csv|txt)$", path.name):
-                return (
-                    f"{path} is not named for it. If it has this run's events, save it as "
-                    f"{dataset / inside / name}_events.tsv."
-                )
+        tables = {path.name: path for path in paths if _may_be_events_of(bold, path)}
+        for closest in get_close_matches(name, tables, 1, 0):
+            return (
+                f"{tables[closest]} is not named for it. If it has this run's events, save it as "
+                f"{dataset / inside / name}_events.tsv."
+            )
     return f"{f'{raw} has none. ' * bool(raw)}Give the raw BIDS dataset with --raw-dir."
 
 
@@ -109,6 +135,11 @@ def _modulated(
     condition, _, column = ("", "", modulator) if modulator in table else modulator.rpartition(":")
     rows = np.flatnonzero([condition in ("", name) for name in conditions])
     values = table.of_rows(rows.tolist()).numbers(column, flags=True)
+    if condition and not len(rows):
+        notes.append(
+            f"--modulator {modulator} adds nothing for {table.path.name}, which has no condition "
+            f"{condition!r}, only {some(conditions)}."
+        )
     if n_missing := np.count_nonzero(np.isnan(values)):
         notes.append(
             f"{n_missing} events in {table.path.name} have no {column}, so {modulator} skips them."
@@ -155,15 +186,17 @@ def read_events(path: Path, run_seconds: float, settings: GlmConfig) -> EventsFi
     if untimed:
         notes.append(
             f"{untimed.total()} events in {path.name} ({some(untimed)}) have no onset or "
-            "duration, and were left out."
+            "duration, and were left out. A brief event may have a duration of 0."
         )
     if len(set(conditions)) > MOST_CONDITIONS:
         raise DataError(f"{path} has over {MOST_CONDITIONS} trial types: group them.")
     amplitudes = np.ones(len(table))
     if "modulation" in table and not any(one.endswith("modulation") for one in settings.modulators):
-        amplitudes = np.nan_to_num(table.numbers("modulation"), nan=1.0)
+        given = table.numbers("modulation")
+        amplitudes = np.nan_to_num(given, nan=1.0)
         notes.append(
             f"Events in {path.name} were scaled by its modulation column, as nilearn does."
+            + " Those without a value count as 1." * bool(np.isnan(given).any())
         )
     notes += timing_doubts(table, onsets, durations, run_seconds)
     notes += _doubts(table, conditions, settings)

@@ -40,13 +40,19 @@ def find_raw_dataset(root: Path, given: Path | None) -> Path | None:
     return next((one for one in raw_candidates(root, given) if given or _holds_data(one)), None)
 
 
+def own_dataset(bold: BidsFile) -> Path:
+    """Return the folder that fMRIPrep wrote. Array jobs nest it: sub-01/fmriprep/sub-01/func."""
+    return next(folder.parent for folder in bold.path.parents if folder.name.startswith("sub-"))
+
+
+def place_in(dataset: Path, bold: BidsFile, root: Path) -> Path:
+    """Return a run's folder, relative to `dataset`: the derivatives' `root`, or a raw dataset."""
+    return bold.path.parent.relative_to(root if dataset == root else own_dataset(bold))
+
+
 def files_above(bold: BidsFile, root: Path, dataset: Path) -> list[BidsFile]:
     """List the files of `dataset` at every level from a run's folder up."""
-    inside = bold.path.parent.relative_to(root)
-    if dataset != root:
-        # Array jobs leave each participant's output in a folder of its own: sub-01/fmriprep/sub-01.
-        start = max(n for n, part in enumerate(inside.parts) if part.startswith("sub-"))
-        inside = Path(*inside.parts[start:])
+    inside = place_in(dataset, bold, root)
     return [file for level in (inside, *inside.parents) for file in files_in(dataset / level)]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,15 +24,25 @@ def _outliers(path: Path) -> np.ndarray:
     return flags == 1
 
 
-def stated_band(sidecars: Sequence[Path]) -> Band | None:
-    """Return the frequencies that XCP-D's filter kept, if a sidecar gives them."""
+def _cutoff(filters: Any, side: str) -> float | None:
+    """A filter with one edge has the side in its own name, and a band in those of its cutoffs."""
+    given = [field(field(filters, f"{side} filter"), "cutoff (Hz)")]
+    if isinstance(filters, dict):
+        given += [field(entry, f"{side} cutoff (Hz)") for entry in filters.values()]
+    return next(filter(None, (parse_number(str(one)) for one in given)), None)
+
+
+def stated_band(sidecars: Sequence[Path], notes: list[str]) -> Band | None:
+    """Return the frequencies that XCP-D's filter kept, if the first sidecar gives them."""
     filters = field(read_json(sidecars[0]), "SoftwareFilters") if sidecars else None
-    for entry in filters.values() if isinstance(filters, dict) else ():
-        cutoffs = (field(entry, f"{side}-pass cutoff (Hz)") for side in ("High", "Low"))
-        low, high = (parse_number(str(cutoff)) for cutoff in cutoffs)
-        if low or high:
-            return Band(low or 0, high)
-    return None
+    low, high = _cutoff(filters, "High-pass"), _cutoff(filters, "Low-pass")
+    if low and high and low > high:
+        low, high = high, low
+        notes.append(
+            f"{sidecars[0].name} has its filter's cutoffs the wrong way round. XCP-D was taken to "
+            f"have kept {low:g} to {high:g} Hz."
+        )
+    return Band(low or 0, high) if low or high else None
 
 
 def read_denoised(

@@ -8,8 +8,8 @@ import numpy as np
 
 from bidsapp.bids.inputs.confounds import GLOBAL, Confounds, read_confounds
 from bidsapp.bids.inputs.discovery import RunFiles
-from bidsapp.bids.inputs.events import find_events, only_for_the_glm, read_events
-from bidsapp.bids.inputs.raw import raw_files
+from bidsapp.bids.inputs.events import find_events, only_for_the_glm, passed_over, read_events
+from bidsapp.bids.inputs.raw import own_dataset, raw_files
 from bidsapp.bids.inputs.timing import infer_start_time, read_timing, states_timing
 from bidsapp.bids.inputs.xcpd import read_denoised, stated_band
 from bidsapp.bids.names import ACQUISITION
@@ -148,7 +148,7 @@ def _start_time(run: RunPlan, config: Config, stated: float | None, notes: list[
     if stated is None:
         raw = raw_files(run.files.bold[0], config.input_dir, config.raw_dir, ".json")
         sidecars = [path for path in (*run.files.sidecars, *raw) if path.is_file()]
-        stated, note = infer_start_time(config.input_dir, sidecars, run.t_r)
+        stated, note = infer_start_time(own_dataset(run.files.bold[0]), sidecars, run.t_r)
         notes += [note] if note else []
     return stated + (run.t_r * _dummy_scans_of_xcpd(run, config, notes) if run.later_sources else 0)
 
@@ -186,7 +186,7 @@ def _with_events(
     else:
         found = read_events(path, seconds, config.glm)
     events, remarks, untimed, unused = found
-    notes += remarks
+    notes += [*passed_over(run.files.bold[0], config.input_dir, path), *remarks]
     return replace(
         run, start_time=start, events_path=path, events=events, untimed=untimed, unused=unused
     )
@@ -213,7 +213,7 @@ def plan_run(
         read_mask(open_grid([files.mask]), grid)[0] if files.mask else np.ones(grid.n_sites, bool)
     )
     confounds, start = _confounds(files, grid, mask, config, notes), stated or 0.0
-    earlier = stated_band(files.sidecars[:1]) if files.motion or files.outliers else None
+    earlier = stated_band(files.sidecars, notes) if files.motion or files.outliers else None
     run = RunPlan(files, grid, t_r, start, start, confounds, band, np.packbits(mask), earlier)
     with only_for_the_glm():
         return run if config.glm.skip else _with_events(run, config, model, stated, notes)

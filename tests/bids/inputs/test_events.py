@@ -35,7 +35,8 @@ def test_every_public_table_is_read():
     paths = sorted(DATA.glob("events/**/*_events.tsv"))
     assert len(paths) > 19
     for path in paths:
-        events = read_events(path, 1000, GlmConfig()).events
+        events, notes, *_ = read_events(path, 1000, GlmConfig())
+        assert "at once" not in " ".join(notes), path
         assert np.isfinite([events.onsets, events.durations]).all(), path
     faces, gambles = (
         next(path for path in paths if name in path.parts) for name in ("ds000117", "ds005")
@@ -75,6 +76,18 @@ def test_modulators_are_centred_and_modulation_scales(read):
         -1,
         2,
     ]
+
+
+def test_ordinary_mistakes_get_a_word(read):
+    onsets = range(5, 95, 6)
+    for rows in ([f"{t} 50 a" for t in onsets], [f"2 {t} a" for t in onsets]):
+        assert "go on at once" in " ".join(read("onset duration trial_type", *rows).notes)
+    nested = [f"{t} {length} a" for t in onsets for length in (1, 2, 5)]
+    assert not read("onset duration trial_type", *nested).notes
+    rows = "onset duration trial_type rt modulation", "1 2 go 1 n/a", "5 2 go 2 3"
+    notes = " ".join(read(*rows, modulators=("og:rt",)).notes)
+    assert "no condition 'og', only go" in notes
+    assert "without a value count as 1" in notes
 
 
 @pytest.mark.parametrize(
