@@ -144,8 +144,14 @@ class AnnotationGrid(GiftiGrid):
         return np.maximum(labels[sites, None], 0).astype(np.float32)
 
 
-def read_annotation(path: Path) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def read_annotation(path: Path) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
     """Return each vertex's label, and each label's RGB (0 to 255) and name."""
     with reading(path):
         labels, table, names = nib.freesurfer.read_annot(path)
-    return labels, table[:, :3], [name.decode(errors="replace") for name in names]
+    rows = list(range(len(table)))
+    if len(names) < len(table):
+        # Where the numbers have gaps, nibabel leaves black rows but lists no names for them.
+        rows = np.flatnonzero(table.any(axis=1)).tolist()
+        rows = rows if len(rows) == len(names) else sorted({0, *rows})
+    named = zip(rows, names, strict=True) if len(rows) == len(names) else ()
+    return labels, table[:, :3], {row: name.decode(errors="replace") for row, name in named}

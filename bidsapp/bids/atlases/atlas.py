@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bidsapp.bids.atlases.label_images import NEGLIGIBLE, LabelImage
-from bidsapp.bids.atlases.label_tables import Label
+from bidsapp.bids.atlases.labels import Label
 from bidsapp.bids.atlases.standard import network_in
 from bidsapp.bids.inputs.discovery import files_in
 from bidsapp.bids.names import BidsFile
@@ -38,7 +38,7 @@ class Atlas:
     probability_files
         Maps with one volume for each parcel, in that order, or none.
     sources, later_sources
-        The files that it was read from, and those of them that release 0.1.0 did not read.
+        The files that bear on it, and those of them that release 0.1.0 did not read.
     """
 
     rows: np.ndarray
@@ -152,8 +152,8 @@ def place_atlas(image: LabelImage, grid: Grid, sites: np.ndarray, notes: list[st
             "parcels' labels, not one of intensities."
         )
 
-    entries = [legend.get(index, Label(f"parcel{index:03d}")) for index in indices.tolist()]
-    if n_unnamed := len(set(indices.tolist()) - legend.keys()):
+    entries = [legend.get(index, Label("")) for index in indices.tolist()]
+    if n_unnamed := sum(not entry.name for entry in entries):
         notes.append(
             f"{n_unnamed} labels of {path.name} have no name in it or in a table beside it, and "
             "are named by number."
@@ -161,21 +161,19 @@ def place_atlas(image: LabelImage, grid: Grid, sites: np.ndarray, notes: list[st
     counts = Counter(entry.name for entry in entries)
     names = [
         tidy(entry.name) + f"_{index}" * (counts[entry.name] > 1)
+        if entry.name
+        else f"parcel{index:03d}"
         for entry, index in zip(entries, indices, strict=True)
     ]
-    if tables := [
-        one.name for one in image.tables if one.parent != path.parent or one.stem == "labels"
-    ]:
-        notes.append(f"The names of {path.name} were read from {tables[0]}.")
     rgb = [entry.colour for entry in entries]
     covariance, matrix_files = _covariance(path, names)
     maps = paths if source.n_volumes > 1 else _probabilities_beside(path, len(indices))
-    sources = list(dict.fromkeys([*paths, *image.tables, *matrix_files, *maps]))
-    known = {
-        *paths,
-        *matrix_files,
-        *(one.with_name(one.name.partition(".")[0] + ".tsv") for one in paths),
-    }
+    # Release 0.1.0 read only these tables, and 0.2.0 may have chosen one that is now passed over.
+    # Their results count as finished only while all that they read is still a source.
+    plain = [one.with_name(one.name.partition(".")[0] + ".tsv") for one in paths]
+    earlier = [*image.candidates, *filter(Path.is_file, plain)]
+    sources = list(dict.fromkeys([*paths, *image.tables, *matrix_files, *maps, *earlier]))
+    known = {*paths, *matrix_files, *(one for one in plain if one in image.tables)}
     return Atlas(
         rows=np.where(values > 0, np.searchsorted(indices, values), -1).astype(np.int32),
         sizes=_whole_sizes(labels, source, values, grid, indices),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.atlases.label_tables import Legend, is_background
+from bidsapp.bids.atlases.labels import Legend, is_background
 from bidsapp.bids.atlases.legends import find_legend
 from bidsapp.errors import DataError
 from bidsapp.images.files import open_grid, read_map
@@ -25,12 +25,16 @@ _HIGHEST_LABEL = 2**24
 
 @dataclass(frozen=True)
 class LabelImage:
-    """`labels` has one for each site of `source`, and 0 for none. `tables` gave the `legend`."""
+    """`labels` has one for each site of `source`, and 0 for none.
+
+    `tables` gave the `legend`. `candidates` are those that the file's name speaks for.
+    """
 
     source: Grid
     labels: np.ndarray
     legend: Legend
     tables: tuple[Path, ...] = ()
+    candidates: tuple[Path, ...] = ()
 
     @property
     def indices(self) -> np.ndarray:
@@ -104,11 +108,15 @@ def _likeliest_labels(source: Grid) -> np.ndarray:
     return labels * (highest >= NEGLIGIBLE * highest.max())
 
 
+def _by_file(labels: np.ndarray, source: Grid) -> list[np.ndarray]:
+    return np.split(labels, [len(source.structures[0])]) if len(source.paths) == 2 else [labels]
+
+
 def _joined(
     labels: np.ndarray, source: Grid, legends: list[Legend], has_table: bool, notes: list[str]
 ) -> Legend:
     """Return one legend. Where hemispheres number alike, the right's `labels` shift in place."""
-    parts = np.split(labels, [len(source.structures[0])]) if len(legends) == 2 else [labels]
+    parts = _by_file(labels, source)
     for part, legend in zip(parts, legends, strict=True):
         part[
             np.isin(part, [index for index, label in legend.items() if is_background(label.name)])
@@ -135,22 +143,28 @@ def read_label_image(path: Path, notes: list[str]) -> LabelImage:
     """Read labels, or take the likeliest of several maps; add to `notes` what was assumed."""
     paths = with_other_hemisphere(path)
     source = open_grid(paths)
-    legends, found = zip(*map(find_legend, paths), strict=True)
-    tables = tuple(filter(None, found))
-    if source.n_volumes > 1:
+    are_maps = source.n_volumes > 1
+    labels = _likeliest_labels(source) if are_maps else _whole_labels(source)
+    in_use = [
+        np.arange(1, source.n_volumes + 1) if are_maps else np.unique(part[part > 0])
+        for part in _by_file(labels, source)
+    ]
+    found = [
+        find_legend(one, used, are_maps, notes) for one, used in zip(paths, in_use, strict=True)
+    ]
+    legends = [one.legend for one in found]
+    tables = tuple(one.table for one in found if one.table)
+    candidates = tuple(table for one in found for table in one.candidates)
+    if are_maps:
         notes.append(
             f"Each of the {source.n_volumes} maps of {path.name} was read as one parcel's "
             "probability."
         )
-        legend = legends[0] | legends[-1]
-        if 0 in legend and source.n_volumes not in legend:
-            legend = {index + 1: label for index, label in legend.items()}
-        return LabelImage(source, _likeliest_labels(source), legend, tables)
-    labels = _whole_labels(source)
+        return LabelImage(source, labels, legends[0] | legends[-1], tables, candidates)
     legend = _joined(
         labels, source, _counted_from_one(labels, legends, path, notes), any(tables), notes
     )
-    image = LabelImage(source, labels, legend, tables)
+    image = LabelImage(source, labels, legend, tables, candidates)
     if labels.max() <= _HIGHEST_LABEL:
         return image
     notes.append(f"The labels of {path.name} are too high to store, and were numbered from 1.")

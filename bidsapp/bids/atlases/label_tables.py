@@ -2,202 +2,168 @@
 
 import json
 import re
-import shlex
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
-from bidsapp.bids.text import (
-    UNDECODED,
-    Table,
-    column_key,
-    parse_number,
-    read_table,
-    read_text,
-    tidy,
-)
+from bidsapp.bids.atlases.label_lines import from_lines
+from bidsapp.bids.atlases.labels import Label, Legend, Unnumbered
+from bidsapp.bids.text import UNDECODED, Table, parse_number, read_table, read_text, tidy
 from bidsapp.errors import DataError
 
-_INDEX_COLUMNS = (
-    "index", "id", "roi_label", "label_id", "roi_id", "value", "number", "label", "roi",
-    "component", "left_label_value",
+# Patterns of headings, the likeliest first. Case, spaces and punctuation do not count.
+_INDEX = (
+    "keyvalue", "index", "id", "roilabel", "labelid", "roiid", "value", "number", "label", "roi",
+    "component", "leftlabelvalue",
+    "(label|roi|region|parcel|node|area|structure)?(id|idx|index|no|nr|num|number|value|key)",
+    "region|parcel|node",
 )  # fmt: skip
-_NAME_COLUMNS = (
-    "name", "roi_name", "label_name", "region_name", "full_name", "difumo_names", "structure",
-    "label", "region", "abbreviation",
+_NAME = (
+    "name", "roiname", "labelname", "regionname", "fullname", "difumonames", "label", "structure",
+    "region", "abbreviation", "noml", "(parcel|node|area|structure|long|short)?(names?|labels?)",
+    "roi|parcel|description",
 )  # fmt: skip
-_NETWORK_COLUMNS = ("network", "network_label", "net_name", "yeo_networks17")
-_BACKGROUND = re.compile(
-    r"\?\?\?|(ctx.[lr]h.)?unknown|unlabell?ed|none|background.*|clear label|.*medial.?wall",
-    re.IGNORECASE,
-)
+_NETWORK = ("network", "networklabel", "netname", "networkname", "yeonetworks17", "community")
+_NO_NETWORK = ("none", "no network found")
 
 
-class Label(NamedTuple):
-    """`colour` is RGB from 0 to 1."""
-
-    name: str
-    colour: tuple[float, ...] | None = None
-    network: str | None = None
+def _plain(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
 
 
-Legend = dict[int, Label]
+def _is_heading(cell: str) -> bool:
+    return any(re.fullmatch(pattern, _plain(cell)) for pattern in (*_INDEX, *_NAME))
+
+
+def _headed(table: Table, *patterns: str) -> list[str]:
+    """Return the headings that match, in the order of the patterns."""
+    headings = [heading.lower() for heading, _ in table.written]
+    return [one for pattern in patterns for one in headings if re.fullmatch(pattern, _plain(one))]
 
 
 def _colours(table: Table) -> list[tuple[float, ...] | None]:
-    for names in (("red", "green", "blue"), ("r", "g", "b")):
-        if all(name in table for name in names):
-            rgb = np.column_stack([table.numbers(name) for name in names])
-            rgb /= 255 if np.any(rgb > 1) else 1
-            return [tuple(row) if np.isfinite(row).all() else None for row in rgb]
-    return [
-        tuple(byte / 255 for byte in bytes.fromhex(code[1:7]))
-        if code and re.fullmatch("#([0-9a-fA-F]{2}){3,4}", code)
-        else None
-        for code in (table.words("color") if "color" in table else [None] * len(table))
-    ]
+    channels = _headed(table, "(colou?r)?r(ed)?", "(colou?r)?g(reen)?", "(colou?r)?b(lue)?")
+    whole = _headed(table, "(roi)?colou?r|rgba?")
+    if len(channels) == 3 and not whole:
+        codes = list(map(" ".join, zip(*map(table.cells, channels), strict=True)))
+    else:
+        codes = table.cells(whole[0]) if whole else [""] * len(table)
+    rgb = np.full((len(table), 3), np.nan)
+    for row, code in enumerate(codes):
+        values = [parse_number(word) for word in code.split()[:3]]
+        if re.fullmatch("#([0-9a-fA-F]{2}){3,4}", code):
+            rgb[row] = [byte / 255 for byte in bytes.fromhex(code[1:7])]
+        elif len(values) == 3 and None not in values:
+            rgb[row] = values
+    rgb /= 255 if np.any(rgb > 1) else 1
+    return [tuple(row) if np.isfinite(row).all() else None for row in rgb]
 
 
-def _from_columns(table: Table, hemi: str | None) -> Legend:
+def _of_hemisphere(table: Table, hemi: str) -> Table:
+    for column in _headed(table, "hemi?|hemisphere")[:1]:
+        sides = [cell[:1].upper() for cell in table.cells(column)]
+        other = "R" if hemi == "L" else "L"
+        return table.of_rows([row for row, side in enumerate(sides) if side != other])
+    return table
+
+
+def _from_columns(table: Table) -> Legend:
     def is_numeric(name: str) -> bool:
         return all(parse_number(cell) is not None for cell in table.cells(name))
 
-    if hemi and "hemi" in table:
-        table = table.of_rows([n for n, side in enumerate(table.words("hemi")) if side == hemi])
-    present = [name for name in _INDEX_COLUMNS if name in table]
-    index = next((name for name in present if name == "index" or is_numeric(name)), "index")
-    column = next((name for name in _NAME_COLUMNS if name in table and name != index), "name")
-    network = next((name for name in _NETWORK_COLUMNS if name in table), None)
-    networks = table.words(network) if network else [None] * len(table)
+    # AICHA calls a label's number its colour.
+    present = _headed(table, *_INDEX) + (["color"] if "nom_l" in table else [])
+    index = next((name for name in present if name == "index" or is_numeric(name)), None)
+    columns = sorted((name for name in _headed(table, *_NAME) if name != index), key=is_numeric)
+    network = _headed(table, *_NETWORK)
+    blank = [None] * len(table)
+    # Gordon's and Shen's parcels have networks, but no names.
+    names = blank if network and not columns else table.words(next(iter(columns), "name"))
+    networks = table.words(network[0]) if network else blank
+    labels = [
+        Label(name or "", rgb, None if str(group).lower() in _NO_NETWORK else group)
+        for name, rgb, group in zip(names, _colours(table), networks, strict=True)
+    ]
     # MSDL lists its maps in order, by their centres.
-    in_order = not present and {"x", "y", "z"} <= table.columns.keys()
-    indices = np.arange(1, len(table) + 1) if in_order else table.numbers(index)
+    if not present and {"x", "y", "z"} <= table.columns.keys():
+        return Unnumbered.of(labels)
+    # Without a column of numbers, let the error be about the likeliest.
+    index = index or next((name for name in present if name not in columns), "index")
+    indices = table.numbers(index)
     for row, value in enumerate(indices):
         if value % 1 != 0 or np.count_nonzero(indices == value) > 1:
             raise table.fault(row, index, "each parcel needs its own whole number.")
-    labels = list(zip(table.words(column), _colours(table), networks, strict=True))
-    sides = [table.numbers("right_label_value")] if index == "left_label_value" else []
     return {
-        int(k): Label(name, rgb, network)
-        for numbers in (indices, *sides)
-        for k, (name, rgb, network) in zip(numbers, labels, strict=True)
-        if name and np.isfinite(k)
+        int(k): label
+        for numbers in (indices, *map(table.numbers, _headed(table, "rightlabelvalue")))
+        for k, label in zip(numbers, labels, strict=True)
+        if np.isfinite(k)
     }
 
 
-def _is_aal_row(cells: list[str]) -> bool:
-    """AAL lists an abbreviation, the name, and then the number."""
-    return [parse_number(cell) is None for cell in cells] == [True, True, False]
-
-
-def _without_codes(rows: list[list[str]]) -> list[list[str]]:
-    """Drop a last column of numbers that the names do not need to differ, as in MRIcron's files."""
-    if any(len(row) != 3 or parse_number(row[2]) is None for row in rows):
-        return rows
-    return [row[:2] for row in rows] if len({row[1] for row in rows}) == len(rows) else rows
-
-
-def _from_lines(path: Path, lines: list[str]) -> Legend:
-    """Read the headerless tables of FreeSurfer, FSLeyes, Workbench, ITK-SNAP and AAL."""
-    rows = [
-        shlex.split(line) if line.count('"') == 2 else re.split(r"[\s,;]+", line) for line in lines
-    ]
-    numbers = [[parse_number(cell) for cell in row] for row in rows]
-    cells = [[cell.strip('" ') for cell in re.split("[\t,;]+", line)] for line in lines]
-    if len(rows) % 2 == 0 and all(None not in row and len(row) == 5 for row in numbers[1::2]):
-        rows = [[*values, name] for name, values in zip(lines[::2], rows[1::2], strict=True)]
-    elif all(map(_is_aal_row, cells)):
-        rows = [[index, name] for _, name, index in cells]
-    elif all(row[0] is None for row in numbers):
-        ends_in_numbers = all(row[-1] is not None and len(row) > 1 for row in numbers)
-        if ends_in_numbers or any("\t" in line for line in lines):
-            raise DataError(
-                f"{path}: which number is each label's is unclear. Put it first on each line."
-            )
-        first = 0 if is_background(lines[0]) else 1
-        return {k: Label(tidy(name)) for k, name in enumerate(lines, first)}
-    legend = {}
-    for row in _without_codes(rows):
-        values = [parse_number(cell) for cell in row]
-        # Brodmann's areas have numbers for names.
-        words = [n for n, value in enumerate(values) if value is None] or [1] * (len(row) == 2)
-        if values[0] is None or values[0] % 1 or not words:
-            raise DataError(
-                f"{path}: {' '.join(row)[:60]!r} is not a label's number and name. Correct it, or "
-                "put a .tsv with the columns index and name beside the atlas."
-            )
-        # A number at the end of a name belongs to it, unless it can be part of a colour.
-        words += range(words[-1] + 1, len(row) - 4)
-        colour = [
-            value
-            for value in (*values[1 : words[0]], *values[words[-1] + 1 :])
-            if value is not None
-        ]
-        end = len(row) if words[0] > 1 or len(colour) == 1 else words[-1] + 1
-        scale = 1 if path.suffix.lower() == ".lut" and max(colour[:3], default=0) <= 1 else 255
-        rgb = tuple(value / scale for value in colour[:3]) if len(colour) >= 3 else None
-        legend[int(values[0])] = Label(tidy(" ".join(row[words[0] : end])), rgb)
-    return legend
-
-
-def _from_xml(path: Path) -> Legend:
+def _from_xml(path: Path, text: str) -> Legend:
     """FSL counts the labels of a probabilistic atlas from 0, and its summary images from 1."""
     try:
-        text = read_text(path)
         # FSL's own files declare Latin-1.
         if UNDECODED.search(text) and (
             declared := re.match(r"<\?xml[^>]*encoding=.([\w-]+)", text)
         ):
             text = path.read_bytes().decode(declared[1])
-        root = ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", text))
+        # Hammers's labels have no element around them.
+        body = re.sub(r"<\?xml.*?\?>|<!DOCTYPE[^>]*>", "", text)
+        root = ElementTree.fromstring(f"<root>{body}</root>")
         is_fsl = root.find(".//label/index") is None
         first = int(is_fsl and "prob" in (root.findtext(".//type") or "").lower())
         # SPM's descriptions have elements where FSL's have an attribute and text.
-        entries = (
-            (one.findtext("index") or one.attrib["index"], one.findtext("name") or one.text or "")
+        entries = [
+            (one.findtext("index") or one.attrib["index"], one.findtext("name") or one.text)
             for one in root.iter("label")
-        )
-        return {int(index) + first: Label(tidy(name)) for index, name in entries}
+        ]
+        # Julich-Brain's.
+        entries += [
+            (one.attrib["grayvalue"], one.text) for one in root.iterfind(".//*[@grayvalue]")
+        ]
+        return {int(index) + first: Label(tidy(name or "")) for index, name in entries}
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise DataError(
-            f"{path} is not an FSL or SPM atlas description ({error}): move it away."
+            f"{path} is not an FSL, SPM or Julich-Brain atlas description ({error}): move it away."
         ) from error
 
 
-def _from_json(path: Path) -> Legend:
-    """nilearn stores Talairach's names as a list, from label 0."""
+def _from_json(path: Path, text: str) -> Legend:
+    """nilearn lists Talairach's names from label 0, and a probseg's sidecar those of its maps."""
     try:
-        return {k: Label(tidy(name)) for k, name in enumerate([] + json.loads(read_text(path)))}  # noqa: RUF005
+        content = json.loads(text)
+        if isinstance(content, dict):
+            return Unnumbered.of([Label(tidy(name)) for name in content.get("LabelMap", [])])
+        return {k: Label(tidy(name)) for k, name in enumerate([] + content)}  # noqa: RUF005
     except (ValueError, TypeError, AttributeError) as error:
         raise DataError(f"{path} is not a list of names: move it away.") from error
 
 
 def read_label_table(path: Path, hemi: str | None = None) -> Legend:
-    """Read a table of any format; if it has a `hemi` column, only that hemisphere's rows."""
+    """Read a table of any format; given `hemi`, leave out the rows of the other hemisphere."""
+    text = read_text(path)
     if path.suffix.lower() == ".json":
-        return _from_json(path)
-    if path.suffix.lower() == ".xml":
-        return _from_xml(path)
-    lines = [line.strip() for line in read_text(path).split("\n")]
-    lines = [line for line in lines if line.strip("\t,;") and not line.startswith("#")]
-    headings = (
-        {column_key(cell.strip('" ')) for cell in re.split("[\t,;|]", lines[0])} if lines else set()
-    )
+        return _from_json(path, text)
+    if path.suffix.lower() == ".xml" or re.match(r"\s*<(\?xml|\w+>\s*<)", text):
+        return _from_xml(path, text)
+    lines = [re.sub(r"\s#\s.*", "", line).strip() for line in text.split("\n")]
+    lines = [line for line in lines if line.strip('\t,;" ') and not line.startswith("#")]
+    first = re.split("[\t,;|]", lines[0].rstrip(",;")) if lines else []
     if (
         not lines
         or lines[0].startswith("sep=")
-        or (len(headings) > 1 and headings & {*_INDEX_COLUMNS, *_NAME_COLUMNS})
+        or (len(first) > 1 and any(map(_is_heading, first)) and not first[0].isdecimal())
     ):
-        return _from_columns(read_table(path), hemi)
-    legend = _from_lines(path, lines)
+        table = read_table(path)
+        return _from_columns(_of_hemisphere(table, hemi) if hemi else table)
+    # A header over one column, or over columns that spaces set apart.
+    has_header = len(lines) > 1 and all(map(_is_heading, lines[0].split()[:2]))
+    legend = from_lines(path, lines[has_header:])
     if any(UNDECODED.search(label.name) for label in legend.values()):
         raise DataError(
             f"{path} is in a legacy code page, and does not say which. Save it as UTF-8."
         )
     return legend
-
-
-def is_background(name: str) -> bool:
-    return bool(_BACKGROUND.fullmatch(name))

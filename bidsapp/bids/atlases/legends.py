@@ -1,31 +1,37 @@
 """Finding the names of an atlas's labels: within its file, or in a table that came with it."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
 
 import nibabel as nib
+import numpy as np
+from nibabel.openers import ImageOpener
 
-from bidsapp.bids.atlases.label_tables import Label, Legend, read_label_table
-from bidsapp.bids.inputs.discovery import files_in
-from bidsapp.bids.names import BidsFile, applicable
+from bidsapp.bids.atlases.label_tables import read_label_table
+from bidsapp.bids.atlases.labels import Label, Legend, Unnumbered, is_background
+from bidsapp.bids.atlases.table_search import Kinship, other_tables, tables_beside
+from bidsapp.errors import DataError
 from bidsapp.images.cifti import load_cifti
 from bidsapp.images.gifti import hemisphere_of, read_annotation
 from bidsapp.images.grid import reading
-from bidsapp.images.meshes import is_fetched
 
-# Where tables share a stem, the first of these is read.
-_ENDINGS = (".tsv", ".csv", ".txt", ".lut", ".ctab", ".xml", ".nii.txt", "-labels.json")
-# Words that only say that a file is a table of labels.
-_FILLERS = {"labels", "label", "lut", "colorlut", "info", "names", "dictionary", "nii"}
-_MISSPELT = {"CerebA": "CerebrA"}
+_LONGEST_HEADER = 1 << 20
+
+
+class Found(NamedTuple):
+    """`candidates` are the tables in and above the file's folder that its name speaks for."""
+
+    legend: Legend
+    table: Path | None = None
+    candidates: tuple[Path, ...] = ()
 
 
 def _embedded(path: Path) -> Legend:
     if path.name.endswith(".annot"):
         _, colours, names = read_annotation(path)
-        return {k: Label(name, tuple(colours[k] / 255)) for k, name in enumerate(names)}
+        return {k: Label(name, tuple(colours[k] / 255)) for k, name in names.items()}
     with reading(path):
         if path.name.endswith(".gii"):
             entries = [
@@ -41,77 +47,126 @@ def _embedded(path: Path) -> Legend:
     return {}
 
 
-def _stem(path: Path) -> str:
-    return re.sub(r"(\.(dlabel|dscalar|label|func|shape))?\.(nii(\.gz)?|gii|annot)$", "", path.name)
-
-
-def _beside(path: Path) -> Iterator[Path]:
-    return filter(Path.is_file, (path.with_name(_stem(path) + ending) for ending in _ENDINGS))
-
-
-def _inherited(path: Path) -> Iterator[Path]:
-    """Apply BIDS inheritance at any resolution, and then in TemplateFlow's other templates."""
-    if not (file := BidsFile.parse(path)):
-        return
-    others = sorted(path.parents[1].glob("tpl-*")) if {"tpl", "atlas"} <= {*file.entities} else []
-    for folders, ignored in ((path.parents[:4], ("res", "den")), (others, ("res", "den", "tpl"))):
-        tables = [
-            replace(
-                one,
-                entities={
-                    k: _MISSPELT.get(v, v) for k, v in one.entities.items() if k not in ignored
-                },
+def _in_header(path: Path) -> Legend:
+    """Workbench keeps the labels of a volume in an extension of its header."""
+    with reading(path), ImageOpener(path) as file:
+        start = file.read(_LONGEST_HEADER)
+    table = re.search(rb"<CaretExtension.*?(<LabelTable>.*?</LabelTable>)", start, re.DOTALL)
+    try:
+        return {
+            int(one.attrib["Key"]): Label(
+                one.text or "", tuple(float(one.attrib[key]) for key in ("Red", "Green", "Blue"))
             )
-            for folder in folders
-            for one in files_in(folder)
-            if one.suffix in ("dseg", file.suffix)
-            and one.extension == ".tsv"
-            and one.get("desc") in (None, file.get("desc"))
-            and (folders is not others or one.get("atlas"))
-        ]
-        ranked = sorted(
-            applicable(file, tables),
-            key=lambda one: (one.suffix == file.suffix, "atlas" in one.entities),
-        )
-        yield from (one.path for one in reversed(ranked))
+            for one in (ElementTree.fromstring(table[1]) if table else ())
+        }
+    except (ElementTree.ParseError, KeyError, ValueError):
+        return {}
 
 
-def _words(name: str) -> list[str]:
-    return [word for word in re.split("[_. -]", name.lower()) if word not in ("", *_FILLERS)]
+class _Pairing(NamedTuple):
+    """An image, and its `labels` in order. If they `are_maps`, they number its volumes."""
+
+    path: Path
+    labels: np.ndarray
+    are_maps: bool
+
+    def _numbered(self, legend: Legend, table: Path) -> tuple[Legend, list[str]]:
+        """Pair rows with labels where the table's numbers, or its lack of any, call for that."""
+        last, highest = max(legend), self.labels.max(initial=0)
+        rows = [label for k, label in legend.items() if k or not is_background(label.name)]
+        if last == highest or not (self.are_maps or isinstance(legend, Unnumbered)):
+            return legend, []
+        if self.are_maps and 0 in legend and last == highest - 1:
+            note = f"The names of {self.path.name} count from 0, and were given to its maps from 1."
+            return {k + 1: label for k, label in legend.items()}, [note]
+        if len(rows) == len(self.labels):
+            note = f"The labels of {self.path.name} were named in the order of {table.name}."
+            return dict(zip(self.labels.tolist(), rows, strict=True)), [note]
+        if self.are_maps and last > highest:
+            raise DataError(f"{table} has {len(rows)} names for {highest} maps.")
+        return legend, [
+            f"The labels of {self.path.name} go up to {highest}, and those of {table.name} to "
+            f"{last}: check that its first name, {rows[0].name!r}, is that of the first label."
+        ] * bool(rows)
+
+    def is_meant(self, table: Path) -> bool:
+        """Tell whether a file's name says that it holds labels, so that its faults are errors."""
+        return table in tables_beside(self.path) or table.stem.endswith(("_labels", "_LUT", "seg"))
+
+    def read(self, table: Path) -> Legend:
+        is_surface = self.path.name.endswith((".gii", ".annot"))
+        return read_label_table(table, hemisphere_of(self.path) if is_surface else None)
+
+    def fitted(self, legend: Legend, table: Path, kinship: Kinship) -> tuple[Legend, list[str]]:
+        """Return a legend and notes on it. The less sure its table is, the better it must fit."""
+        if not legend:
+            raise DataError(f"{table} names no labels.")
+        legend, notes = self._numbered(legend, table)
+        last, highest = max(legend), self.labels.max(initial=0)
+        from_0 = 0 in legend and not is_background(legend[0].name) and highest == last + 1
+        fits = {
+            Kinship.OWN: True,
+            Kinship.LIKELY: highest <= last,
+            Kinship.POSSIBLE: highest == last,
+        }
+        if not (from_0 or (fits[kinship] and np.isin(self.labels, list(legend)).any())):
+            raise DataError(
+                f"{table} has labels {min(legend)} to {last}, but the image's go from "
+                f"{self.labels.min(initial=highest)} to {highest}."
+            )
+        if kinship != Kinship.OWN or table.parent != self.path.parent:
+            what = "names" if any(label.name for label in legend.values()) else "networks"
+            notes.append(f"The {what} of {self.path.name} were read from {table.name}.")
+        return legend, notes
 
 
-def _alike(path: Path) -> Iterator[Path]:
-    """Yield tables whose names are a shorter form of the file's, the fullest first."""
-    ours, tables = _words(_stem(path)), []
-    for table in (one for ending in _ENDINGS[:6] for one in sorted(path.parent.glob(f"*{ending}"))):
-        words = _words(table.stem)
-        if table.stem == "labels" or (words and words[:1] == ours[:1] and {*words} <= {*ours}):
-            tables.append(table)
-    yield from sorted(tables, key=lambda table: -len(_words(table.stem)))
-    # nilearn keeps DiFuMo's as 64/2mm/maps.nii.gz and 64/labels_64_dictionary.csv.
-    folder = path.parent.parent
-    yield from filter(Path.is_file, [folder / f"labels_{folder.name}_dictionary.csv"])
+def _searched(image: _Pairing, tables: dict[Path, Kinship], notes: list[str]) -> Found:
+    """Take the first table that fits; of those that only may be the image's, all must agree."""
+    fitting, faults = {}, []
+    for table, kinship in tables.items():
+        legend = None
+        try:
+            legend = image.read(table)
+            fitting[table] = image.fitted(legend, table, kinship)
+        except DataError as error:
+            if legend is None and kinship == Kinship.OWN and image.is_meant(table):
+                raise
+            faults.append(str(error))
+        if fitting and kinship != Kinship.POSSIBLE:
+            break
+    namings = {
+        tuple(legend[k].name for k in image.labels.tolist() if k in legend)
+        for legend, _ in fitting.values()
+    }
+    if len(namings) == 1:
+        table, (legend, said) = next(iter(fitting.items()))
+        notes += said
+        return Found(legend, table)
+    if fitting:
+        faults = [f"{' and '.join(one.name for one in fitting)} fit it equally well."]
+    notes += [
+        f"No table was used for {image.path.name}: {fault} Give the right one the image's name."
+        for fault in faults[:1]
+    ]
+    return Found({})
 
 
-def _described_by_fsl(path: Path) -> Iterator[Path]:
-    """FSL's descriptions lie one folder up, and list one threshold of each image."""
-
-    def atlas(name: str) -> str:
-        return re.sub(r"-(maxprob-thr\d+|prob|[\d.]+mm)", "", name)
-
-    for table in filter(Path.is_file, sorted(path.parent.parent.glob("*.xml"))):
-        with reading(table):
-            listed = re.findall(r"([^/>]+?)\s*</(?:summary)?imagefile>", table.read_text("latin-1"))
-        if atlas(_stem(path)) in map(atlas, listed):
-            yield table
-
-
-def find_legend(path: Path) -> tuple[Legend, Path | None]:
-    """Return an atlas file's labels by index, and the table that they came from, if any."""
-    embedded, table = _embedded(path), next(_beside(path), None)
-    if embedded and not (table and table.suffix == ".tsv"):
-        return embedded, None
-    found = (one for search in (_inherited, _alike, _described_by_fsl) for one in search(path))
-    table = table or next(filter(is_fetched, found), None)
-    hemi = hemisphere_of(path) if path.name.endswith((".gii", ".annot")) else None
-    return embedded | (read_label_table(table, hemi) if table else {}), table
+def find_legend(path: Path, labels: np.ndarray, are_maps: bool, notes: list[str]) -> Found:
+    """Name the `labels` that a file uses, and add to `notes` what was assumed."""
+    image, embedded = _Pairing(path, labels, are_maps), _embedded(path)
+    if not all(is_background(label.name) for label in embedded.values()):
+        own = tables_beside(path, (".tsv", "_labels.tsv"))
+        return Found(embedded | image.read(own[0]), own[0]) if own else Found(embedded)
+    tables = dict.fromkeys(tables_beside(path), Kinship.OWN)
+    said: list[str] = []
+    if (found := _searched(image, tables, said)).table:
+        notes += said
+        return found._replace(legend=embedded | found.legend)
+    tables |= other_tables(path, labels)
+    near = [one for one in tables if tables[one] != Kinship.POSSIBLE and one.parent in path.parents]
+    # Tools that renumber an image leave its header as it was.
+    if (in_header := _in_header(path)).keys() >= {0, *labels.tolist()}:
+        embedded = in_header
+        tables = {one: kinship for one, kinship in tables.items() if kinship == Kinship.OWN}
+    legend, table, _ = _searched(image, tables, notes)
+    return Found(embedded | legend, table, tuple(near))

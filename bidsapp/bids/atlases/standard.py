@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.bids.atlases.label_images import LabelImage, read_label_image
-from bidsapp.bids.atlases.label_tables import Label, Legend
+from bidsapp.bids.atlases.labels import Label, Legend
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.gifti import GiftiGrid
@@ -151,4 +151,4 @@ class StandardAtlas:
             )
         if "Schaefer" in path.name:
             notes.append(f"The networks of {self} are those of the parcels of {path.name}.")
-        return replace(image.relabelled(found, legend), tables=())
+        return replace(image.relabelled(found, legend), tables=(), candidates=())

@@ -4,17 +4,15 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.bids.atlases.atlas import place_atlas
 from bidsapp.bids.atlases.choice import check_space
-from bidsapp.bids.atlases.label_images import read_label_image
 from bidsapp.bids.atlases.label_tables import read_label_table
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError
-from bidsapp.images.files import open_grid
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.masks import binarised
 from bidsapp.images.meshes import find_mesh
 from bidsapp.images.structures import Vertices
+from tests.bids.atlases.opening import atlas_at
 from tests.layouts import write_mesh, write_surface, write_volume
 from tests.support import DATA, needs_data
 
@@ -30,11 +28,6 @@ TABLES = {
     "<label><index>2</index><name>area 2</name></label></atlas>",
     "toy.xml": '<atlas><label index="1">V1</label><label index="2">area 2</label></atlas>',
 }
-
-
-def atlas_at(path, data=None):
-    grid, notes = data or open_grid(with_other_hemisphere(path)), []
-    return place_atlas(read_label_image(path, notes), grid, np.arange(grid.n_sites), notes), notes
 
 
 @pytest.mark.parametrize("name", TABLES)
@@ -193,7 +186,7 @@ def test_masks_of_labels_and_of_saturated_probabilities(rng):
         (
             "Yeo2011_7Networks_MNI152_FreeSurferConformed1mm.nii",
             "Yeo2011_7Networks_ColorLUT.txt",
-            "0 NONE 0 0 0 0\n1 V1 120 18 134 0\n2 x29 70 130 180 0\n",
+            "0 NONE 0 0 0 0\n1 V1 120 18 134 0\n2 29 70 130 180 0\n",
         ),
         (
             "Toy/Toy-cort-maxprob-thr25-2mm.nii",
@@ -219,7 +212,7 @@ def test_names_are_found_where_atlases_ship_them(image, table, text, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
     write_volume(tmp_path / image, np.array([[[0, 1, 2.0]]]))
     (tmp_path / table).write_text(text)
-    assert [name.lstrip("x") for name in atlas_at(tmp_path / image)[0].names] == ["V1", "29"]
+    assert atlas_at(tmp_path / image)[0].names == ["V1", "29"]
 
 
 def test_a_probseg_takes_its_own_table_before_the_dsegs(tmp_path):
