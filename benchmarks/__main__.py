@@ -25,6 +25,7 @@ SUITES = {
         real.inferred,
         real.constants,
         activation.prediction,
+        activation.false_designs,
         activation.against_nilearn,
         activation.filtering,
         atlases.adapted,

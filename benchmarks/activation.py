@@ -1,6 +1,8 @@
 """The GLM's arms on null data, on known activation, and on real data."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -23,7 +25,7 @@ from bidsapp.graph.labels import random_parcels
 from bidsapp.images.cleaning import HIGH_PASS, Band, CleanRun
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
-from bidsapp.simulate.parcels import noise_field, parcel_series
+from bidsapp.simulate.parcels import noise_field, parcel_series, patchy_noise
 from bidsapp.workflows.participant.activation import Activation
 
 _SHAPE, _SITES = (24, 24, 1), np.arange(576)
@@ -45,33 +47,47 @@ def _fit_arms(data: np.ndarray, t_r: float, band: Band = HIGH_PASS) -> dict[str,
     return Glm([run], [design], {"c": {"a": 1, "b": -1}}).fit(fit, _GEOMETRY.smoother, 6).maps["c"]
 
 
-def _patchy(rng: np.random.Generator) -> np.ndarray:
-    """A third is slow and smooth, the rest neither, and the variance is uneven."""
-    noise = noise_field(_SHAPE, 120, rng, 0.1, 0.4)
-    noise[:192] = noise_field(_SHAPE, 120, rng, 0.7, 1.5)[:192]
-    return noise * np.exp(0.4 * noise_field(_SHAPE, 1, rng, 0, 2))
+def _error_rates(maps: Iterable[dict[str, StatMap]]) -> Row:
+    """Return each arm's SD of z and family-wise error, over maps that hold no effect."""
+    outcomes = defaultdict(list)
+    for name, one in (pair for by_arm in maps for pair in by_arm.items()):
+        errors = np.array([one.z.max(), -one.z.min()]) > one.threshold
+        outcomes[name].append((np.mean(one.z**2), errors.mean()))
+    means = {name: np.mean(values, axis=0) for name, values in outcomes.items()}
+    return {name: f"{square**0.5:.2f}, {errors:.1%}" for name, (square, errors) in means.items()}
 
 
 def null() -> list[Row]:
-    """SD of z and family-wise error (nominal 5%, tails pooled), 300 runs of smooth noise"""
+    """SD of z and family-wise error (nominal 5%, tails pooled), 1,000 runs of smooth noise"""
+    plain = partial(noise_field, _SHAPE, 240, autocorrelation=0.6, smoothness=0.8)
+    return [
+        {"": title}
+        | _error_rates(_fit_arms(noise(np.random.default_rng(n)), t_r, band) for n in range(1000))
+        for title, noise, t_r, band in (
+            ("TR 0.8 s, AR(1) 0.6", plain, 0.8, HIGH_PASS),
+            ("TR 2 s, differing by place", partial(patchy_noise, _SHAPE, 120), 2.0, HIGH_PASS),
+            ("TR 2 s, band-passed", plain, 2.0, Band(0.01, 0.08)),
+        )
+    ]
 
-    def plain(rng: np.random.Generator) -> np.ndarray:
-        return noise_field(_SHAPE, 240, rng, 0.6, 0.8)
 
-    rows = []
-    for title, noise, t_r, band in (
-        ("TR 0.8 s, AR(1) 0.6", plain, 0.8, HIGH_PASS),
-        ("TR 2 s, differing by place", _patchy, 2.0, HIGH_PASS),
-        ("TR 2 s, band-passed", plain, 2.0, Band(0.01, 0.08)),
-    ):
-        outcomes = defaultdict(list)
-        for rng in map(np.random.default_rng, range(300)):
-            for name, one in _fit_arms(noise(rng), t_r, band).items():
-                errors = np.array([one.z.max(), -one.z.min()]) > one.threshold
-                outcomes[name].append((np.mean(one.z**2), errors.mean()))
-        means = {name: np.mean(values, axis=0) for name, values in outcomes.items()}
-        rows.append({"": title} | {k: f"{m[0] ** 0.5:.2f}, {m[1]:.1%}" for k, m in means.items()})
-    return rows
+def _false_maps(name: str) -> Iterator[dict[str, StatMap]]:
+    one = real(name)
+    (run,), fit = one.data.runs, one.fit(one.data, n_parcels=one.n_parcels)
+    times = run.t_r * np.arange(run.n_acquired)
+    for rng in map(np.random.default_rng, range(100)):
+        onsets = rng.uniform(10, 20, len(times)).cumsum() - 10
+        onsets = onsets[onsets < times[-1] - 10]
+        conditions = rng.permutation(np.resize([*"abcd"], len(onsets))).tolist()
+        events = Events(onsets, np.full(len(onsets), rng.choice([2.0, 8.0])), conditions)
+        design = Design(events.regressors(times), run.nuisance, run.volumes, run.t_r)
+        glm = Glm([run], [design], {condition: {condition: 1} for condition in "abcd"})
+        yield from glm.fit(fit, one.geometry.smoother, 6).maps.values()
+
+
+def false_designs() -> list[Row]:
+    """the same in real scans, for 100 made-up designs of four conditions"""
+    return [{"": name} | _error_rates(_false_maps(name)) for name in ("rest", "brain4mm")]
 
 
 def filtering() -> list[Row]:

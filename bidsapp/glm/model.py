@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.arrays import row_chunks
+from bidsapp.arrays import probe_rows, row_chunks
 from bidsapp.glm.autocorrelation import autoregressive_whitener
 from bidsapp.glm.design import Design
 from bidsapp.glm.passband import passband_whitener
-from bidsapp.glm.spectra import Bands, Spectra
+from bidsapp.glm.spectra import Bands, Spectra, count_independent
 from bidsapp.glm.thresholds import rotated_extremes, t_to_z
 from bidsapp.models.noise.timecourses import Basis
 
 # 32 MB of series at a time, so that the set-up for their null maps is paid seldom.
 _CHUNK_VALUES = 1 << 23
+_N_PROBES = 400
 Weights = Mapping[str, Mapping[str, float]]
 
 
@@ -101,7 +102,8 @@ def fit_run(
         power[rows] = bands.power(residuals)
         if n_null_maps:
             extremes = np.maximum(extremes, rotated_extremes(residuals, basis, n_null_maps))
-    spectra = Spectra.of(power, bands)
+    probes = series[probe_rows(len(series), _N_PROBES)] @ residual_maker.T.astype(np.float32)
+    spectra = Spectra.of(power, bands, count_independent(probes, len(series), bands.left.sum()))
 
     if smoother:
         estimators = smoother.estimators(design.matrix, vectors)
@@ -111,7 +113,7 @@ def fit_run(
         weights = vectors @ np.linalg.pinv(matrix)
         totals = (weights @ whitener).astype(np.float32) @ series.T
     effects = {}
-    for name, total, weight in zip(estimable, totals, bands.power(weights), strict=True):
+    for name, total, weight in zip(estimable, totals, weights, strict=True):
         variance, dof = spectra.variance(weight)
         present = (variance > 0).astype(np.int32)
         effects[name] = Effect(total.astype(float), variance, dof * present, present)

@@ -66,6 +66,13 @@ def noise_field(
     return noise.reshape(-1, n_volumes)
 
 
+def patchy_noise(shape: tuple[int, ...], n_volumes: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw noise with uneven variance, of which a third is slow and smooth and the rest neither."""
+    noise, third = noise_field(shape, n_volumes, rng, 0.1, 0.4), np.prod(shape) // 3
+    noise[:third] = noise_field(shape, n_volumes, rng, 0.7, 1.5)[:third]
+    return noise * np.exp(0.4 * noise_field(shape, 1, rng, 0, 2))
+
+
 def parcel_series(
     labels: np.ndarray,
     n_volumes: int,

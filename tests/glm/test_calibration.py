@@ -15,7 +15,7 @@ from bidsapp.glm.reliability import ACTIVE_SHARES, dice, effect_prediction, pair
 from bidsapp.glm.thresholds import Thresholding
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.cleaning import HIGH_PASS, Band, CleanRun, nuisance_basis
-from bidsapp.simulate.parcels import noise_field, parcel_series
+from bidsapp.simulate.parcels import noise_field, parcel_series, patchy_noise
 from tests.support import volume_geometry
 
 CONTRASTS = {"difference": {"a": 1, "b": -1}, "a": {"a": 1}}
@@ -28,13 +28,6 @@ def blocks(seconds):
 
 def plain_noise(shape, n_volumes, rng):
     return noise_field(shape, n_volumes, rng, 0.5, 0.7)
-
-
-def patchy_noise(shape, n_volumes, rng):
-    """A third is slow and smooth, the rest neither, and the variance is uneven."""
-    noise, third = noise_field(shape, n_volumes, rng, 0.1, 0.4), np.prod(shape) // 3
-    noise[:third] = noise_field(shape, n_volumes, rng, 0.7, 1.5)[:third]
-    return noise * np.exp(0.4 * noise_field(shape, 1, rng, 0, 2))
 
 
 def error_rates(noise, t_r, n_volumes, censored=0, n_runs=120, seeded=False):
@@ -76,6 +69,28 @@ def test_every_arm_holds_its_error_rate(conditions):
     for name, (spread, errors) in found.items():
         assert 0.95 < spread < 1.05, name
         assert 0.03 <= errors <= 0.07, name
+
+
+def test_a_block_design_is_calibrated_in_slow_and_in_fast_noise_alike(rng):
+    """Its one frequency lies at the slow end of a band, where slow noise is above the mean."""
+    volumes, z = np.arange(120), []
+    nuisance = nuisance_basis(HIGH_PASS.regressors(volumes, 2.0))
+    design = Design(blocks(240).regressors(2.0 * volumes), nuisance, volumes, 2.0)
+    for _ in range(10):
+        series = np.vstack([noise_field((60, 60), 120, rng, one, 0.4) for one in (0.7, 0.1, 0.1)])
+        z.append(fit_run(series, design, CONTRASTS).effects["difference"].z)
+    slow, fast, _ = np.mean(np.reshape(z, (10, 3, -1)) ** 2, axis=(0, 2))
+    assert slow / fast < 1.09
+
+
+def test_copies_of_a_series_do_not_make_its_noise_better_known(rng):
+    volumes, series = np.arange(120), patchy_noise((60, 60), 120, rng)[::301]
+    design = Design(blocks(240).regressors(2.0 * volumes), np.full((120, 1), 0.1), volumes, 2.0)
+    few, copied = (
+        fit_run(np.repeat(series, n, axis=0), design, CONTRASTS).effects["a"] for n in (1, 30)
+    )
+    np.testing.assert_allclose(copied.dof[::30], few.dof, rtol=0.1)
+    np.testing.assert_allclose(copied.z[::30], few.z, atol=0.03)
 
 
 def test_seed_maps_hold_their_error_rate_far_from_the_seed():
