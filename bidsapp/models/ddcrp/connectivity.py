@@ -1,6 +1,6 @@
 """The ddCRP over blocks of a connectivity matrix (Baldassano et al. 2015)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -40,6 +40,8 @@ _SMALLEST_VARIANCE = 1e-3
 _PRIOR_WEIGHT = 0.1
 # Neighbouring rows of a matrix count as sharing their noise above this spatial inflation.
 _SMOOTH_INFLATION = 1.5
+# The range of multiples of the final number of parcels at which a start pauses.
+_HALFWAY = 1.5, 2.2
 
 
 def usual_count(graph: Graph) -> int:
@@ -156,7 +158,11 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
         return features, Posterior.plain(features, self.graph).climbed(fine)
 
     def _start(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
-        return starts.drawn(rng)
+        """Move boundaries halfway too, as single rows are noisy. Chains differ in that stage."""
+        count, posterior = int(rng.uniform(*_HALFWAY) * starts.n_parcels) + 1, starts.posterior
+        halfway = Hierarchy.of_parcels(posterior.features, self.graph, starts.fine, rng).cut(count)
+        labels = replace(starts, fine=posterior.climbed(halfway)).merged(rng, jitter=False)
+        return posterior.climbed(labels, starts.min_size.forbidden)
 
     def _answer(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
         """Climb from the best links, since the best partition sums over its spanning trees."""
