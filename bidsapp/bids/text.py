@@ -29,6 +29,8 @@ FLAGS = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 UNDECODED = re.compile("[\ud800-\udfff\ufffd]")
+# A line that starts with #, unless that starts a spreadsheet's error or a colour.
+COMMENT = re.compile(r"^ *#(?!N/A|[A-Z/0]+[!?]|[0-9a-fA-F]{6}\b).*", re.MULTILINE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -186,8 +188,8 @@ class Table:
         return values
 
 
-def _rows(path: Path) -> list[tuple[int, list[str]]]:
-    text = read_text(path)
+def _rows(path: Path, comments: bool) -> list[tuple[int, list[str]]]:
+    text = COMMENT.sub("", read_text(path)) if comments else read_text(path)
     if stated := re.match(r"sep=(.)\n", text):
         delimiter, text = stated[1], text[stated.end() - 1 :]
     else:
@@ -208,9 +210,9 @@ def _rows(path: Path) -> list[tuple[int, list[str]]]:
     return rows
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, comments: bool = False) -> Table:
     """Read a table with one header line, skipping empty rows and unnamed empty columns."""
-    rows = _rows(path)
+    rows = _rows(path, comments)
     if not rows:
         raise DataError(f"{path} is empty: it needs a line of column names, then its rows.")
     names = [tidy(cell) for cell in rows[0][1]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from bidsapp.bids.atlases.label_lines import from_lines
 from bidsapp.bids.atlases.labels import Label, Legend, Unnumbered
-from bidsapp.bids.text import UNDECODED, Table, parse_number, read_table, read_text, tidy
+from bidsapp.bids.text import COMMENT, UNDECODED, Table, parse_number, read_table, read_text, tidy
 from bidsapp.errors import DataError
 
 # Patterns of headings, the likeliest first. Case, spaces and punctuation do not count.
@@ -149,15 +149,15 @@ def read_label_table(path: Path, hemi: str | None = None) -> Legend:
         return _from_json(path, text)
     if path.suffix.lower() == ".xml" or re.match(r"\s*<(\?xml|\w+>\s*<)", text):
         return _from_xml(path, text)
-    lines = [re.sub(r"\s#\s.*", "", line).strip() for line in text.split("\n")]
-    lines = [line for line in lines if line.strip('\t,;" ') and not line.startswith("#")]
+    lines = [re.sub(r"\s#\s.*", "", line).strip() for line in COMMENT.sub("", text).split("\n")]
+    lines = [line for line in lines if line.strip('\t,;" ')]
     first = re.split("[\t,;|]", lines[0].rstrip(",;")) if lines else []
     if (
         not lines
         or lines[0].startswith("sep=")
         or (len(first) > 1 and any(map(_is_heading, first)) and not first[0].isdecimal())
     ):
-        table = read_table(path)
+        table = read_table(path, comments=True)
         return _from_columns(_of_hemisphere(table, hemi) if hemi else table)
     # A header over one column, or over columns that spaces set apart.
     has_header = len(lines) > 1 and all(map(_is_heading, lines[0].split()[:2]))

@@ -147,6 +147,10 @@ def _is_bold(file: BidsFile, desc: str | None = None) -> bool:
     )
 
 
+def _is_xcpds(file: BidsFile) -> bool:
+    return (file.get("desc") or "").startswith(_DENOISED)
+
+
 def _one_version(files: list[BidsFile]) -> tuple[BidsFile, ...]:
     """Pick, among the files of one run in one space, one per hemisphere."""
     files = [file for file in files if not file.get("echo")] or files
@@ -203,7 +207,7 @@ def _run_files(bold: tuple[BidsFile, ...], files: list[BidsFile]) -> RunFiles:
         *(
             _companion(first, (file for file in tables if file.suffix == suffix))
             for suffix in ("motion", "outliers")
-            if (first.get("desc") or "").startswith(_DENOISED)
+            if _is_xcpds(first)
         ),
     )
 
@@ -263,7 +267,7 @@ def _without_concatenations(runs: list[RunFiles], notes: list[str]) -> tuple[Run
     names, kept = [set(run.bold[0].acquisition) for run in runs], []
     for run, name in zip(runs, names, strict=True):
         lacking = ({key for key, _ in other - name} for other in names if name < other)
-        if (run.motion or run.outliers) and any(keys <= {"run", "dir"} for keys in lacking):
+        if _is_xcpds(run.bold[0]) and any(keys <= {"run", "dir"} for keys in lacking):
             notes.append(
                 f"{run.bold[0].path.name} was left out: it is the concatenation of other runs."
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress, filterfalse
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -95,22 +95,6 @@ def nothing_left(folder: Path, notes: list[str]) -> DataError:
     )
 
 
-def _without_concatenations(runs: list[RunPlan], notes: list[str]) -> list[RunPlan]:
-    """Leave out a file that joins other runs end to end, as XCP-D writes one."""
-
-    def is_joined(whole: RunPlan) -> bool:
-        shared = set(whole.files.bold[0].acquisition)
-        parts = [run.n_acquired for run in runs if shared < set(run.files.bold[0].acquisition)]
-        # With one part, only XCP-D's tables tell its copy from another run of the same length.
-        return sum(parts) == whole.n_acquired and bool(len(parts) > 1 or whole.files.motion)
-
-    notes += [
-        f"{run.path.name} was left out: it is the concatenation of other runs."
-        for run in filter(is_joined, runs)
-    ]
-    return list(filterfalse(is_joined, runs))
-
-
 def _cut_to(runs: list[RunPlan], seconds: float, notes: list[str]) -> list[RunPlan]:
     """Keep the fewest first runs that last so long, and the same share of the start of each."""
     totals = np.cumsum([run.seconds for run in runs])
@@ -148,7 +132,7 @@ def with_meshes(grid: Grid, space: Space, config: Config, own: Sequence[Path]) -
 def plan_task(task: TaskFiles, config: Config, model: StatsModel | None = None) -> Plan:
     notes = list(task.notes)
     runs = [plan_run(files, config, model, notes) for files in task.runs]
-    runs = _usable(_without_concatenations(runs, notes), notes)
+    runs = _usable(runs, notes)
     seconds, least = sum(run.seconds for run in runs), config.selection.min_time or 0
     if seconds < least:
         raise TooLittleDataError(f"sub-{task.subject} task-{task.task} ({seconds:g} s)")

@@ -130,3 +130,15 @@ def test_networks_without_names(read):
 def test_a_hemisphere_takes_its_own_rows(sides, read):
     text = "index\themisphere\tname\n1\t{}\ta\n1\t{}\tb\n2\tn/a\tc\n".format(*sides)
     assert names_in(read(text, ".tsv", "R")) == {1: "b", 2: "c"}
+
+
+def test_comments_may_stand_above_a_header(tmp_path):
+    (path := tmp_path / "toy.tsv").write_text("# Version 2, 2020\n#\nindex\tname\n1\tV1\n2\tV2\n")
+    assert {k: one.name for k, one in read_label_table(path).items()} == {1: "V1", 2: "V2"}
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#REF!", "#DIV/0!", "#NAME?"])
+def test_a_spreadsheets_error_is_no_comment(error, tmp_path):
+    (path := tmp_path / "toy.txt").write_text(f"1 V1\n{error} V2\n3 V3\n")
+    with pytest.raises(DataError, match="is not a label's number and name"):
+        read_label_table(path)
