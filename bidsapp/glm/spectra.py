@@ -162,9 +162,10 @@ class Spectra:
         read where they lie: a block design has one frequency, and slow noise is steep in a band.
         """
         bands, squares, n_free = self.bands, weights**2, self.bands.left.sum()
-        log_density = np.einsum("...bs,...s->...b", bands.means(self.shapes, squares), self.means)
+        shapes = bands.means(self.shapes, squares)
+        density = np.exp(np.einsum("...bs,...s->...b", shapes, self.means, optimize=True))
         relative = squares / squares.sum(axis=-1, keepdims=True) - bands.left / n_free
         doubt = np.sum((relative @ self.shapes) ** 2 * self.doubt, axis=1)
         # Under Student's t, the mean log variance exceeds the log scale by half of this doubt.
-        scale = np.sum(np.exp(log_density) * bands.power(weights), axis=1) * np.exp(-doubt / 2)
+        scale = np.einsum("...b,...b->...", density, bands.power(weights)) * np.exp(-doubt / 2)
         return self.level * scale, 2 / (_TAIL_MATCH * doubt + 2 / n_free)

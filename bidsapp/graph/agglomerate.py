@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.labels import components
+from bidsapp.graph.labels import components, root_of
 from bidsapp.jit import as_index, implements, inner, kernel
 
 # Scales a cost past any real one, so that the merge comes after all the others.
@@ -71,15 +71,6 @@ def _ward_fuse(linkage: Ward, cluster: int, other: int) -> None:
     mean, other_mean = linkage.means[cluster], linkage.means[other]
     for feature in range(len(mean)):
         mean[feature] += share * (other_mean[feature] - mean[feature])
-
-
-@inner
-def _newest(parent: np.ndarray, cluster: int) -> int:
-    """Follow `parent` (one entry per cluster id) to the cluster that now holds `cluster`."""
-    while parent[cluster] != cluster:
-        parent[cluster] = parent[parent[cluster]]
-        cluster = parent[cluster]
-    return cluster
 
 
 @inner
@@ -178,7 +169,7 @@ def _merge_all(
             leaf[new], start[new] = kept, end
             for side in (cluster, partner):
                 for edge in range(start[side], stop[side]):
-                    other = _newest(parent, as_index(others[edge]))
+                    other = root_of(parent, as_index(others[edge]))
                     if listed_by[other] != new:
                         listed_by[other] = new
                         others[end], other_leaves[end - start[new]] = other, leaf[other]

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
 from bidsapp.graph.adjacency import Graph, from_edges
 from bidsapp.jit import inner, kernel
@@ -14,8 +14,9 @@ _SEARCH_LIMIT = 96
 def contract(graph: Graph, labels: np.ndarray) -> Graph:
     """Return the graph whose nodes are the parcels."""
     heads, tails = graph.edges()
-    once = heads < tails
-    return from_edges(labels[heads[once]], labels[tails[once]], count_parcels(labels))
+    ours, theirs = labels[heads], labels[tails]
+    once = ours < theirs
+    return from_edges(ours[once], theirs[once], count_parcels(labels))
 
 
 def count_parcels(labels: np.ndarray) -> int:
@@ -31,10 +32,31 @@ def renumber(labels: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(first)).astype(np.int32)[labels]
 
 
+@inner
+def root_of(parent: np.ndarray, node: int) -> int:
+    """Follow `parent` (one entry per node) to a node that is its own, halving the way there."""
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@kernel
+def _components(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Join sets by union-find. Each one's root is its first node, which gives their order."""
+    parent, labels, n_sets = np.arange(n_nodes), np.empty(n_nodes, np.int32), 0
+    for edge in range(len(heads)):
+        ours, theirs = root_of(parent, heads[edge]), root_of(parent, tails[edge])
+        parent[max(ours, theirs)] = min(ours, theirs)
+    for node in range(n_nodes):
+        labels[node] = n_sets if parent[node] == node else labels[parent[node]]
+        n_sets += parent[node] == node
+    return labels
+
+
 def components(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> np.ndarray:
-    """Label the groups of nodes that the given edges connect."""
-    joins = sparse.csr_matrix((np.ones(len(heads), bool), (heads, tails)), (n_nodes, n_nodes))
-    return connected_components(joins, directed=False)[1].astype(np.int32)
+    """Label the groups of nodes that the given edges connect, in order of their first node."""
+    return _components(heads.astype(np.int64), tails.astype(np.int64), n_nodes)
 
 
 def pieces(graph: Graph, labels: np.ndarray | None = None) -> np.ndarray:

@@ -32,8 +32,9 @@ def _same_cells(ours: np.ndarray | None, theirs: np.ndarray | None) -> bool:
 
 
 def _row_normalised(weights: sparse.csr_matrix) -> sparse.csr_matrix:
-    totals = np.asarray(weights.sum(axis=1)).ravel()
-    return sparse.csr_matrix(sparse.diags(1 / totals) @ weights, dtype=np.float32)
+    weights = weights.astype(np.float32)
+    weights.data /= np.repeat(weights @ np.ones(weights.shape[1]), np.diff(weights.indptr))
+    return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +64,25 @@ class Voxels:
 
     def smoothing_steps(self, subset: np.ndarray, fwhm: float) -> list[sparse.csr_matrix]:
         """Return a Gaussian filter along each axis that reads nothing outside the subset."""
+        steps, cells = [], np.unravel_index(self.flat(subset), self.shape)
         node = np.full(self.shape, -1, np.int32)
-        node.flat[self.flat(subset)] = np.arange(len(subset))
-        steps = []
+        node[cells] = np.arange(len(subset))
         for axis, size in enumerate(voxel_sizes(self.affine)):
-            view, spread = np.moveaxis(node, axis, 0), fwhm * _SD_PER_FWHM / size
-            weights = sparse.identity(len(subset), np.float32, "csr")
-            for lag in range(1, min(int(3.5 * spread + 0.5), len(view) - 1) + 1):
-                inside = (view[:-lag] >= 0) & (view[lag:] >= 0)
-                ends = view[:-lag][inside], view[lag:][inside]
-                values = np.full(len(ends[0]), np.exp(-0.5 * (lag / spread) ** 2), np.float32)
-                forward = sparse.csr_matrix((values, ends), weights.shape)
-                weights = weights + forward + forward.T
-            steps.append(_row_normalised(weights))
+            spread = fwhm * _SD_PER_FWHM / size
+            reach = min(int(3.5 * spread + 0.5), self.shape[axis] - 1)
+            lags, padded = np.arange(-reach, reach + 1), np.pad(node, reach, constant_values=-1)
+            centres = np.ravel_multi_index(tuple(one + reach for one in cells), padded.shape)
+            near = padded.ravel()[
+                centres[:, None] + lags * np.prod(padded.shape[axis + 1 :], dtype=int)
+            ]
+            inside = near >= 0
+            weights = (inside * np.exp(-0.5 * (lags / spread) ** 2))[inside]
+            starts = np.r_[0, np.cumsum(inside.sum(axis=1))]
+            steps.append(
+                _row_normalised(
+                    sparse.csr_matrix((weights, near[inside], starts), (len(subset),) * 2)
+                )
+            )
         return steps
 
     def difference(self, other: "Voxels | Vertices") -> str | None:

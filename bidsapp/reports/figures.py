@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from PIL import Image
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 DPI = 100
@@ -26,12 +28,18 @@ ARM_COLOURS = {
 }
 
 
+def png_bytes(image: Image.Image) -> bytes:
+    # The default level takes twice as long for a fifth less.
+    image.save(buffer := io.BytesIO(), "png", compress_level=3)
+    return buffer.getvalue()
+
+
 def as_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
+    canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        figure.savefig(buffer, format="png", metadata={"Software": None})
-    return buffer.getvalue()
+        canvas.draw()
+    return png_bytes(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
 
 
 def as_labels(names: Iterable[object], longest: int = 22) -> list[str]:

@@ -1,18 +1,25 @@
 """Pictures of the brain, as PNG bytes. No text in them comes from users' files."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import cache
+from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.figure import Figure
+from matplotlib import colormaps, get_data_path
+from PIL import Image, ImageDraw, ImageFont
 
 from bidsapp.glm.maps import StatMap
-from bidsapp.reports.figures import DPI, as_png
+from bidsapp.reports.figures import png_bytes
 from bidsapp.reports.views import Picture
 
 # Pixels for a line of text, and for the colour bar with its labels.
 _LINE, _BAR = 22, 84
+
+
+@cache
+def _font() -> ImageFont.FreeTypeFont:
+    """Return the charts' font."""
+    return ImageFont.truetype(Path(get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 14)
 
 
 def _panels(
@@ -20,37 +27,35 @@ def _panels(
     images: Mapping[str, np.ndarray],
     scale: tuple[str, float, float, str] | None = None,
 ) -> bytes:
-    """Draw painted pictures pixel for pixel: in a row if they are narrow, else one under another.
+    """Paste painted pictures pixel for pixel: in a row if they are narrow, else one under another.
 
     `scale` is a colour map's name, its two ends, and what it shows.
     """
     (height, width), in_a_row = picture.nodes.shape, len(picture.titles) == 1
     n_rows, n_columns = (1, len(images)) if in_a_row else (len(images), 1)
     step = max(width + 10, 240)
-    size = np.array([n_columns * step + _BAR, max(n_rows * (height + _LINE) + _LINE, 160)])
-    figure = Figure(tuple(size / DPI), DPI)
+    size = n_columns * step + _BAR, max(n_rows * (height + _LINE) + _LINE, 160)
+    page = Image.new("RGB", size, "white")
 
-    def write(x: float, y: float, text: str, **style: Any) -> None:
-        figure.text(x / size[0], y / size[1], text, fontsize=10, **style)
+    def write(x: float, y: float, text: str, anchor: str = "ls") -> None:
+        ImageDraw.Draw(page).text((x, y), text, "black", _font(), anchor)
 
     for number, (title, image) in enumerate(images.items()):
-        left, top = (
-            (number * step, size[1]) if in_a_row else (0, size[1] - number * (height + _LINE))
-        )
-        figure.figimage(image, left, top - _LINE - height, origin="upper")
-        write(left + 2, top - _LINE + 6, title)
+        left, top = (number * step, _LINE) if in_a_row else (0, _LINE + number * (height + _LINE))
+        page.paste(Image.fromarray(image), (left, top))
+        write(left + 2, top - 6, title)
         for middle, text in picture.titles if in_a_row or number == len(images) - 1 else ():
-            write(left + middle, top - 2 * _LINE - height + 6, text, ha="center")
+            write(left + middle, top + height + _LINE - 6, text, "ms")
     if scale:
         name, low, high, label = scale
         left, length = size[0] - _BAR + 8, min(size[1] - 3 * _LINE, 200)
-        bottom = (size[1] - length) // 2
+        top = (size[1] - length) // 2
         ramp = colormaps[name](np.linspace(1, 0, length)[:, None].repeat(14, axis=1), bytes=True)
-        figure.figimage(ramp, left, bottom, origin="upper")
-        write(left - 4, bottom + length + 10, label)
-        for value, y in ((low, bottom), (high, bottom + length)):
-            write(left + 20, y, f"{value:.2g}", va="center")
-    return as_png(figure)
+        page.paste(Image.fromarray(ramp), (left, top))
+        write(left - 4, top - 10, label)
+        for value, y in ((high, top), (low, top + length)):
+            write(left + 20, y, f"{value:.2g}", "lm")
+    return png_bytes(page)
 
 
 def parcels(picture: Picture, labels: np.ndarray, colours: np.ndarray) -> bytes:

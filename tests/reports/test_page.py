@@ -144,8 +144,9 @@ def test_neighbouring_parcels_differ_in_colour(graph, rng):
     )
 
 
-@needs_chromium
-def test_a_table_of_a_thousand_flags_outliers_and_is_filtered_on_a_phone(tmp_path):
+def cohort_rows(n_participants):
+    """The eighth participant moves far more than the others."""
+
     def record(number):
         motion = 0.9 if number == 7 else 0.1 + number % 5 / 100
         runs = [{"Volumes": 100, "DroppedVolumes": [], "MeanFramewiseDisplacement": motion}]
@@ -156,9 +157,16 @@ def test_a_table_of_a_thousand_flags_outliers_and_is_filtered_on_a_phone(tmp_pat
             "Summary": {"runs": runs, "n_parcels": 50 + number % 5, "notes": []},
         }
 
-    rows = participant_rows(list(map(record, range(1000))), {})
-    assert rows[7]["outlying"] == ["motion"]
-    page = render_page("group", tmp_path, [], [], [], rows)
+    return participant_rows(list(map(record, range(n_participants))), {})
+
+
+def test_the_participants_table_flags_outliers():
+    assert [row["outlying"] for row in cohort_rows(9)] == [[]] * 7 + [["motion"], []]
+
+
+@needs_chromium
+def test_a_table_of_a_thousand_is_filtered_on_a_phone(tmp_path):
+    page = render_page("group", tmp_path, [], [], [], cohort_rows(1000))
     assert "Local DCBC" not in page
     seen = in_a_browser(page + FILTER, tmp_path, 400)
     assert seen == {"all": 1000, "typed": ["sub-0042"], "flagged": ["sub-0007"], "overflow": 0}

@@ -16,6 +16,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -161,7 +162,7 @@ class Result:
     def exists(self) -> bool:
         return (self.root / self.record_name).exists()
 
-    @property
+    @cached_property
     def _staging(self) -> Path:
         return inside(self.root, Path(_STATE, "staging", self.name))
 

@@ -145,7 +145,9 @@ def _without_strays(graph: Graph, labels: np.ndarray, atlas: np.ndarray) -> np.n
 
 def tidied(graph: Graph, labels: np.ndarray, atlas: np.ndarray, remove: bool) -> np.ndarray:
     """Keep every parcel of `atlas` in use, and maybe `remove` the pieces that it lacks."""
+    if not remove:
+        return with_every_parcel(labels, atlas)
     # A parcel that is restored can cut another in two, so strays are removed once more.
-    for _ in range(2 * remove):
+    for _ in range(2):
         labels = with_every_parcel(_without_strays(graph, labels, atlas), atlas)
-    return with_every_parcel(labels, atlas)
+    return labels

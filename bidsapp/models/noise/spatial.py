@@ -85,17 +85,22 @@ def _lags(runs: Sequence[Run], graph: Graph, on_a_line: bool) -> Lags:
 def _core_and_tail(lags: list[Lags], is_grid: bool) -> tuple[float, float, np.ndarray]:
     """Return the tail's share s, the core's share c of the rest, and its ρ for each axis."""
     first = np.clip([axis.correlations[0] for axis in lags], 0.01, 0.98)
+    axis = np.repeat(np.arange(len(lags)), [len(one.squares) for one in lags])
+    squares, seen = np.hstack([(one.squares, one.correlations) for one in lags])
 
     def misfit(values: np.ndarray, with_white: bool) -> np.ndarray:
-        share, smooth = values[0], values[1] if with_white else 1
-        errors = []
-        for axis, core, slow in zip(lags, *values[2:].reshape(2, -1), strict=True):
-            # A tail as short as the core could stand in for it, so it is at least twice as long. On
-            # a mesh, where uneven steps blur the core, it is four times.
-            decay = slow * min(np.sqrt(-np.log(core)) / (2 if is_grid else 4), 1.0)
-            tail = share * np.exp(-decay * np.sqrt(axis.squares))
-            errors.append((1 - share) * smooth * core**axis.squares + tail - axis.correlations)
-        return np.concatenate(errors) / first.mean()
+        """The last axis of `values` has s, c, and then by axis ρ and the tail's pace."""
+        share, smooth = values[..., :1], values[..., 1:2] if with_white else 1
+        core, slow = values[..., 2 + axis], values[..., 2 + len(lags) + axis]
+        # A tail as short as the core could stand in for it, so it is at least twice as long. On a
+        # mesh, where uneven steps blur the core, it is four times.
+        decay = slow * np.minimum(np.sqrt(-np.log(core)) / (2 if is_grid else 4), 1)
+        tail = share * np.exp(-decay * np.sqrt(squares))
+        return ((1 - share) * smooth * core**squares + tail - seen) / first.mean()
+
+    def slopes(values: np.ndarray, with_white: bool) -> np.ndarray:
+        nudged = misfit(values + 1e-8 * np.eye(len(values)), with_white)
+        return (nudged - misfit(values, with_white)).T / 1e-8
 
     def best(with_white: bool, cores: np.ndarray) -> Any:
         starts = (
@@ -103,7 +108,8 @@ def _core_and_tail(lags: list[Lags], is_grid: bool) -> tuple[float, float, np.nd
             for share in (0.1, 0.6)
         )
         fits = (
-            least_squares(misfit, one, bounds=(1e-4, 0.999), args=(with_white,)) for one in starts
+            least_squares(misfit, one, slopes, (1e-4, 0.999), ftol=1e-3, args=(with_white,))
+            for one in starts
         )
         return min(fits, key=lambda fit: fit.cost)
 
