@@ -26,6 +26,20 @@ from bidsapp.models.links.sampler import LinkPrior, links_for, sweep_links, with
 _GROWTH_SWEEPS = 300
 
 
+def _strengths(noise: Noise, labels: np.ndarray, is_atlas: bool) -> tuple[float, float]:
+    """Return how much of the priors on sizes and on boundaries parcels like `labels` need."""
+    if not noise.is_fitted:
+        return 0.0, 0.0
+    inflation, gradual = noise.spatial.inflation, gradualness(noise.features, noise.graph, labels)
+    if is_atlas:
+        # Many scans average the noise out. So boundaries need no further cost, and what looks like
+        # noise as wide as the parcels is taken for a signal that changes within them.
+        width = inflation * count_parcels(labels) / len(labels)
+        return max(gradual, float(np.clip(2 * width - 1, 0, 1))), 0.0
+    # Smooth noise already holds neighbours together, and white noise leaves clean boundaries.
+    return gradual, max(gradual, 1 - 1 / inflation) / inflation**0.5
+
+
 @dataclass(frozen=True)
 class Starts:
     """What chains start from, and the posterior that they sample.
@@ -56,12 +70,7 @@ class Starts:
         graph, inflation = problem.graph, noise.spatial.inflation
         fine = noise.hierarchy.cut(OVERSEGMENTATION * n_parcels) if fine is None else fine
         coarse = Hierarchy.of_parcels(noise.features, graph, fine).cut(n_parcels)
-        # Signals that change gradually within parcels pass for noise that is as wide as those. A
-        # group has the data to follow them; one person's would follow the noise.
-        hidden = problem.is_group * np.clip(2 * inflation * n_parcels / graph.n_nodes - 1, 0, 1)
-        evenness = noise.is_fitted * float(max(gradualness(noise.features, graph, coarse), hidden))
-        # Smooth noise already holds neighbours together, and white noise leaves clean boundaries.
-        compactness = max(evenness, 1 - 1 / inflation) / np.sqrt(inflation)
+        evenness, compactness = _strengths(noise, coarse, problem.is_group)
         prior = ShapePrior.isotropic(graph) if noise.is_fitted else ShapePrior.plain(graph)
         plain = Posterior(noise.features.inflated(inflation), graph, prior)
         fine = plain.shaped(fine, evenness, compactness).climbed(fine, n_passes=START_PASSES)
