@@ -1,10 +1,9 @@
 """Recognising a grid of voxels in a graph, so that each axis can have its own noise."""
 
 import numpy as np
-from scipy import sparse
 
 from bidsapp.arrays import probe_rows
-from bidsapp.graph.adjacency import Graph, from_edges
+from bidsapp.graph.adjacency import Graph
 
 
 def edge_axes(graph: Graph) -> np.ndarray:
@@ -38,5 +37,7 @@ def along(graph: Graph, chosen: np.ndarray) -> Graph:
 def with_diagonals(graph: Graph) -> Graph:
     """Add to a grid the pairs of nodes that have two neighbours in common."""
     steps = graph.matrix()
-    wider = sparse.triu((steps @ steps > 1) + steps, 1, "coo")
-    return from_edges(wider.row, wider.col, graph.n_nodes)
+    wider = (steps @ steps > 1) + steps
+    wider.sort_indices()
+    with_loops = Graph(wider.indptr.astype(np.int32), wider.indices.astype(np.int32))
+    return along(with_loops, np.not_equal(*with_loops.edges()))

@@ -23,7 +23,7 @@ GIANT, SPECK = 2.25, 0.5
 # Starts. They are merged from this many times the final number of parcels, each in its own way.
 OVERSEGMENTATION = 4
 # Passes of boundary moves on a start; the chains finish what these leave.
-START_PASSES = 4
+START_PASSES = 3
 
 # Consensus. The sizes, as multiples of the median, that an atlas or a real brain keeps to.
 SIZE_BOUNDS = 0.15, 5.0

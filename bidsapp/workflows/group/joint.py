@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.arrays import working_share
 from bidsapp.config import Config
 from bidsapp.errors import DataError
 from bidsapp.images.geometry import geometry_of
-from bidsapp.models.registry import find_method
 from bidsapp.workflows.execution.job import (
     cleaning_settings,
     model_settings,
@@ -22,8 +20,12 @@ from bidsapp.workflows.execution.resources import fit_memory_mb
 from bidsapp.workflows.group.job import BuiltAtlas, GroupJob, group_entities
 from bidsapp.workflows.group.results import ParticipantResult, one_each, require_shared
 from bidsapp.workflows.participant.load import Dataset, load
+from bidsapp.workflows.participant.memory import fit_columns
 from bidsapp.workflows.participant.plan import Plan
 from bidsapp.workflows.participant.regions import without_specks
+
+# For each node: the pooled data that the yardsticks are fitted to, and their copies.
+_SCORING_COLUMNS = 2048
 
 
 @dataclass
@@ -69,10 +71,8 @@ class JointJob(GroupJob):
     def memory_mb(self) -> int:
         n_nodes = max(plan.n_nodes for plan in self.plans)
         n_volumes = sum(plan.n_volumes for plan in self.plans)
-        method = self.config.model.name
-        working = 2 * working_share(n_nodes, n_volumes)
-        copies = 1 + (working if method == "caesar" else find_method(method).copies)
-        return fit_memory_mb(n_nodes, n_volumes + round(2048 / copies), copies)
+        fitting = fit_columns(self.config.model.name, n_nodes, n_volumes)
+        return fit_memory_mb(n_nodes, round(n_volumes + fitting + _SCORING_COLUMNS), copies=1)
 
     def _load(self) -> np.ndarray:
         """Clean everyone's runs, and keep the nodes with data in most of them."""

@@ -16,7 +16,8 @@ from bidsapp.workflows.participant.plan import Plan
 _HALVES, _GLM, _MAP, _GLM_HALVES = 550, 750, 100, 750
 
 
-def _fit_columns(method: str, n_nodes: int, n_volumes: int) -> float:
+def fit_columns(method: str, n_nodes: int, n_volumes: int) -> float:
+    """Return what a fit holds beside its data."""
     working = working_share(n_nodes, n_volumes) * n_volumes
     if method == "caesar":
         return working + min(working, SKETCH_WIDTH)
@@ -33,7 +34,7 @@ def peak_mb(plan: Plan, config: Config, n_nodes: int, n_maps: int) -> int:
         held += sum(run.nuisance(run.volumes).shape[1] for run in runs)
     steps = (
         min(config.n_procs, len(runs)) * longest,
-        _fit_columns(config.model.name, n_nodes, plan.n_volumes) + split * _HALVES,
+        fit_columns(config.model.name, n_nodes, plan.n_volumes) + split * _HALVES,
         bool(n_maps) * (2.2 * longest + _GLM + _MAP * n_maps + split * _GLM_HALVES),
     )
     # The halves of a single run are copies.
