@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -11,12 +13,19 @@ settings.load_profile("seeded")
 threadpool_limits(1)
 
 
+def pytest_collection_finish():
+    """Spare the collector the libraries' objects, as the command does."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def quick_outputs(request):
-    """Drawing and waiting for the disk take most of a small run. Modules ask for `pictures`."""
+    """Drawing, threads and the disk take most of a small run. Modules ask for `pictures`."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("os.fsync", lambda _: None)
         if not request.node.get_closest_marker("pictures"):
+            patch.setenv("SLURM_CPUS_PER_TASK", "1")
             for level in ("participant", "group"):
                 patch.setattr(f"bidsapp.workflows.{level}.job.illustrate", lambda *_: {})
         yield

@@ -95,16 +95,13 @@ class Glm:
     def covered(self) -> np.ndarray:
         return np.any([run.spread > 0 for run in self.runs], axis=0)
 
-    @cached_property
-    def _also_at_peaks(self) -> Weights:
-        """Return the contrasts, and under `NAME%` each one as a contrast of peak responses."""
-        return {
-            **self.contrasts,
-            **{
-                f"{name}%": {key: w * self.peaks.get(key, 1) for key, w in weights.items()}
-                for name, weights in self.contrasts.items()
-            },
+    def _also_at_peaks(self) -> "Glm":
+        """Add, under `NAME%`, each contrast as one of peak responses."""
+        at_peaks = {
+            f"{name}%": {key: w * self.peaks.get(key, 1) for key, w in weights.items()}
+            for name, weights in self.contrasts.items()
         }
+        return replace(self, contrasts={**self.contrasts, **at_peaks})
 
     def _seeded(self, name: str) -> "Glm":
         """Return the GLM whose one regressor is a seed's mean, the same for every arm."""
@@ -131,7 +128,7 @@ class Glm:
             )
             n_maps = self.test.n_null_maps if with_null and extremes is None else 0
             fits[number], drawn = fit_run(
-                arm.pool(run.data, run.spread), design, self._also_at_peaks, smoother, n_maps
+                arm.pool(run.data, run.spread), design, self.contrasts, smoother, n_maps
             )
             extremes = drawn if n_maps else extremes
         return fits, extremes
@@ -202,7 +199,7 @@ class Glm:
         def thresholds(arm: str) -> dict[str, float]:
             return {name: maps[arm].threshold for name, maps in (like or {}).items() if arm in maps}
 
-        voxel, fits = self.fit_arm(voxel_arm(), thresholds("voxel"))
+        voxel, fits = self._also_at_peaks().fit_arm(voxel_arm(), thresholds("voxel"))
         tasks = [name for name in self.contrasts if name in voxel]
         noisy = {name: self._noisy_effects(name, fits, voxel[name].effect) for name in tasks}
         pooling = PartialPooling.learned(noisy, self.covered, parcels.samples, smoother)
@@ -219,7 +216,7 @@ class Glm:
             )
         by_arm = {"voxel": voxel} | dict(zip(arms, fitted, strict=True))
         arms = arms | {"voxel": voxel_arm()}
-        maps = {name: {arm: by_arm[arm][name] for arm in by_arm} for name in voxel}
+        maps = {name: {arm: by_arm[arm][name] for arm in by_arm} for name in by_arm["parcel"]}
         for name in tasks:
             percent = self._percent(f"{name}%", fits)
             for arm, one in maps[name].items():

@@ -209,13 +209,12 @@ def test_the_definition_file_replayed(engine, image, mounts, tmp_path):
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
     assert f"From: {Docker.base}" in header
     assert f"BASE_IMAGE={Docker.base}" in (ROOT / "Dockerfile").read_text()
-    steps = ["ARG BASE_IMAGE", "FROM ${BASE_IMAGE}"]
-    steps += [f"COPY {line.strip()}" for line in sections["files"].strip().splitlines()]
     # Both recipes take the same steps, which last minutes, so this one starts from their result.
     recipes = sections["post"], (ROOT / "Dockerfile").read_text()
     ours, theirs = (re.findall(r"sh /src/containers/install.sh (\w+)", one) for one in recipes)
     assert ours == theirs == ["dependencies", "app"]
-    steps.append(f"COPY --from={image} /opt/bayesparc /opt/bayesparc")
+    steps = ["ARG BASE_IMAGE", f"FROM {image}", "USER 0"]
+    steps += [f"COPY {line.strip()}" for line in sections["files"].strip().splitlines()]
     scripts = sections["post"], sections["environment"] + sections["test"]
     steps += [f"RUN {json.dumps(['sh', '-ec', script])}" for script in scripts]
     (tmp_path / "Dockerfile").write_text("\n".join(steps))

@@ -23,6 +23,10 @@ def test_installed_copies_run_away_from_the_checkout(study, tmp_path):
         assert "DecompressionStream" in (out / "sub-01.html").read_text()
         assert_valid_bids(out)
 
+    def installed():
+        (package,) = tmp_path.glob("venv/lib/*/site-packages/bidsapp")
+        return {path for path in package.rglob("*") if "__pycache__" not in path.parts}
+
     tools = tmp_path / "venv/bin"
     call(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir=.", ROOT)
     call(sys.executable, "-m", "venv", "venv")
@@ -32,7 +36,9 @@ def test_installed_copies_run_away_from_the_checkout(study, tmp_path):
     assert re.search(r"edge between (\w+), (\w+)\n +Found: +\1 with \2\n", printed)
     check(tmp_path / "demo/results")
 
+    from_the_wheel = installed()
     call(tools / "pip", "uninstall", "--quiet", "--yes", "bayesparc")
     call(tools / "pip", "install", "--quiet", f"git+{ROOT.as_uri()}")
+    assert installed() == from_the_wheel
     call(tools / "bayesparc", study.derivatives, "out", "participant", *QUICK)
     check(tmp_path / "out")
