@@ -8,7 +8,7 @@ from sklearn.metrics import normalized_mutual_info_score
 from bidsapp import parcellate
 from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.labels import random_parcels
-from bidsapp.simulate.connectivity import block_matrix, layout
+from bidsapp.simulate.connectivity import block_matrix, layout, spirals
 from bidsapp.simulate.parcels import parcel_series
 from tests.support import simulated
 
@@ -95,3 +95,14 @@ def test_supervoxels_keep_the_number_and_the_boundaries_of_parcels():
     fit = parcellate(data, graph.matrix(), "connectivity", max_nodes=100, t_r=2.0)
     assert fit.settings["fitted"]["n_supervoxels"] < 300
     assert ami(truth, fit.labels) > 0.95
+
+
+def test_noisy_spirals():
+    """Starts that are merged in one go, without boundary moves halfway, score 0.75."""
+    (truth, graph), scores = spirals(), []
+    for rng in map(np.random.default_rng, range(20)):
+        fit = parcellate(
+            block_matrix(truth, 5, rng), graph.matrix(), "connectivity", precomputed=True
+        )
+        scores.append(normalized_mutual_info_score(truth, fit.labels, average_method="geometric"))
+    assert np.mean(scores) > 0.76
