@@ -6,6 +6,7 @@ RUN sh /src/containers/install.sh dependencies
 COPY pyproject.toml README.md LICENSE /src/
 COPY containers /src/containers
 COPY bidsapp /src/bidsapp
+ARG KERNELS=all
 RUN sh /src/containers/install.sh app
 
 FROM ${BASE_IMAGE}

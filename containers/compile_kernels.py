@@ -1,5 +1,9 @@
-"""Run every method once on tiny data, so that the image holds its compiled kernels."""
+"""Run the methods once on tiny data, so that the image holds their compiled kernels.
 
+With KERNELS=default, only the default method and atlases are run.
+"""
+
+import os
 import tempfile
 from pathlib import Path
 
@@ -16,18 +20,15 @@ data, adjacency = (
     parcel_series(truth, 24, np.random.default_rng(0), 0.5),
     lattice((10, 10)).matrix(),
 )
-for method in METHODS:
-    parcellate(data, adjacency, method, t_r=2.0)
+parcellate(data, adjacency, t_r=2.0)
 parcellate(data, adjacency, atlas=truth)
-parcellate(data, adjacency, atlas=truth, preset="paper")
-parcellate(data, adjacency, "vmf-mrf", n_parcels=50)
-parcellate(
-    parcel_series(np.arange(900) // 20, 24, np.random.default_rng(0), 0.7),
-    lattice((45, 20)).matrix(),
-    "gmm-gp",
-    n_parcels=45,
-    n_sweeps=2,
-)
+if os.environ.get("KERNELS") != "default":
+    for method in METHODS:
+        parcellate(data, adjacency, method, t_r=2.0)
+    parcellate(data, adjacency, atlas=truth, preset="paper")
+    parcellate(data, adjacency, "vmf-mrf", n_parcels=50)
+    many = parcel_series(np.arange(900) // 20, 24, np.random.default_rng(0), 0.7)
+    parcellate(many, lattice((45, 20)).matrix(), "gmm-gp", n_parcels=45, n_sweeps=2)
 
 with tempfile.TemporaryDirectory() as folder:
     study = write_study(Path(folder, "study"), 2, 1, (7, 7, 5), 4)

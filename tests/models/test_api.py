@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -152,3 +154,15 @@ def test_paper_presets_recover_parcels_without_our_calibration(method, n_parcels
     assert ami(truth, fit.labels) > 0.8
     assert n_parcels in (None, fit.n_parcels)
     assert fit.settings["preset"] == "paper"
+
+
+def test_the_images_script_runs_every_method(monkeypatch):
+    methods = set()
+
+    def noting(data, adjacency, method="caesar", **options):
+        methods.add(method)
+        return parcellate(data, adjacency, method, **options)
+
+    monkeypatch.setattr(bidsapp, "parcellate", noting)
+    runpy.run_path(Path(__file__).parents[2] / "containers/compile_kernels.py")
+    assert methods == set(METHODS)

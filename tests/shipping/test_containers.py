@@ -15,6 +15,8 @@ from tests.support import assert_valid_bids, one, values_of
 pytestmark = pytest.mark.shipping
 ROOT = Path(__file__).parents[2]
 IMAGE, USER = "localhost/bayesparc-test", "4321:4321"
+# The other methods take minutes to compile; tests/models/test_api.py runs that part of the recipe.
+QUICKER = "--build-arg=KERNELS=default"
 CA_BUNDLE = "/etc/ssl/certs/ca-certificates.crt"
 
 
@@ -41,6 +43,7 @@ class Docker:
             dockerfile,
             "--build-arg",
             f"BASE_IMAGE={self.base}",
+            QUICKER,
             "-t",
             image,
             ROOT,
@@ -102,6 +105,7 @@ class Buildah:
             dockerfile,
             "--build-arg",
             f"BASE_IMAGE={self.base}",
+            QUICKER,
             "-t",
             image,
             ROOT,
@@ -213,7 +217,7 @@ def test_the_definition_file_replayed(engine, image, mounts, tmp_path):
     recipes = sections["post"], (ROOT / "Dockerfile").read_text()
     ours, theirs = (re.findall(r"sh /src/containers/install.sh (\w+)", one) for one in recipes)
     assert ours == theirs == ["dependencies", "app"]
-    steps = ["ARG BASE_IMAGE", f"FROM {image}", "USER 0"]
+    steps = ["ARG BASE_IMAGE", f"FROM {image}", "ARG KERNELS", "USER 0"]
     steps += [f"COPY {line.strip()}" for line in sections["files"].strip().splitlines()]
     scripts = sections["post"], sections["environment"] + sections["test"]
     steps += [f"RUN {json.dumps(['sh', '-ec', script])}" for script in scripts]
