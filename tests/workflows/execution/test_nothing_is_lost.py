@@ -82,7 +82,8 @@ def test_overwriting_leaves_nothing_of_the_old_result_and_spares_others(study, t
 def test_a_killed_fit_resumes_to_the_same_files(study, tmp_path, run):
     flags = "participant", *ONE, "--no-glm", "--n-sweeps", "10", "-w", tmp_path / "work"
     run(study.derivatives, tmp_path / "whole", *flags)
-    killed("*.npz", 4, study.derivatives, tmp_path / "out", *flags)
+    # In threads, one half could be killed before the other's checkpoint is in place.
+    killed("*.npz", 4, study.derivatives, tmp_path / "out", *flags, "--nprocs", 1)
     assert not (tmp_path / "out/sub-01").exists()
     printed = run(study.derivatives, tmp_path / "out", *flags)
     assert "Resuming after round 2" in printed
