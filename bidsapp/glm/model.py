@@ -94,15 +94,16 @@ def fit_run(
         whitener = autoregressive_whitener(series, design)
     matrix = whitener @ design.matrix
     basis = np.linalg.qr(matrix)[0]
-    bands, residual_maker = Bands.of(basis), whitener - basis @ (basis.T @ whitener)
+    bands = Bands.of(basis)
+    to_residuals = (whitener - basis @ (basis.T @ whitener)).T.astype(np.float32)
 
     power, extremes = np.empty((len(series), len(bands.starts))), np.zeros((2, n_null_maps))
     for rows in row_chunks(len(series), series.shape[1], _CHUNK_VALUES):
-        residuals = series[rows] @ residual_maker.T.astype(np.float32)
+        residuals = series[rows] @ to_residuals
         power[rows] = bands.power(residuals)
         if n_null_maps:
             extremes = np.maximum(extremes, rotated_extremes(residuals, basis, n_null_maps))
-    probes = series[probe_rows(len(series), _N_PROBES)] @ residual_maker.T.astype(np.float32)
+    probes = series[probe_rows(len(series), _N_PROBES)] @ to_residuals
     spectra = Spectra.of(power, bands, count_independent(probes, len(series), bands.left.sum()))
 
     if smoother:

@@ -29,7 +29,7 @@ ARM_COLOURS = {
 
 
 def png_bytes(image: Image.Image) -> bytes:
-    # The default level takes twice as long for a fifth less.
+    # The default level takes half as long again, for files under a tenth smaller.
     image.save(buffer := io.BytesIO(), "png", compress_level=3)
     return buffer.getvalue()
 

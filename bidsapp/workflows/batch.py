@@ -137,7 +137,7 @@ def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> 
     runs = [run for own in plans.values() for plan in own for run in plan.runs if run.events]
     if model and runs:
         regressors = {name for run in runs for name in run.task_regressors}
-        model.require_variables(regressors, {name for run in runs for name in run.unused})
+        model.require_variables(regressors, {name for run in runs for name in run.known})
     jobs: list[Job] = []
     for subject, own in plans.items():
         with outcome.isolating(f"sub-{subject}"):

@@ -108,13 +108,13 @@ def where_events_lie(bold: BidsFile, root: Path, raw: Path | None) -> str:
 class EventsFile(NamedTuple):
     """`untimed` are the conditions that lost rows for want of an onset or duration.
 
-    `unused` are further names that a model could have meant.
+    `known` are all the names that a model could have meant, even those that stay empty.
     """
 
     events: Events
     notes: list[str]
     untimed: frozenset[str] = frozenset()
-    unused: frozenset[str] = frozenset()
+    known: frozenset[str] = frozenset()
 
 
 def condition_name(word: str) -> str:

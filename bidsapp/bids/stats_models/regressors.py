@@ -277,7 +277,7 @@ class _Run:
             nuisance,
         )
         known = (self.known | self._levels()) - self.absent
-        return EventsFile(found, self.notes, unused=frozenset(known))
+        return EventsFile(found, self.notes, known=frozenset(known))
 
 
 def model_events(

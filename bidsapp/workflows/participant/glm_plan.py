@@ -160,7 +160,7 @@ def _of_model(model: StatsModel, plan: Plan) -> tuple[list[Contrast], list[Contr
     conditions = _conditions(plan)
     named, dummies = model.run.contrasts(), model.run.dummy_contrasts(conditions)
     plan.notes.extend(model.remarks())
-    asked = model.lacking_inputs(set().union(*(run.unused for run in plan.runs)))
+    asked = model.lacking_inputs(set().union(*(run.known for run in plan.runs)))
     regressors = {INTERCEPT}.union(*(run.task_regressors for run in plan.runs))
     empty = [term for term in model.run.terms if not matching(term, regressors)]
     if lacking := {*asked, *empty}:

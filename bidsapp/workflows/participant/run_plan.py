@@ -44,7 +44,7 @@ class RunPlan:
     events_path: Path | None = None
     events: Events | None = None
     untimed: frozenset[str] = frozenset()
-    unused: frozenset[str] = frozenset()
+    known: frozenset[str] = frozenset()
 
     @property
     def path(self) -> Path:
@@ -185,10 +185,10 @@ def _with_events(
         found = model_events(model, path, run.files.confounds, times, run.t_r)
     else:
         found = read_events(path, seconds, config.glm)
-    events, remarks, untimed, unused = found
+    events, remarks, untimed, known = found
     notes += [*passed_over(run.files.bold[0], config.input_dir, path), *remarks]
     return replace(
-        run, start_time=start, events_path=path, events=events, untimed=untimed, unused=unused
+        run, start_time=start, events_path=path, events=events, untimed=untimed, known=known
     )
 
 
