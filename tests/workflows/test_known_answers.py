@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 from sklearn.metrics import adjusted_mutual_info_score
 
-from tests.layouts import MOTION
-from tests.octants import OCTANTS, SHAPE, WARD, Study, means
+from tests.layouts import MOTION, write_volume
+from tests.octants import BRIEF, OCTANTS, SHAPE, WARD, Study, means
 from tests.support import plain_response
 
 
@@ -260,3 +260,13 @@ def test_parcels_have_the_width_that_was_asked_for(sizes, width, count, tmp_path
     name = f"seg-caesar{width}mm".replace(".", "p")
     assert len(study.table(f"sub-01*{name}_dseg.tsv")) == count
     assert len(study.table(f"tpl*{name}_dseg.tsv")) == count
+
+
+def test_a_file_that_joins_other_runs_is_left_out_whatever_its_desc(tmp_path):
+    study = Study(tmp_path).add().add(run=2)
+    path = study.file("*run-1*bold.nii.gz")
+    joined = np.concatenate(list(study.bold.values()), axis=3)
+    write_volume(path.with_name(path.name.replace("_run-1", "")), joined, study.t_r, study.affine)
+    study.run("participant", *BRIEF, *WARD, "--denoise-strategy", "none")
+    assert "is the concatenation" in study.notes("sub*")
+    assert len(list(study.out.rglob("*stat-mean_timeseries.tsv"))) == 2
