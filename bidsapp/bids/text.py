@@ -97,12 +97,13 @@ def field(content: Any, key: str) -> Any:
     """Look up a JSON key, whatever its case and spacing."""
     if not isinstance(content, dict):
         return None
-    spellings = (value for name, value in content.items() if _plain(name) == _plain(key))
+    spellings = (value for name, value in content.items() if plain(name) == plain(key))
     return content[key] if key in content else next(spellings, None)
 
 
-def _plain(key: str) -> str:
-    return re.sub(r"[\s_-]", "", key).lower()
+def plain(name: str) -> str:
+    """Drop a key's or a heading's case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def column_key(heading: str) -> str:

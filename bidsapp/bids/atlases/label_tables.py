@@ -9,7 +9,16 @@ import numpy as np
 
 from bidsapp.bids.atlases.label_lines import from_lines
 from bidsapp.bids.atlases.labels import Label, Legend, Unnumbered
-from bidsapp.bids.text import COMMENT, UNDECODED, Table, parse_number, read_table, read_text, tidy
+from bidsapp.bids.text import (
+    COMMENT,
+    UNDECODED,
+    Table,
+    parse_number,
+    plain,
+    read_table,
+    read_text,
+    tidy,
+)
 from bidsapp.errors import DataError
 
 # Patterns of headings, the likeliest first. Case, spaces and punctuation do not count.
@@ -28,18 +37,14 @@ _NETWORK = ("network", "networklabel", "netname", "networkname", "yeonetworks17"
 _NO_NETWORK = ("none", "no network found")
 
 
-def _plain(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.lower())
-
-
 def _is_heading(cell: str) -> bool:
-    return any(re.fullmatch(pattern, _plain(cell)) for pattern in (*_INDEX, *_NAME))
+    return any(re.fullmatch(pattern, plain(cell)) for pattern in (*_INDEX, *_NAME))
 
 
 def _headed(table: Table, *patterns: str) -> list[str]:
     """Return the headings that match, in the order of the patterns."""
     headings = [heading.lower() for heading, _ in table.written]
-    return [one for pattern in patterns for one in headings if re.fullmatch(pattern, _plain(one))]
+    return [one for pattern in patterns for one in headings if re.fullmatch(pattern, plain(one))]
 
 
 def _colours(table: Table) -> list[tuple[float, ...] | None]:

@@ -40,6 +40,14 @@ class RunFiles:
     motion: Path | None = None
     outliers: Path | None = None
 
+    @property
+    def is_denoised(self) -> bool:
+        return _is_denoised(self.bold[0])
+
+    @property
+    def xcpd_tables(self) -> list[Path]:
+        return list(filter(None, (self.motion, self.outliers)))
+
 
 @dataclass(frozen=True)
 class TaskFiles:
@@ -147,7 +155,7 @@ def _is_bold(file: BidsFile, desc: str | None = None) -> bool:
     )
 
 
-def _is_xcpds(file: BidsFile) -> bool:
+def _is_denoised(file: BidsFile) -> bool:
     return (file.get("desc") or "").startswith(_DENOISED)
 
 
@@ -207,7 +215,7 @@ def _run_files(bold: tuple[BidsFile, ...], files: list[BidsFile]) -> RunFiles:
         *(
             _companion(first, (file for file in tables if file.suffix == suffix))
             for suffix in ("motion", "outliers")
-            if _is_xcpds(first)
+            if _is_denoised(first)
         ),
     )
 
@@ -260,20 +268,6 @@ def _one_reconstruction(runs: dict[tuple, list[BidsFile]], notes: list[str]) -> 
                 f"{runs[first][0].path.name}. Choose one with --bids-filter-file."
             )
     return sorted(kept.values(), key=_chronological)
-
-
-def _without_concatenations(runs: list[RunFiles], notes: list[str]) -> tuple[RunFiles, ...]:
-    """XCP-D names a file that joins runs as it names them, less their `run` or `dir`."""
-    names, kept = [set(run.bold[0].acquisition) for run in runs], []
-    for run, name in zip(runs, names, strict=True):
-        lacking = ({key for key, _ in other - name} for other in names if name < other)
-        if _is_xcpds(run.bold[0]) and any(keys <= {"run", "dir"} for keys in lacking):
-            notes.append(
-                f"{run.bold[0].path.name} was left out: it is the concatenation of other runs."
-            )
-        else:
-            kept.append(run)
-    return tuple(kept)
 
 
 def _is_abcd(file: BidsFile) -> bool:
@@ -346,8 +340,7 @@ def find_tasks(
             if run not in runs
         ]
         ordered = _one_reconstruction(runs, notes)
-        every = [_run_files(_one_version(runs[run]), files) for run in ordered]
-        paired = _without_concatenations(every, notes)
+        paired = tuple(_run_files(_one_version(runs[run]), files) for run in ordered)
         images = (
             _anatomical(files, chosen, kind, paired[0].bold[0].get("ses"))
             for kind in (("preproc", None, "T1w"), (None, "GM", "probseg"))

@@ -66,7 +66,7 @@ class JointJob(GroupJob):
         return runs + regions + super().sources()
 
     def later_sources(self) -> list[Path]:
-        return [path for plan in self.plans for run in plan.runs for path in run.later_sources]
+        return [path for plan in self.plans for run in plan.runs for path in run.files.xcpd_tables]
 
     def memory_mb(self) -> int:
         n_nodes = max(plan.n_nodes for plan in self.plans)

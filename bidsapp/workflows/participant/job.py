@@ -85,7 +85,7 @@ class ParticipantJob(Job):
         ]
 
     def later_sources(self) -> list[Path]:
-        return [path for run in self.plan.runs for path in run.later_sources]
+        return [path for run in self.plan.runs for path in run.files.xcpd_tables]
 
     @property
     def n_nodes(self) -> int:

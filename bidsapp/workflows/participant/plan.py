@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress, filterfalse
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
+from bidsapp.bids.inputs.concatenations import without_concatenations
 from bidsapp.bids.inputs.discovery import TaskFiles, some
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
@@ -95,21 +96,6 @@ def nothing_left(folder: Path, notes: list[str]) -> DataError:
     )
 
 
-def _without_joined(runs: list[RunPlan], notes: list[str]) -> list[RunPlan]:
-    """Leave out a file as long as the runs that its name covers. XCP-D's are told by name alone."""
-
-    def is_joined(whole: RunPlan) -> bool:
-        shared = set(whole.files.bold[0].acquisition)
-        parts = [run.n_acquired for run in runs if shared < set(run.files.bold[0].acquisition)]
-        return len(parts) > 1 and sum(parts) == whole.n_acquired
-
-    notes += [
-        f"{run.path.name} was left out: it is the concatenation of other runs."
-        for run in filter(is_joined, runs)
-    ]
-    return list(filterfalse(is_joined, runs))
-
-
 def _cut_to(runs: list[RunPlan], seconds: float, notes: list[str]) -> list[RunPlan]:
     """Keep the fewest first runs that last so long, and the same share of the start of each."""
     totals = np.cumsum([run.seconds for run in runs])
@@ -146,8 +132,8 @@ def with_meshes(grid: Grid, space: Space, config: Config, own: Sequence[Path]) -
 
 def plan_task(task: TaskFiles, config: Config, model: StatsModel | None = None) -> Plan:
     notes = list(task.notes)
-    runs = [plan_run(files, config, model, notes) for files in task.runs]
-    runs = _usable(_without_joined(runs, notes), notes)
+    separate = without_concatenations(task.runs, notes)
+    runs = _usable([plan_run(files, config, model, notes) for files in separate], notes)
     seconds, least = sum(run.seconds for run in runs), config.selection.min_time or 0
     if seconds < least:
         raise TooLittleDataError(f"sub-{task.subject} task-{task.task} ({seconds:g} s)")

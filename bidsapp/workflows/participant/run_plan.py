@@ -73,11 +73,7 @@ class RunPlan:
     @property
     def sources(self) -> list[Path]:
         companions = self.files.mask, self.files.confounds, self.events_path
-        return [*self.grid.paths, *filter(None, companions), *self.later_sources]
-
-    @property
-    def later_sources(self) -> list[Path]:
-        return list(filter(None, (self.files.motion, self.files.outliers)))
+        return [*self.grid.paths, *filter(None, companions), *self.files.xcpd_tables]
 
     @cached_property
     def task_regressors(self) -> dict[str, np.ndarray]:
@@ -150,14 +146,15 @@ def _start_time(run: RunPlan, config: Config, stated: float | None, notes: list[
         sidecars = [path for path in (*run.files.sidecars, *raw) if path.is_file()]
         stated, note = infer_start_time(own_dataset(run.files.bold[0]), sidecars, run.t_r)
         notes += [note] if note else []
-    return stated + (run.t_r * _dummy_scans_of_xcpd(run, config, notes) if run.later_sources else 0)
+    n_dropped = _dummy_scans_of_xcpd(run, config, notes) if run.files.xcpd_tables else 0
+    return stated + run.t_r * n_dropped
 
 
 def _confounds(
     files: RunFiles, grid: Grid, mask: np.ndarray, config: Config, notes: list[str]
 ) -> Confounds:
     bold, cleaning = files.bold[0].path, config.cleaning
-    if files.motion or files.outliers:
+    if files.xcpd_tables:
         found = read_denoised(files.outliers, files.motion, bold, grid.n_volumes, cleaning, notes)
     else:
         found = read_confounds(files.confounds, bold, grid.n_volumes, cleaning)
@@ -213,7 +210,7 @@ def plan_run(
         read_mask(open_grid([files.mask]), grid)[0] if files.mask else np.ones(grid.n_sites, bool)
     )
     confounds, start = _confounds(files, grid, mask, config, notes), stated or 0.0
-    earlier = stated_band(files.sidecars, notes) if files.motion or files.outliers else None
+    earlier = stated_band(files.sidecars, notes) if files.is_denoised else None
     run = RunPlan(files, grid, t_r, start, start, confounds, band, np.packbits(mask), earlier)
     with only_for_the_glm():
         return run if config.glm.skip else _with_events(run, config, model, stated, notes)

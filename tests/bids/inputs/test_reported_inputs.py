@@ -104,6 +104,14 @@ def test_xcpds_filters_with_one_edge_or_misstated(name, cutoffs, band, tmp_path,
     assert ("wrong way round" in " ".join(job.notes)) == (band is None)
 
 
+def test_a_stated_filter_counts_without_xcpds_tables(tmp_path, rng):
+    filters = {"Low-pass filter": {"cutoff (Hz)": 0.08}}
+    root = denoised(tmp_path, "", rng.normal(size=(4, 4, 3, 60)), SoftwareFilters=filters)
+    one(root, "*outliers.tsv").unlink()
+    (job,) = planned(root, *XCPD)
+    assert job.plan.runs[0].earlier_band == Band(0, 0.08)
+
+
 @pytest.mark.parametrize(
     ("joined", "n_volumes", "n_flags"), [("_dir-LR", 80, 80), ("", 160, 160), ("", 80, 240)]
 )

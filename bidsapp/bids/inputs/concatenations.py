@@ -1,0 +1,32 @@
+"""Files that join other runs, and would count their data twice."""
+
+from collections.abc import Sequence
+
+from bidsapp.bids.inputs.discovery import RunFiles
+from bidsapp.images.files import open_grid
+
+
+def _n_volumes(run: RunFiles) -> int:
+    return open_grid([file.path for file in run.bold]).n_volumes
+
+
+def _is_concatenation(whole: RunFiles, runs: Sequence[RunFiles]) -> bool:
+    """Its name lacks entities of other runs', and it is as long as they are together.
+
+    XCP-D has written such files with wrong lengths, so its own need only lack `run` or `dir`.
+    """
+    name = set(whole.bold[0].acquisition)
+    parts = [run for run in runs if name < set(run.bold[0].acquisition)]
+    lacking = ({key for key, _ in set(run.bold[0].acquisition) - name} for run in parts)
+    if whole.is_denoised and any(keys <= {"run", "dir"} for keys in lacking):
+        return True
+    return len(parts) > 1 and sum(map(_n_volumes, parts)) == _n_volumes(whole)
+
+
+def without_concatenations(runs: Sequence[RunFiles], notes: list[str]) -> list[RunFiles]:
+    joined = [run for run in runs if _is_concatenation(run, runs)]
+    notes += [
+        f"{run.bold[0].path.name} was left out: it is the concatenation of other runs."
+        for run in joined
+    ]
+    return [run for run in runs if run not in joined]
