@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
+from isal import isal_zlib
 from scipy import sparse
 
 from bidsapp.arrays import row_chunks
@@ -29,7 +30,7 @@ def reading(path: Path) -> Iterator[None]:
     except (BayesparcError, MemoryError):
         raise
     except Exception as error:
-        cut = isinstance(error, EOFError | zlib.error)
+        cut = isinstance(error, EOFError | zlib.error | isal_zlib.error)
         cause = "it is cut short or corrupt" if cut else f"{type(error).__name__}: {error}"
         raise DataError(
             f"{path} cannot be read ({cause[:200]}). Copy or download it again, or rerun the "

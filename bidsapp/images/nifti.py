@@ -1,6 +1,5 @@
 """NIfTI volumes. Sites are voxels in RAS order, so a file's orientation never matters."""
 
-import gzip
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from io import BufferedIOBase, BytesIO
@@ -9,6 +8,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 from nibabel import orientations
 from scipy import sparse
 
@@ -22,7 +22,7 @@ _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
 def _open(path: Path) -> BufferedIOBase:
-    return gzip.open(path) if path.name.endswith(".gz") else path.open("rb")
+    return igzip.open(path) if path.name.endswith(".gz") else path.open("rb")
 
 
 def _require_true_name(path: Path) -> None:
@@ -136,7 +136,7 @@ class NiftiGrid(Grid):
 
     def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
         image = self.to_image(values[:, 0] if len(names) == 1 else values)
-        return {None: gzip.compress(image.to_bytes(), 3, mtime=0)}
+        return {None: igzip.compress(image.to_bytes(), mtime=0)}
 
     def encode_probabilities(
         self, values: sparse.csc_matrix, names: Sequence[str]
@@ -145,9 +145,7 @@ class NiftiGrid(Grid):
         header, order = self.to_image(np.zeros(self.n_sites, np.uint8)).header, self.file_order()
         header.set_data_shape((*self.image.shape[:3], values.shape[1]))
         header.set_slope_inter(1 / 255, 0)
-        with gzip.GzipFile(
-            fileobj=(buffer := BytesIO()), mode="wb", compresslevel=3, mtime=0
-        ) as stream:
+        with igzip.IGzipFile(fileobj=(buffer := BytesIO()), mode="wb", mtime=0) as stream:
             header.write_to(stream)
             for column in (values[:, [k]].tocoo() for k in range(values.shape[1])):
                 volume = np.zeros(self.n_sites, np.uint8)

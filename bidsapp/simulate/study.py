@@ -7,6 +7,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 from scipy import ndimage
 
 from bidsapp.graph.adjacency import lattice
@@ -76,7 +77,7 @@ class Head:
 def _write(path: Path, content: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     if isinstance(content, nib.Nifti1Image):
-        content.to_filename(path)
+        path.write_bytes(igzip.compress(content.to_bytes(), mtime=0))
     else:
         path.write_text(content if isinstance(content, str) else json.dumps(content))
 

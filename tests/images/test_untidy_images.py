@@ -176,6 +176,7 @@ def with_dimensions(content, *dimensions):
     [
         (lambda content: content[: len(content) // 2], "cut short"),
         (lambda content: content[:-8] + b"crc?" + content[-4:], "CRC"),
+        (lambda content: content[:3000] + bytes(range(256)) + content[3256:], "cannot be read"),
         (lambda content: b"", "cannot be read"),
         (lambda content: b"<html>Not found</html>", "cannot be read"),
         (lambda content: with_dimensions(content, 30_000, 30_000, 30_000, 60), "the limits are"),
