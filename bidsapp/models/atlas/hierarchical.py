@@ -89,9 +89,11 @@ class _Update:
     total: np.ndarray | None
     n_participants: int
 
-    def __call__(self, source: Source, last: Individual | None) -> Individual:
+    def __call__(
+        self, source: Source, last: Individual | None, noise: SpatialNoise | None
+    ) -> tuple[Individual, SpatialNoise]:
         runs = source()
-        noise = SpatialNoise.of(runs, self.graph)
+        noise = noise or SpatialNoise.of(runs, self.graph)
         model = MeanField(unit_rows(concatenate(runs)), self.graph, self.first, noise)
         del runs
         if last is None or self.total is None:
@@ -107,7 +109,7 @@ class _Update:
                 model = replace(model, prior=self.first.softened(others))
         for _ in range(_STEPS_PER_PASS):
             shares = model.stepped(shares, model.log_likelihoods(shares))
-        return Individual(shares=shares.astype(np.float16), weight=model.weight)
+        return Individual(shares=shares.astype(np.float16), weight=model.weight), noise
 
 
 def _sum_of(individuals: list[Individual]) -> np.ndarray:
@@ -153,9 +155,11 @@ def learn_atlas(
         chains = [one | {"shares": first.probabilities} for one in saved.chains]
         saved = Snapshot(STATE_VERSION, 0, chains)
     individuals = [Individual.from_arrays(arrays) for arrays in saved.chains]
+    nothing = noises = [None] * len(sources)
     for number in range(saved.n_finished + 1, options.n_passes + 1):
         update = _Update(graph, first, _sum_of(individuals) if individuals else None, len(sources))
-        individuals = runtime.map_chains(update, sources, individuals or [None] * len(sources))
+        stepped = runtime.map_chains(update, sources, individuals or nothing, noises)
+        individuals, noises = map(list, zip(*stepped, strict=True))
         if checkpoint:
             checkpoint.save(Snapshot(STATE_VERSION, number, [one.arrays() for one in individuals]))
         if progress:

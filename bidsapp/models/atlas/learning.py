@@ -42,8 +42,9 @@ def given_weight(model: MeanField, labels: np.ndarray) -> float | None:
 
 
 def _log_total(logs: np.ndarray) -> np.ndarray:
-    top = logs.max(axis=1)
-    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+    """Take candidates × nodes: numpy is several times slower along short rows."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def predictive_weight(model: MeanField, first: np.ndarray, second: np.ndarray) -> float:
@@ -55,7 +56,8 @@ def predictive_weight(model: MeanField, first: np.ndarray, second: np.ndarray) -
     if model.data.shape[1] < 2 * _FEWEST_COLUMNS:
         return 1.0
     nodes = probe_rows(len(first), _N_NODES)
-    logs, evidence = model.prior.logs[nodes], (first[nodes], second[nodes], (first + second)[nodes])
+    logs, first, second = (one[nodes].T.copy() for one in (model.prior.logs, first, second))
+    evidence = first, second, first + second
 
     def loss(log_weight: float) -> float:
         ours, theirs, both = (

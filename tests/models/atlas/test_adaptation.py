@@ -161,7 +161,7 @@ def test_a_participants_prior_is_that_of_the_others(rng):
     shares = [np.eye(2, dtype=np.float32)[1 * labels] for labels in (ours, theirs)]
     update = _Update(graph, first, shares[0] + shares[1], 2)
     runs = [Run.standardised(noise_field((100,), 20, rng))]
-    after = update(lambda: runs, Individual(shares=shares[0], weight=1e-4))
+    after, _ = update(lambda: runs, Individual(shares=shares[0], weight=1e-4), None)
     assert after.shares[40:60, 0].min() > 0.8
 
 
