@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-containers test-shipping test-lowest lint benchmarks boutiques lock
+.PHONY: demo test test-containers test-shipping test-lowest kernels lint benchmarks boutiques lock
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesparc-demo demo
@@ -23,6 +23,9 @@ test-lowest:
 	sed -n '/^dependencies = /,/^]/s/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/lowest/pins.txt
 	build/lowest/bin/pip install --quiet --constraint build/lowest/pins.txt --editable ".[dev]"
 	build/lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+kernels: $(VENV)/.installed
+	$(BIN)/python containers/compile_kernels.py
 
 benchmarks: $(VENV)/.installed
 	$(BIN)/python -m benchmarks real simulated speed

@@ -118,44 +118,35 @@ def _forrest_ward() -> Row:
     image, mask = (nib.load(next(root.rglob(f"*_{end}.nii.gz"))) for end in ("bold", "mask"))
     image = nib.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine)
     peer = Parcellations("ward", 500, mask=mask, smoothing_fwhm=None, standardize=None, verbose=0)
-    return {"seconds": timed(peer.fit, image, repeats=3)[0]}
+    return {"seconds": timed(peer.fit, image)[0]}
 
 
 def _forrest_fit() -> Row:
     one = real("forrest")
-    return {"seconds": timed(one.fit, one.data, n_parcels=500, repeats=3)[0]}
+    # The first fit also loads the kernels.
+    return {"seconds": timed(one.fit, one.data, n_parcels=500, repeats=2)[0]}
 
 
 def _forrest_command() -> Row:
     name, n_parcels, flags = DATASETS["forrest"]
     with tempfile.TemporaryDirectory() as folder:
-        words = [
-            sys.executable,
-            "-m",
-            "bidsapp",
-            data_path(name),
-            folder,
-            "participant",
-            flags[0],
-            f"--n-parcels={n_parcels}",
-            "--overwrite",
-        ]
-        seconds = timed(subprocess.run, words, check=True, capture_output=True, repeats=3)[0]
+        words = [sys.executable, "-m", "bidsapp", data_path(name), folder, "participant"]
+        words += [flags[0], f"--n-parcels={n_parcels}"]
         return {
-            "seconds": seconds,
+            "seconds": timed(subprocess.run, words, check=True, capture_output=True)[0],
             "output MB": sum(path.stat().st_size for path in Path(folder).rglob("*")) / 2**20,
         }
 
 
 def forrest() -> list[Row]:
-    """forrest, K=500: the fit, and the command with a contrast and both halves; best of 3"""
+    """forrest, K=500: the fit, and the command with a contrast and both halves; best of 5"""
     data_path("forrest")
-    rows = {
-        "nilearn Ward": isolated(_forrest_ward),
-        "caesar": isolated(_forrest_fit),
-        "the command": _forrest_command(),
-    }
+    # They take turns, so that a slow spell of the machine meets them all.
+    turns = [
+        (isolated(_forrest_ward), isolated(_forrest_fit), _forrest_command()) for _ in range(5)
+    ]
+    best = [min(rows, key=lambda row: row["seconds"]) for rows in zip(*turns, strict=True)]
     return [
-        {"": name, "× nilearn Ward": row["seconds"] / rows["nilearn Ward"]["seconds"]} | row
-        for name, row in rows.items()
+        {"": name, "× nilearn Ward": row["seconds"] / best[0]["seconds"]} | row
+        for name, row in zip(("nilearn Ward", "caesar", "the command"), best, strict=True)
     ]

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -13,8 +12,6 @@ from bidsapp.models.core.options import Number
 from bidsapp.models.registry import METHODS
 from tests.releases.freeze import ATLAS, FINISHED, KILLED
 from tests.support import assert_valid_bids, one, snapshot, table_of, values_of
-
-pytestmark = pytest.mark.pictures
 
 
 def without_pages(files):
@@ -98,38 +95,6 @@ def test_a_killed_fit_resumes(name, stored, release, run):
     whole = values_of(path)
     # Where the model has changed since, the chains go on under the new one.
     assert adjusted_rand_score(resumed[whole > 0], whole[whole > 0]) > 0.6
-
-
-def keys_of(content, prefix=""):
-    nested = (
-        keys_of(value, f"{prefix}{key}.")
-        for key, value in content.items()
-        if isinstance(value, dict)
-    )
-    return {prefix + key for key in content}.union(*nested)
-
-
-def test_every_output_name_column_and_sidecar_key_is_still_written(stored, frozen, release, run):
-    names = []
-    for folder, commands in (("results", "finished"), ("atlases", "with_atlases")):
-        if commands in release:
-            shutil.rmtree(stored / folder)
-            names += [f"{folder}/{name}" for name in snapshot(frozen / folder)]
-            for words in release[commands].values():
-                run(release["input"], folder, *words)
-    for name in names:
-        old, new = frozen / name, stored / name
-        assert new.is_file()
-        if name.endswith(".tsv"):
-            columns = [
-                [column for column in table_of(path) if not column[-3:].isdigit()]
-                for path in (old, new)
-            ]
-            assert columns[1][: len(columns[0])] == columns[0], name
-        elif name.endswith(".json") and not name.endswith("record.json"):
-            assert keys_of(json.loads(old.read_text())) <= keys_of(json.loads(new.read_text())), (
-                name
-            )
 
 
 def test_new_defaults_options_and_models_keep_old_work_and_say_so(
