@@ -80,6 +80,9 @@ class Buildah:
             "mmdebstrap",
             "--mode=root",
             "--variant=apt",
+            "--dpkgopt=path-exclude=/usr/share/doc/*",
+            "--dpkgopt=path-exclude=/usr/share/locale/*",
+            "--dpkgopt=path-exclude=/usr/share/man/*",
             packages,
             "bookworm",
             folder / "base.tar",
@@ -181,6 +184,9 @@ def test_the_image(engine, mounts, tmp_path):
     assert_both_levels_run(engine, IMAGE, config["Entrypoint"], mounts, tmp_path / "out")
 
     launcher = config["Entrypoint"][0]
+    loaded = engine.run(IMAGE, [], launcher, "python", "-v", "-c", "import bidsapp.cli.run")
+    assert "code object from '/opt/bayesparc" in loaded
+    assert "code object from /opt/bayesparc" not in loaded, "a module had no valid bytecode"
     meshes = (
         "from bidsapp.images.meshes import *; print([len(find_mesh(Vertices('L', n), space, "
         "None).faces) for n, space in ((10242, 'fsaverage5'), (32492, 'fsLR'))])"
