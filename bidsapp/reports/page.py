@@ -58,6 +58,10 @@ def _filled(columns: list[tuple], rows: list[dict]) -> list[tuple]:
     return [one for one in columns if any(_is_known(row.get(one[0])) for row in rows)]
 
 
+def _constant(columns: list[tuple], rows: list[dict]) -> list[tuple]:
+    return [one for one in columns if len({row.get(one[0]) for row in rows}) == 1]
+
+
 def _contrasts(summary: dict[str, Any]) -> list[dict]:
     dice, maps = summary.get("dice", []), summary.get("glm", {})
     contrasts = []
@@ -144,6 +148,7 @@ def _template() -> Template:
         "cell": _cell,
         "interval": _interval,
         "filled": _filled,
+        "constant": _constant,
         "spelt_out": _spelt_out,
     }
     return environment.get_template("page.html")

@@ -90,6 +90,7 @@ def test_the_page_leads_with_the_difference_and_warns_of_motion(cohort):
     assert (
         page.index("these differ") < page.index("share the 8 parcels") < page.index("sub-01.html")
     )
+    assert ">Contrast: a. Difference: patient - control. Unit: percent." in page
     assert "The groups differ in motion" in cohort.notes("*contrast-diagnosis_stat-summary")
     assert "differ in" not in cohort.notes("*contrast-age_stat-summary")
     balance = cohort.table("*diagnosis_stat-balance*.tsv").query("measure == 'mean_fd'")
@@ -185,6 +186,7 @@ def test_several_groups_and_built_in_columns(copy):
     copy.run("group", "--compare", "site", "mean_fd")
     row = copy.table("*contrast-site_stat-edges*.tsv").iloc[-1]
     assert row.difference in ("3 - 1", "3 - 2")
+    assert ">Difference</th>" in (copy.out / "group.html").read_text()
     assert "sub-10 was left out: nobody else" in copy.notes("*contrast-site_stat-summary")
     assert copy.table("*contrast-meanFd_stat-edges*.tsv").t.idxmax() == 27
 
