@@ -7,7 +7,7 @@ from pathlib import Path
 from bidsapp.errors import UsageError
 from bidsapp.jit import kernel_folder
 
-_LIBRARIES_MB, _COMPILER_MB = 480, 200
+_LIBRARIES_MB, _COMPILER_MB = 455, 180
 
 
 def available_cores() -> int:

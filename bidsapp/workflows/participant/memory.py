@@ -14,6 +14,8 @@ from bidsapp.workflows.participant.plan import Plan
 
 # The halves' fits and yardsticks; then the GLM's smoothers, each of its maps, and its halves.
 _HALVES, _GLM, _MAP, _GLM_HALVES = 550, 750, 100, 750
+# An adapted atlas's priors and posteriors, each of nodes × candidates.
+_CANDIDATES = 320
 
 
 def fit_columns(method: str, n_nodes: int, n_volumes: int) -> float:
@@ -23,7 +25,7 @@ def fit_columns(method: str, n_nodes: int, n_volumes: int) -> float:
         return working + min(working, SKETCH_WIDTH)
     if method == "individual":
         # It averages whole numbers of volumes, and holds them again as halves.
-        return 2 * min(1.5 * working, n_volumes)
+        return 2 * min(1.5 * working, n_volumes) + _CANDIDATES
     return find_method(method).copies * n_volumes
 
 
