@@ -59,21 +59,21 @@ def write_atomically(path: Path, content: bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
-def plain(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """Convert to what JSON can hold; NaN becomes null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [as_json(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
 
 
 def json_bytes(content: Any) -> bytes:
-    return (json.dumps(plain(content), indent=2, allow_nan=False) + "\n").encode()
+    return (json.dumps(as_json(content), indent=2, allow_nan=False) + "\n").encode()
 
 
 def state_folder(root: Path) -> Path:

@@ -155,10 +155,10 @@ def learn_atlas(
         chains = [one | {"shares": first.probabilities} for one in saved.chains]
         saved = Snapshot(STATE_VERSION, 0, chains)
     individuals = [Individual.from_arrays(arrays) for arrays in saved.chains]
-    nothing = noises = [None] * len(sources)
+    noises = [None] * len(sources)
     for number in range(saved.n_finished + 1, options.n_passes + 1):
         update = _Update(graph, first, _sum_of(individuals) if individuals else None, len(sources))
-        stepped = runtime.map_chains(update, sources, individuals or nothing, noises)
+        stepped = runtime.map_chains(update, sources, individuals or [None] * len(sources), noises)
         individuals, noises = map(list, zip(*stepped, strict=True))
         if checkpoint:
             checkpoint.save(Snapshot(STATE_VERSION, number, [one.arrays() for one in individuals]))

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from bidsapp import __version__, runtime
 from bidsapp.bids.outputs.dataset import source_uri
 from bidsapp.bids.outputs.products import Products, result_at
-from bidsapp.bids.outputs.storage import Result, missing_files, plain, state_folder
+from bidsapp.bids.outputs.storage import Result, as_json, missing_files, state_folder
 from bidsapp.config import Config, ModelConfig
 from bidsapp.errors import OutputError, UsageError, require_file
 from bidsapp.graph.adjacency import Graph
@@ -159,7 +159,7 @@ class Job(ABC):
 
     @cached_property
     def provenance(self) -> Provenance:
-        settings = plain(self.settings())
+        settings = as_json(self.settings())
         method = find_method(self.config.model.name, adaptation=True)
         defaulted = frozenset(self.defaulted() & settings.keys())
         return Provenance(
