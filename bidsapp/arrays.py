@@ -54,6 +54,15 @@ def sketch(features: np.ndarray, width: int, weights: np.ndarray | None = None) 
     return folded
 
 
+def main_patterns(
+    values: np.ndarray, n_patterns: int, n_passes: int | str = "auto"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the largest singular values of rows × columns, and their patterns × columns."""
+    from sklearn.utils.extmath import randomized_svd
+
+    return randomized_svd(values, n_patterns, n_iter=n_passes, random_state=0)[1:]
+
+
 def unit_rows(values: np.ndarray) -> np.ndarray:
     """Scale the rows to length 1 in place, and return them. Rows of zeros stay so."""
     lengths = np.sqrt(np.einsum("ij,ij->i", values, values))

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
 
-from bidsapp.arrays import probe_rows, row_chunks, unit_rows
+from bidsapp.arrays import main_patterns, probe_rows, row_chunks, unit_rows
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.dcbc import MEASURES
 from bidsapp.evaluation.fit import goodness_of_fit, task_inhomogeneity
@@ -67,7 +66,7 @@ def _joined(runs: Sequence[np.ndarray]) -> np.ndarray:
     if stops[-1] <= width:
         return np.hstack(runs, dtype=np.float32)
     sample = np.hstack([run[probe_rows(len(run), 12 * width)] for run in runs], dtype=np.float32)
-    axes = np.split(randomized_svd(sample, width, n_iter=1, random_state=0)[2].T, stops[:-1])
+    axes = np.split(main_patterns(sample, width, n_passes=1)[1].T, stops[:-1])
     joined = np.empty((len(runs[0]), width), np.float32)
     for rows in row_chunks(*joined.shape):
         joined[rows] = sum(run[rows] @ own for run, own in zip(runs, axes, strict=True))

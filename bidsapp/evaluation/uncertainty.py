@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 # Fewer blocks give intervals too wide to say anything, and more add nothing.
 _FEWEST_SPLITS, _MOST_SPLITS = 3, 6
@@ -55,6 +55,5 @@ def jackknife(estimates: np.ndarray) -> Interval:
 
 
 def over_participants(values: np.ndarray) -> Interval:
-    return Interval.around(
-        values.mean(), stats.sem(values) if len(values) > 1 else np.nan, len(values)
-    )
+    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+    return Interval.around(values.mean(), error, len(values))

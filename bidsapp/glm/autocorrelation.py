@@ -6,8 +6,7 @@ Residuals understate it, since the fit removes slow noise. That is corrected as 
 
 import numpy as np
 from scipy.fft import dct
-from scipy.linalg import solve_toeplitz, solve_triangular
-from scipy.signal import lfilter, lfiltic
+from scipy.linalg import solve_banded, solve_toeplitz, solve_triangular
 
 from bidsapp.arrays import probe_rows, unit_rows
 from bidsapp.glm.design import Design
@@ -24,8 +23,9 @@ def _extended(head: np.ndarray, length: int) -> np.ndarray:
             break
         head = np.r_[1, 0.98 * head[1:]]
     recursion = np.r_[1, -solve_toeplitz(head[:-1], head[1:])]
-    state = lfiltic([1], recursion, head[:0:-1])
-    return np.r_[head, lfilter([1], recursion, np.zeros(length), zi=state)[0]][:length]
+    # Beyond the head, the recursion leaves 0 of the autocorrelation.
+    left = np.r_[np.convolve(recursion, head)[: order + 1], np.zeros(length)]
+    return solve_banded((order, 0), np.outer(recursion, np.ones(len(left))), left)[:length]
 
 
 def _corrected(observed: np.ndarray, lags: np.ndarray, basis: np.ndarray) -> np.ndarray:

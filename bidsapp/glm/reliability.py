@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from bidsapp.evaluation.uncertainty import Interval, jackknife, leave_one_out
 from bidsapp.glm.maps import StatMap
@@ -119,6 +118,8 @@ def prediction_rows(
 
 def paired_test(ours: np.ndarray, theirs: np.ndarray) -> dict[str, float]:
     """Compare two arms over participants, with two-sided t and Wilcoxon tests."""
+    from scipy import stats
+
     difference = ours - theirs
     result = dict.fromkeys(("t", "p_value", "p_wilcoxon"), np.nan)
     if len(difference) > 1 and np.ptp(difference) > 1e-12:

@@ -4,26 +4,35 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammainc
 
 from bidsapp.arrays import row_chunks
 
-# nilearn's responses last 32 s. At this many samples a second, interpolation is exact to 1e-6.
-_SECONDS, _SAMPLING_RATE = 32, 200
-_TIMES = np.linspace(0, _SECONDS, _SECONDS * _SAMPLING_RATE)
-_KERNELS = {
-    "": "hrf",
-    "_derivative": "time_derivative",
-    "_dispersion": "dispersion_derivative",
-}
+# A response lasts 32 s. At this many samples a second, interpolation is exact to 1e-6.
+_TIMES = np.linspace(0, 32, 32 * 200)
+# A gamma density with a mean of 6 s, less a later one. Each has the time scale of both in seconds,
+# and the later one's mean and weight. They are nilearn's, which takes a second to import.
+_DOUBLE_GAMMAS = {"spm": (1.0, 16.0, 0.167), "glover": (0.9, 12.0, 0.48)}
+_ENDINGS = ("", "_derivative", "_dispersion")
+
+
+def _area(model: str, delay: float = 0, widening: float = 0) -> np.ndarray:
+    """Return a response's integral up to each of `_TIMES`, which ends at 1."""
+    (scale, late, weight), times = _DOUBLE_GAMMAS[model], np.maximum(_TIMES - delay, 0)
+    peak = gammainc(6 / (scale + widening), times / (scale + widening))
+    area = peak - weight * gammainc(late / scale, times / scale)
+    return area / area[-1]
 
 
 @cache
 def _kernel(model: str, ending: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a response at `_TIMES`, of area 1, and its integral."""
-    from nilearn.glm import first_level
-
-    shares = getattr(first_level, f"{model}_{_KERNELS[ending]}")(1.0, _SAMPLING_RATE, _SECONDS)
-    return shares / _TIMES[1], np.cumsum(shares) - shares / 2
+    """Return a response or a derivative at `_TIMES`, and its integral."""
+    area = _area(model)
+    if ending == "_derivative":
+        area = (area - _area(model, delay=0.1)) / 0.1
+    if ending == "_dispersion":
+        area = (area - _area(model, widening=0.01)) / 0.01
+    return np.gradient(area, _TIMES), area
 
 
 def convolved(
@@ -36,7 +45,7 @@ def convolved(
     """
     (model, *derivatives), (onsets, durations, amplitudes) = response.split("+"), events
     regressors: dict[str, np.ndarray] = {}
-    for ending in list(_KERNELS)[: len(derivatives) + 1]:
+    for ending in _ENDINGS[: len(derivatives) + 1]:
         (height, area), column = _kernel(model, ending), np.zeros(len(times))
         for rows in row_chunks(len(times), len(onsets)):
             lags = np.subtract.outer(times[rows], onsets)

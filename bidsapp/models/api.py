@@ -5,7 +5,6 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from bidsapp import runtime
 from bidsapp.errors import UsageError
@@ -115,6 +114,8 @@ def _convergence(estimate: Estimate, n_nodes: int) -> dict[str, Any]:
     """Say whether the log posterior still rose: by more than chance, and by enough to matter."""
     trace = estimate.traces["log_posterior"]
     if climbing := is_climbing(trace, n_nodes, estimate.tolerance):
+        from sklearn.exceptions import ConvergenceWarning
+
         warnings.warn(
             f"The chains had not converged after {trace.shape[1]} sweeps: their log posterior was "
             "still rising. Raise n_sweeps.",

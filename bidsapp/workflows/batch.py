@@ -23,9 +23,6 @@ from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.notes import kind_of, merged
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
-from bidsapp.workflows.group.joint import JointJob
-from bidsapp.workflows.group.planning import group_jobs
-from bidsapp.workflows.group.results import find_results
 from bidsapp.workflows.pages import write_page
 from bidsapp.workflows.participant.adaptation import AdaptationJob
 from bidsapp.workflows.participant.glm_plan import conditions_of, plan_glms
@@ -148,10 +145,15 @@ def _participant_jobs(config: Config, subjects: list[str], outcome: Outcome) -> 
 
 
 def _group_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
+    from bidsapp.workflows.group.planning import group_jobs
+
     return group_jobs(config, subjects, outcome.isolating)
 
 
 def _joint_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
+    from bidsapp.workflows.group.joint import JointJob
+    from bidsapp.workflows.group.results import find_results
+
     by_task: dict[str | None, list[Plan]] = {}
     for plan in (plan for own in _plans(config, subjects, outcome).values() for plan in own):
         by_task.setdefault(plan.task.task, []).append(plan)

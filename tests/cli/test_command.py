@@ -32,6 +32,19 @@ def test_help_loads_no_scientific_library():
     assert "numpy" not in process.stderr
 
 
+def test_the_default_analysis_spares_the_slowest_imports(study, tmp_path):
+    words = ["-X", "importtime", "-m", "bidsapp", study.derivatives, tmp_path / "out"]
+    process = subprocess.run(
+        [sys.executable, *words, "participant", "--participant-label=01"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
+    assert "bidsapp.glm.response" in loaded
+    assert not loaded & {"nilearn", "sklearn", "scipy.stats"}
+
+
 def test_aliases_options_and_negative_values():
     words = (
         "in out participant --participant_label sub-01 02 --n_cpus 3 --seed-region -5,-49,40 "

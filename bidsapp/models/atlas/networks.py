@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from sklearn.cluster import KMeans
-from sklearn.utils.extmath import randomized_svd
 
-from bidsapp.arrays import probe_rows, unit_rows
+from bidsapp.arrays import main_patterns, probe_rows, unit_rows
 from bidsapp.graph.labels import renumber
 from bidsapp.models.core.options import Count
 
@@ -19,6 +18,6 @@ def networks_of(pooled: Sequence[Any], n_networks: int | None, seed: int) -> np.
     data = np.hstack(pooled)
     count = Count(high=len(data)).check("n_parcels", n_networks or N_NETWORKS)
     targets = data[probe_rows(len(data))]
-    _, strengths, axes = randomized_svd(targets - targets.mean(axis=0), 3 * count, random_state=0)
+    strengths, axes = main_patterns(targets - targets.mean(axis=0), 3 * count)
     profiles = unit_rows(data @ (axes.T * strengths))
     return renumber(KMeans(count, n_init=10, random_state=seed % 2**32).fit_predict(profiles))

@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 from scipy.special import softmax
-from sklearn.utils.extmath import randomized_svd
 
-from bidsapp.arrays import probe_rows, row_chunks, unit_rows
+from bidsapp.arrays import main_patterns, probe_rows, row_chunks, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.models.atlas.kernels import add_weighted, candidate_products, neighbour_sums
 from bidsapp.models.atlas.prior import AtlasPrior
@@ -29,7 +28,7 @@ _N_DISTANT = 6
 def damp_patterns(data: np.ndarray) -> np.ndarray:
     """Damp the main patterns of nodes × volumes in place, and return its rows at length 1."""
     probes = data[probe_rows(len(data))]
-    _, strengths, patterns = randomized_svd(probes, _N_PATTERNS, n_iter=2, random_state=0)
+    strengths, patterns = main_patterns(probes, _N_PATTERNS, n_passes=2)
     variances = strengths**2 / max(np.sum(probes**2) / data.shape[1], 1e-12)
     removed = (1 - (1 + variances[:, None]) ** (-_DAMPING / 2)) * patterns
     for rows in row_chunks(*data.shape):

@@ -1,7 +1,7 @@
 """A test of whether labels mark any boundaries in data that they were not fitted to."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from bidsapp.arrays import N_PROBES
 from bidsapp.graph.adjacency import Graph
@@ -33,4 +33,5 @@ def marks_boundaries(data: np.ndarray, graph: Graph, labels: np.ndarray) -> bool
             pairs.data = (within - within.mean()).astype(data.dtype)
             contrast += np.sum(centres * (pairs @ data), axis=0)
     means = np.array([block.mean() for block in np.array_split(contrast, n_blocks)])
-    return bool(means.mean() > special.stdtrit(n_blocks - 1, 1 - _ALPHA) * stats.sem(means))
+    error = means.std(ddof=1) / np.sqrt(n_blocks)
+    return bool(means.mean() > special.stdtrit(n_blocks - 1, 1 - _ALPHA) * error)

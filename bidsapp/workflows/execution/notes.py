@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from sklearn.exceptions import ConvergenceWarning
-
 from bidsapp.bids.inputs.discovery import some
 
 _RUN_FILE = re.compile(r"[^\s(]*sub-\S*?\.(?:nii\.gz|nii|gii|tsv|json)")
@@ -22,7 +20,7 @@ def routing_warnings() -> Iterator[None]:
     def route(message: Any, category: type, *where: Any) -> None:
         if (caught := _caught.get(None)) is None:
             show(message, category, *where)
-        elif category in (UserWarning, ConvergenceWarning):
+        elif category.__name__ in ("UserWarning", "ConvergenceWarning"):
             caught.append(str(message))
 
     with warnings.catch_warnings(action="always", category=UserWarning):
