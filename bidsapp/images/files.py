@@ -1,5 +1,6 @@
 """Opening an image of any format, and sampling masks and atlases on the data's grid."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -30,13 +31,21 @@ def open_grid(paths: Sequence[Path]) -> Grid:
     )
 
 
+def _places(cells: np.ndarray, held: np.ndarray | None, n_cells: int) -> np.ndarray:
+    """Return where `cells` lie among the `held` ones (None: all), or -1."""
+    if held is None:
+        return cells
+    place = np.full(n_cells, -1)
+    place[held] = np.arange(len(held))
+    return place[cells]
+
+
 def _nearest_voxels(source: Voxels, positions: np.ndarray) -> np.ndarray:
-    number = np.full(source.shape, -1)
-    number.flat[source.flat(np.arange(len(source)))] = np.arange(len(source))
     indices = np.floor(apply_affine(np.linalg.inv(source.affine), positions) + 0.5001).astype(int)
     inside = np.all((indices >= 0) & (indices < source.shape), axis=1)
+    cells = np.ravel_multi_index(tuple(indices[inside].T), source.shape)
     nearest = np.full(len(positions), -1)
-    nearest[inside] = number[tuple(indices[inside].T)]
+    nearest[inside] = _places(cells, source.cells, math.prod(source.shape))
     return nearest
 
 
@@ -53,8 +62,9 @@ def matching_sites(source: Grid, target: Grid, sites: np.ndarray) -> np.ndarray:
     if source.difference(target) is None:
         return sites
     matches, by_position = np.full(len(sites), -1), is_placed_by_position(source, target)
+    starts = np.cumsum([0, *map(len, source.structures[:-1])])
     for ours, rows, subset in target.split(sites):
-        for theirs, their_rows, _ in source.split(np.arange(source.n_sites)):
+        for theirs, start in zip(source.structures, starts, strict=True):
             if isinstance(theirs, Voxels) and (isinstance(ours, Voxels) or by_position):
                 within = _nearest_voxels(theirs, ours.positions(subset))
             elif (
@@ -67,12 +77,10 @@ def matching_sites(source: Grid, target: Grid, sites: np.ndarray) -> np.ndarray:
                         f"{source.paths[0]} has {theirs.n_vertices} vertices but {target.paths[0]} "
                         f"has {ours.n_vertices}: resample it to the data's mesh."
                     )
-                number = np.full(theirs.n_vertices, -1)
-                number[theirs.flat(np.arange(len(theirs)))] = np.arange(len(theirs))
-                within = number[ours.flat(subset)]
+                within = _places(ours.flat(subset), theirs.cells, theirs.n_vertices)
             else:
                 continue
-            matches[rows] = np.where(within >= 0, within + their_rows.start, matches[rows])
+            matches[rows] = np.where(within >= 0, within + start, matches[rows])
     return matches
 
 
