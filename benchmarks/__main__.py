@@ -10,6 +10,7 @@ from benchmarks import (
     cohorts,
     kernels,
     long_runs,
+    memory,
     noise,
     papers,
     real,
@@ -51,6 +52,7 @@ SUITES = {
     "speed": [
         whole_brain.forrest,
         long_runs.long_runs,
+        memory.estimates,
         long_runs.comparison,
         whole_brain.fit,
         whole_brain.consensus,

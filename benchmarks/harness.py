@@ -26,15 +26,19 @@ def timed(
     return min(seconds), result
 
 
+def peak_gb(status: str) -> float:
+    """Read a process's peak memory from the text of its status file (Linux)."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) / 2**20
+
+
 def _with_peak(function: Callable[..., Row], *arguments: Any) -> Row:
     warnings.simplefilter("ignore")
     row = function(*arguments)
-    peak = re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]
-    return row | {"peak GB": int(peak) / 2**20}
+    return row | {"peak GB": peak_gb(Path("/proc/self/status").read_text())}
 
 
 def isolated(function: Callable[..., Row], *arguments: Any) -> Row:
-    """Run a measurement in its own process, and add that process's peak memory (Linux)."""
+    """Run a measurement in its own process, and add that process's peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, *arguments).result()
 

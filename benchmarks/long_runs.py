@@ -1,8 +1,5 @@
 """The command on long runs, and a comparison of many participants."""
 
-import contextlib
-import io
-import re
 import tempfile
 from pathlib import Path
 
@@ -12,7 +9,8 @@ from nilearn.mass_univariate import permuted_ols
 
 from benchmarks.datasets import data_path
 from benchmarks.harness import Row, isolated, timed
-from bidsapp import cli, runtime
+from benchmarks.memory import command_cost
+from bidsapp import runtime
 from bidsapp.glm.permutations import Design, compare
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.files import open_grid
@@ -41,24 +39,13 @@ def write_long_runs(root: Path) -> Row:
     return {"data GB": 4 * len(sites) * _N_RUNS * _N_VOLUMES / 2**30}
 
 
-def _command(root: Path, *flags: str) -> Row:
-    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stderr(io.StringIO()):
-        words = [str(root), out, "participant", "--nprocs", "2", *flags]
-        with contextlib.redirect_stdout(plan := io.StringIO()):
-            cli.main([*words, "--dry-run"])
-        seconds, code = timed(cli.main, words)
-    assert code == 0
-    estimate = re.findall(r"about ([\d,]+) MB", plan.getvalue())[0].replace(",", "")
-    return {"seconds": seconds, "--dry-run GB": int(estimate) / 2**10}
-
-
 def long_runs() -> list[Row]:
     """the participant command on four simulated runs of 91,282 grayordinates × 1,200 volumes"""
     data_path("cifti")
     with tempfile.TemporaryDirectory() as folder:
         size, rows = isolated(write_long_runs, Path(folder))["data GB"], []
         for name, flags in (("the default", ()), ("--atlas Yeo17", ("--atlas", "Yeo17"))):
-            row = isolated(_command, Path(folder), *flags)
+            row = command_cost(Path(folder), *flags)
             rows.append({"": name, "data GB": size, **row, "× data": row["peak GB"] / size})
     return rows
 
