@@ -270,3 +270,11 @@ def test_a_file_that_joins_other_runs_is_left_out_whatever_its_desc(tmp_path):
     study.run("participant", *BRIEF, *WARD, "--denoise-strategy", "none")
     assert "is the concatenation" in study.notes("sub*")
     assert len(list(study.out.rglob("*stat-mean_timeseries.tsv"))) == 2
+
+
+def test_one_note_names_the_contrasts_that_a_half_lacks(tmp_path):
+    study = Study(tmp_path)
+    study.onsets = study.onsets[:3]
+    study.add().run("participant", *WARD)
+    notes = study.notes("*")
+    assert notes.count("No Dice for a, b from each half") == notes.count("from each half") == 1

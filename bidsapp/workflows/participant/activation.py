@@ -80,14 +80,14 @@ class Activation:
 
     def dice(self, first: Maps, second: Maps, share: float) -> list[dict]:
         """Compare maps that were fitted to this `share` of each half."""
-        rows = []
-        for label in [*self.glm_plan.contrasts, *self.glm_plan.seeds]:
-            if label not in first or label not in second:
-                amount = "each half" if share == 1 else "the first part of each half"
-                self.notes.append(
-                    f"No Dice for {label} from {amount}: it cannot be estimated there."
-                )
-                continue
+        labels, rows = [*self.glm_plan.contrasts, *self.glm_plan.seeds], []
+        if missing := [label for label in labels if label not in first or label not in second]:
+            amount = "each half" if share == 1 else "the first part of each half"
+            self.notes.append(
+                f"No Dice for {', '.join(missing)} from {amount}, which cannot estimate "
+                f"{'it' if len(missing) == 1 else 'them'}."
+            )
+        for label in (one for one in labels if one not in missing):
             compared = self._compared(label)
             for arm in first[label] if compared.any() else ():
                 names = {
