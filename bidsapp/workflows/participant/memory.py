@@ -17,7 +17,7 @@ _HALVES, _GLM, _MAP, _GLM_HALVES = 900, 500, 70, 950
 # An adapted atlas's priors and posteriors, each of nodes × candidates.
 _CANDIDATES = 320
 # The default method does without scikit-learn and scipy.stats.
-_NOT_LOADED_MB = 65
+_NOT_LOADED_MB = 60
 
 
 def fit_columns(method: str, n_nodes: int, n_volumes: int) -> float:
@@ -39,9 +39,9 @@ def peak_mb(plan: Plan, config: Config, n_nodes: int, n_maps: int) -> int:
     steps = (
         min(config.n_procs, len(runs)) * longest,
         fit_columns(config.model.name, n_nodes, plan.n_volumes) + split * _HALVES,
-        bool(n_maps) * (3.6 * longest + _GLM + _MAP * n_maps + split * _GLM_HALVES),
+        bool(n_maps) * (3.8 * longest + _GLM + _MAP * n_maps + split * _GLM_HALVES),
     )
-    # The halves of a single run are copies.
-    held *= 2 if split and len(runs) == 1 else 1
+    # The halves of a single run are copies, but their steps need less than the whole's.
+    copies = 1.7 if split and len(runs) == 1 else 1
     saved = _NOT_LOADED_MB * (config.model.name == "caesar")
-    return fit_memory_mb(n_nodes, round(held + max(steps)), copies=1) - saved
+    return fit_memory_mb(n_nodes, round(copies * held + max(steps)), copies=1) - saved
