@@ -1,12 +1,15 @@
 """Staging the figures of one result."""
 
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bidsapp import runtime
 from bidsapp.bids.outputs.products import Products
 from bidsapp.glm.clusters import clusters
 from bidsapp.glm.maps import Maps, StatMap
@@ -55,17 +58,22 @@ def draw_maps(views: list[View], by_contrast: Maps, graph: Graph) -> dict[str, b
     }
 
 
-def illustrate(products: Products, result: Illustrated, summary: dict[str, Any]) -> dict[str, Path]:
-    """Draw what there is to draw, and return the files by name."""
+def _brains(products: Products, result: Illustrated) -> dict[str, bytes]:
     views, labels = views_of(products.grid, products.sites, result.anatomy), result.labels
-    picture, dice = Picture.of(views), summary.get("dice", [])
-    drawn = {
-        "parcels": maps.parcels(picture, labels, result.legend.colours),
-        "sizes": figures.sizes(labels),
-    }
+    picture, shown = Picture.of(views), result.maps
+    drawn = {"parcels": maps.parcels(picture, labels, result.legend.colours)}
     for name in ("stability", "variability", "agreement"):
         if (values := getattr(result, name)) is not None:
             drawn[name] = maps.shares(picture, labels, values, name)
+    first_maps = {
+        f"{label}, {arm}": one.z for label in list(shown)[:2] for arm, one in shown[label].items()
+    }
+    drawn["viewer"] = viewer_data(views, labels, result.agreement, result.legend, first_maps)
+    return drawn | draw_maps(views, shown, result.graph)
+
+
+def _charts(result: Illustrated, summary: dict[str, Any]) -> dict[str, bytes]:
+    drawn, dice = {"sizes": figures.sizes(result.labels)}, summary.get("dice", [])
     if result.traces:
         drawn["traces"] = figures.traces(result.traces)
     if result.connectome is not None and len(result.connectome) > 1:
@@ -75,19 +83,20 @@ def illustrate(products: Products, result: Illustrated, summary: dict[str, Any])
         drawn["design"] = figures.design(result.design)
     if "scales" in summary:
         drawn["scales"] = figures.scales(summary["scales"], summary["n_parcels"])
-    drawn |= draw_maps(views, result.maps, result.graph)
     for label in list(dict.fromkeys(row["contrast"] for row in dice))[:MOST_CONTRASTS_DRAWN]:
         drawn[f"dice{label}"] = figures.dice_curves(
             [row for row in dice if row["contrast"] == label]
         )
-    paths = {
-        name: products.figure(name, content)
-        for name, content in drawn.items()
+    return drawn
+
+
+def illustrate(products: Products, result: Illustrated, summary: dict[str, Any]) -> dict[str, Path]:
+    """Draw what there is to draw, and return the files by name."""
+    # Only the charts are matplotlib's figures, which one thread must draw.
+    painters = partial(_brains, products, result), partial(_charts, result, summary)
+    brains, charts = runtime.map_threads(call, painters)
+    return {
+        name: products.figure(name, content, ".txt" if name == "viewer" else ".png")
+        for name, content in (brains | charts).items()
         if not (products.only_essential and name.startswith(_DIAGNOSTICS))
     }
-    shown = result.maps
-    first_maps = {
-        f"{label}, {arm}": one.z for label in list(shown)[:2] for arm, one in shown[label].items()
-    }
-    content = viewer_data(views, labels, result.agreement, result.legend, first_maps)
-    return paths | {"viewer": products.figure("viewer", content, ".txt")}
