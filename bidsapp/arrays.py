@@ -63,6 +63,11 @@ def main_patterns(
     return randomized_svd(values, n_patterns, n_iter=n_passes, random_state=0)[1:]
 
 
+def standard_error(values: np.ndarray) -> float:
+    """Return the standard error of the mean of independent values; NaN for fewer than two."""
+    return values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+
+
 def unit_rows(values: np.ndarray) -> np.ndarray:
     """Scale the rows to length 1 in place, and return them. Rows of zeros stay so."""
     lengths = np.sqrt(np.einsum("ij,ij->i", values, values))

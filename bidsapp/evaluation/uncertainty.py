@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bidsapp.arrays import standard_error
+
 # Fewer blocks give intervals too wide to say anything, and more add nothing.
 _FEWEST_SPLITS, _MOST_SPLITS = 3, 6
 # Blocks must be wider than the noise is smooth, or they would not be independent.
@@ -55,5 +57,4 @@ def jackknife(estimates: np.ndarray) -> Interval:
 
 
 def over_participants(values: np.ndarray) -> Interval:
-    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
-    return Interval.around(values.mean(), error, len(values))
+    return Interval.around(values.mean(), standard_error(values), len(values))

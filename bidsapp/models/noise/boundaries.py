@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bidsapp.arrays import N_PROBES
+from bidsapp.arrays import N_PROBES, standard_error
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.axes import along, edge_axes
 from bidsapp.models.noise.residuals import Probes
@@ -33,5 +33,4 @@ def marks_boundaries(data: np.ndarray, graph: Graph, labels: np.ndarray) -> bool
             pairs.data = (within - within.mean()).astype(data.dtype)
             contrast += np.sum(centres * (pairs @ data), axis=0)
     means = np.array([block.mean() for block in np.array_split(contrast, n_blocks)])
-    error = means.std(ddof=1) / np.sqrt(n_blocks)
-    return bool(means.mean() > special.stdtrit(n_blocks - 1, 1 - _ALPHA) * error)
+    return bool(means.mean() > special.stdtrit(n_blocks - 1, 1 - _ALPHA) * standard_error(means))

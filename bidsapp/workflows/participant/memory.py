@@ -42,6 +42,6 @@ def peak_mb(plan: Plan, config: Config, n_nodes: int, n_maps: int) -> int:
         bool(n_maps) * (3.8 * longest + _GLM + _MAP * n_maps + split * _GLM_HALVES),
     )
     # The halves of a single run are copies, but their steps need less than the whole's.
-    copies = 1.7 if split and len(runs) == 1 else 1
+    columns = held * (1.7 if split and len(runs) == 1 else 1) + max(steps)
     saved = _NOT_LOADED_MB * (config.model.name == "caesar")
-    return fit_memory_mb(n_nodes, round(copies * held + max(steps)), copies=1) - saved
+    return fit_memory_mb(n_nodes, round(columns), copies=1) - saved
