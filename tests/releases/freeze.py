@@ -66,6 +66,12 @@ WITH_ATLASES = {
     ],
     "majority": ["group"],
 }
+# A second study, of patients and controls, which has an output folder of its own too.
+COHORT = "cohort/derivatives/fmriprep"
+COMPARED = {
+    "adapted": ["participant", "--atlas", LEARNED_ATLAS, "--contrast", "d=faces - houses"],
+    "comparison": ["group", "--compare", "diagnosis", "--covariate", "age"],
+}
 KILLED = {
     "caesar": ["participant", *BRIEF],
     "adapted": ["participant", *BRIEF, "--atlas", ATLAS],
@@ -147,6 +153,9 @@ def main(archive):
             assert cli.main([INPUT, "results", *words]) == 0
         for words in WITH_ATLASES.values():
             assert cli.main([INPUT, "atlases", *words]) == 0
+        write_study(pathlib.Path("cohort"), 6, 1, (6, 7, 4), 4, n_volumes=80, n_patients=3)
+        for words in COMPARED.values():
+            assert cli.main([COHORT, "compared", *words]) == 0
         assert cli.main([INPUT, "killed/hierarchical", "participant", *BRIEF[2:]]) == 0
         for name, words in KILLED.items():
             command = [sys.executable, "-P", "-c", _KILL, INPUT, f"killed/{name}", *words]
@@ -156,8 +165,13 @@ def main(archive):
             shutil.rmtree(path)
         for path in pathlib.Path().rglob("*.html"):
             path.unlink()
-        commands = {"finished": FINISHED, "with_atlases": WITH_ATLASES, "killed": KILLED}
-        frozen = {"input": INPUT, **commands, **interface()}
+        commands = {
+            "finished": FINISHED,
+            "with_atlases": WITH_ATLASES,
+            "compared": COMPARED,
+            "killed": KILLED,
+        }
+        frozen = {"input": INPUT, "cohort": COHORT, **commands, **interface()}
         pathlib.Path("release.json").write_text(json.dumps(frozen, indent=1))
         with tarfile.open(archive, "w:xz") as tar:
             for path in sorted(pathlib.Path().iterdir()):

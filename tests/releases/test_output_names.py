@@ -21,12 +21,16 @@ def keys_of(content, prefix=""):
 
 def test_every_output_name_column_and_sidecar_key_is_still_written(stored, frozen, release, run):
     names = []
-    for folder, commands in (("results", "finished"), ("atlases", "with_atlases")):
+    for study, folder, commands in (
+        ("input", "results", "finished"),
+        ("input", "atlases", "with_atlases"),
+        ("cohort", "compared", "compared"),
+    ):
         if commands in release:
             shutil.rmtree(stored / folder)
             names += [f"{folder}/{name}" for name in snapshot(frozen / folder)]
             for words in release[commands].values():
-                run(release["input"], folder, *words)
+                run(release[study], folder, *words)
     for name in names:
         old, new = frozen / name, stored / name
         assert new.is_file()

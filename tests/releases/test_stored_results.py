@@ -40,6 +40,17 @@ def test_results_in_atlases_are_found_finished(stored, release, run):
     assert without_pages(snapshot(stored / "atlases")) == before
 
 
+def test_a_comparison_is_found_finished_and_leads_its_page(stored, release, run):
+    if "compared" not in release:
+        pytest.skip("this release compared nobody")
+    before = snapshot(stored / "compared")
+    for words in release["compared"].values():
+        assert "0 made" in run(release["cohort"], "compared", *words)
+    assert without_pages(snapshot(stored / "compared")) == before
+    page = (stored / "compared/group.html").read_text()
+    assert page.index("patient - control") < page.index("6 participants share")
+
+
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
@@ -122,8 +133,8 @@ def test_new_defaults_options_and_models_keep_old_work_and_say_so(
 
 
 def test_users_are_told_of_wrong_numbers_in_stored_results(stored, release, run):
-    if "with_atlases" not in release:
-        pytest.skip("this release wrote no percent")
+    if "with_atlases" not in release or "compared" in release:
+        pytest.skip("only release 0.2.0 wrote a wrong percent")
     command = release["input"], "atlases", *release["with_atlases"]["fixed"]
     said = run(*command), (stored / "atlases/sub-01.html").read_text()
     for text in (*said, run(*command[:2], "group", "--overwrite")):
