@@ -11,10 +11,10 @@ from benchmarks.datasets import data_path
 from benchmarks.harness import Row, isolated, timed
 from benchmarks.memory import command_cost
 from bidsapp import runtime
-from bidsapp.glm.permutations import Design, compare
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.files import open_grid
 from bidsapp.images.meshes import find_mesh
+from bidsapp.inference.permutations import Design, compare
 from bidsapp.simulate.parcels import noise_field, parcel_series
 
 _N_RUNS, _N_VOLUMES, _T_R = 4, 1200, 0.72

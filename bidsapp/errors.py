@@ -56,6 +56,13 @@ def require_file(path: Path) -> None:
         raise MissingInputError(f"{path} cannot be read by this user: change its permissions.")
 
 
+def some(names: Iterable[object], most: int = 12) -> str:
+    """List a few names for a message."""
+    listed = sorted(set(map(str, names)))
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + more or "none"
+
+
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """Return a sentence that names the nearest of some names, if any is near."""
     by_case = {one.lower(): one for one in known}

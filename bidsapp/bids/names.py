@@ -9,6 +9,9 @@ from pathlib import Path
 
 from bidsapp.errors import DataError, UsageError
 
+# The parts of an output's name, by their short keys; None leaves one out.
+Entities = Mapping[str, str | None]
+
 LONGEST_LABEL = 48
 # Entities that tell the runs of a participant apart.
 ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
@@ -84,7 +87,7 @@ def nearest(target: BidsFile, candidates: Iterable[BidsFile]) -> BidsFile | None
     return fitting[-1] if fitting else None
 
 
-def file_stem(entities: Mapping[str, str | None]) -> str:
+def file_stem(entities: Entities) -> str:
     """Join entities in BIDS order. Only letters and digits pass, so no label can be a path."""
     assert entities.keys() <= set(_ORDER), entities
     present = [(key, str(entities[key])) for key in _ORDER if entities.get(key)]
@@ -92,6 +95,11 @@ def file_stem(entities: Mapping[str, str | None]) -> str:
         if not re.fullmatch(r"[a-zA-Z0-9+]+", value):
             raise UsageError(f"{value!r} cannot be a {key} label: use only letters and digits.")
     return "_".join(f"{key}-{value}" for key, value in present)
+
+
+def folder_of(entities: Entities, datatype: str) -> Path:
+    levels = ("tpl", "cohort") if entities.get("tpl") else ("sub", "ses")
+    return Path(*(file_stem({key: entities[key]}) for key in levels if entities.get(key)), datatype)
 
 
 def as_label(text: str) -> str:

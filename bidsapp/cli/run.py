@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from logging.handlers import MemoryHandler
 
 from bidsapp import __version__
-from bidsapp.bids.outputs.storage import inside, writing
+from bidsapp.bids.outputs.writing import inside, writing
 from bidsapp.config import Config
 from bidsapp.workflows import batch
 from bidsapp.workflows.execution.progress import log

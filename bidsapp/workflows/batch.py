@@ -9,15 +9,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from bidsapp import runtime
-from bidsapp.bids.atlases.choice import suits
-from bidsapp.bids.inputs.discovery import find_tasks, select_subjects, some, subjects_in
+from bidsapp.bids.inputs.discovery import find_tasks, select_subjects, subjects_in
 from bidsapp.bids.inputs.events import only_for_the_glm
 from bidsapp.bids.inputs.filters import Filters
 from bidsapp.bids.inputs.raw import find_raw_dataset
 from bidsapp.bids.outputs.dataset import check_output_folder, describe_dataset
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config
-from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError, UsageError
+from bidsapp.errors import BayesparcError, MissingInputError, NothingSelectedError, UsageError, some
 from bidsapp.workflows.execution.cluster import as_they_finish, connected
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.notes import kind_of, merged
@@ -25,6 +24,7 @@ from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
 from bidsapp.workflows.pages import write_page
 from bidsapp.workflows.participant.adaptation import AdaptationJob
+from bidsapp.workflows.participant.atlases import suits
 from bidsapp.workflows.participant.glm_plan import conditions_of, plan_glms
 from bidsapp.workflows.participant.job import ParticipantJob
 from bidsapp.workflows.participant.plan import Plan, TooLittleDataError, plan_task, report_short

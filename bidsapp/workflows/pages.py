@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from bidsapp.bids.names import file_stem
-from bidsapp.bids.outputs.storage import locked, read_record, record_paths, write_atomically
+from bidsapp.bids.outputs.writing import locked, write_atomically
 from bidsapp.errors import DataError
 from bidsapp.reports.headlines import subtitle, title
 from bidsapp.reports.page import render_page
 from bidsapp.reports.participants import participant_rows
+from bidsapp.results.storage import read_record, record_paths
 from bidsapp.workflows.execution.progress import log
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from bidsapp.bids.inputs.filters import Filters
 from bidsapp.bids.names import VERSIONS, BidsFile, applicable, nearest, without_echo
 from bidsapp.bids.spaces import Space
-from bidsapp.errors import DataError, MissingInputError, NothingSelectedError
+from bidsapp.errors import DataError, MissingInputError, NothingSelectedError, some
 from bidsapp.images.meshes import SURFACES
 
 _NIFTI = (".nii.gz", ".nii")
@@ -61,13 +61,6 @@ class TaskFiles:
     notes: tuple[str, ...]
     anatomy: Path | None = None
     grey_matter: Path | None = None
-
-
-def some(names: Iterable[object], most: int = 12) -> str:
-    """List a few names for a message."""
-    listed = sorted(set(map(str, names)))
-    more = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + more or "none"
 
 
 def files_in(folder: Path) -> list[BidsFile]:

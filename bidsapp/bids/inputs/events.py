@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.event_times import timed_rows, timing_doubts
 from bidsapp.bids.inputs.raw import (
     files_above,
@@ -28,7 +27,7 @@ from bidsapp.bids.text import (
     read_text,
 )
 from bidsapp.config import GlmConfig
-from bidsapp.errors import BayesparcError, DataError, UsageError
+from bidsapp.errors import BayesparcError, DataError, UsageError, some
 from bidsapp.glm.design import Events
 
 UNNAMED_CONDITION = "task"

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.raw import nearby_datasets, raw_candidates
 from bidsapp.bids.text import (
     Table,
@@ -20,7 +19,7 @@ from bidsapp.bids.text import (
     read_json,
     read_table,
 )
-from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean
+from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean, some
 
 _ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
 _PLACEHOLDERS = (-9999, -999, -99, 999, 9999)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bidsapp import __version__
-from bidsapp.bids.outputs.storage import json_bytes, locked, write_atomically
+from bidsapp.bids.outputs.writing import json_bytes, locked, write_atomically
 from bidsapp.bids.text import field, read_json
 from bidsapp.errors import OutputError, UsageError
 

@@ -1,7 +1,7 @@
 """Naming a result's files, encoding them, and giving each its sidecar."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,26 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bidsapp.bids.names import file_stem
-from bidsapp.bids.outputs.storage import RECORD_SUFFIX, Result, json_bytes
+from bidsapp.bids.names import Entities, file_stem, folder_of
+from bidsapp.bids.outputs.writing import json_bytes
 from bidsapp.images.grid import Grid, LabelTable
 
-Entities = Mapping[str, str | None]
 # What `--outputs essential` leaves out. No later step reads these, and the page has their gist.
 _DIAGNOSTICS = {
     "agreement", "blockmean", "confidence", "convergence", "design", "dice", "effectprediction",
     "lifetime", "noise", "pairedtest", "pearsoncorrelation", "posterior", "posteriorlower",
     "posteriorupper", "scales", "signal", "stability", "trace", "variability",
 }  # fmt: skip
-
-
-def folder_of(entities: Entities, datatype: str) -> Path:
-    levels = ("tpl", "cohort") if entities.get("tpl") else ("sub", "ses")
-    return Path(*(file_stem({key: entities[key]}) for key in levels if entities.get(key)), datatype)
-
-
-def result_at(root: Path, entities: Entities) -> Result:
-    return Result(root, folder_of(entities, "func") / (file_stem(entities) + RECORD_SUFFIX))
 
 
 def table_bytes(table: pd.DataFrame) -> bytes:
@@ -45,7 +35,7 @@ def table_bytes(table: pd.DataFrame) -> bytes:
 
 
 class Products:
-    """Stages the files of one result.
+    """Stages the files of one result, by calling `write` with each one's path and content.
 
     pybids ignores `stat` and `contrast`, and applies a sidecar without `desc` to files with one.
     So files that it cannot tell apart get identical sidecars, which describe each of them under
@@ -54,14 +44,17 @@ class Products:
 
     def __init__(
         self,
-        result: Result,
+        write: Callable[[Path, bytes], None],
         entities: Entities,
         grid: Grid,
         sites: np.ndarray,
         only_essential: bool,
     ) -> None:
         self.only_essential = only_essential
-        self.result, self.entities, self.grid, self.sites = result, entities, grid, sites
+        self.entities = entities
+        self.grid = grid
+        self.sites = sites
+        self._write = write
         self._sidecars: dict[tuple, set[Path]] = defaultdict(set)
         self._metadata: dict[tuple, dict[str, Any]] = defaultdict(dict)
 
@@ -76,7 +69,7 @@ class Products:
         )
         if self.only_essential and (extra.get("stat") or extra.get("desc")) in _DIAGNOSTICS:
             return Path(f"{stem}{extension}")
-        self.result.stage(Path(f"{stem}{extension}"), content)
+        self._write(Path(f"{stem}{extension}"), content)
         alike = dict.fromkeys(("stat", "contrast", "desc", "hemi"))
         family = (suffix, file_stem(entities | alike))
         self._sidecars[family].add(Path(f"{stem}.json"))
@@ -175,7 +168,7 @@ class Products:
     def figure(self, name: str, content: bytes, extension: str = ".png") -> Path:
         top = folder_of(self.entities, "func").parts[0]
         path = Path(top, "figures", f"{file_stem(self.entities)}_{name}{extension}")
-        self.result.stage(path, content)
+        self._write(path, content)
         return path
 
     def stage_sidecars(self, common: dict[str, Any], under: str | None = None) -> None:
@@ -183,4 +176,4 @@ class Products:
         for family, paths in self._sidecars.items():
             content = common | self._metadata[family]
             for path in paths:
-                self.result.stage(path, json_bytes({under: content} if under else content))
+                self._write(path, json_bytes({under: content} if under else content))

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.stats_models.model import Node, inputs_of, is_pattern
 from bidsapp.bids.text import field
-from bidsapp.errors import DataError, did_you_mean
+from bidsapp.errors import DataError, did_you_mean, some
 
 
 def transform(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.outputs.storage import write_atomically
+from bidsapp.bids.outputs.writing import write_atomically
 from bidsapp.runtime import Snapshot
 from bidsapp.workflows.execution.progress import log
 

@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp import __version__, runtime
 from bidsapp.bids.outputs.dataset import source_uri
-from bidsapp.bids.outputs.products import Products, result_at
-from bidsapp.bids.outputs.storage import Result, as_json, missing_files, state_folder
+from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.writing import as_json, state_path
 from bidsapp.config import Config, ModelConfig
 from bidsapp.errors import OutputError, UsageError, require_file
 from bidsapp.graph.adjacency import Graph
@@ -28,6 +28,7 @@ from bidsapp.models.api import parcellate
 from bidsapp.models.registry import find_method, resolve_options
 from bidsapp.models.result import Parcellation
 from bidsapp.reports.corrections import known_faults
+from bidsapp.results.storage import Result, missing_files, result_at
 from bidsapp.workflows.execution.checkpoints import CheckpointFile
 from bidsapp.workflows.execution.notes import collected, merged, routing_warnings
 from bidsapp.workflows.execution.progress import log, stage
@@ -137,7 +138,7 @@ class Job(ABC):
         return result_at(self.config.output_dir, self.entities)
 
     def products(self, grid: Grid, sites: np.ndarray) -> Products:
-        return Products(self.result, self.entities, grid, sites, self.config.only_essential)
+        return Products(self.result.stage, self.entities, grid, sites, self.config.only_essential)
 
     @property
     def title(self) -> str:
@@ -200,7 +201,7 @@ class Job(ABC):
     def _checkpoints(self) -> Path:
         work_dir, name = self.config.work_dir, self.result.name
         if work_dir is None:
-            return state_folder(self.config.output_dir) / "checkpoints" / name
+            return state_path(self.config.output_dir, "checkpoints", name)
         output = hashlib.sha256(bytes(self.config.output_dir)).hexdigest()[:8]
         return work_dir / f"bayesparc-{output}" / name
 

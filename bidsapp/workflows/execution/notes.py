@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from bidsapp.bids.inputs.discovery import some
+from bidsapp.errors import some
 
 _RUN_FILE = re.compile(r"[^\s(]*sub-\S*?\.(?:nii\.gz|nii|gii|tsv|json)")
 _caught: ContextVar[list[str]] = ContextVar("warnings")

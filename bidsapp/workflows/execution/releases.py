@@ -9,7 +9,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from bidsapp.bids.outputs.storage import json_bytes
+from bidsapp.bids.outputs.writing import json_bytes
 
 _LINKS = {"alpha": 1.0, "min_parcel_size": None, "size_softness": 0.0}
 _TIMECOURSES = {**_LINKS, "calibrate": True, "sampler": "independent"}

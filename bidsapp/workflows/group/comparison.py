@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.outputs.products import Products
 from bidsapp.correlations import matrix_of
+from bidsapp.errors import some
 from bidsapp.glm.maps import Maps, StatMap
-from bidsapp.glm.permutations import N_FLIPS, Tested, compare
 from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.extents import Extents
 from bidsapp.images.geometry import geometry_of
+from bidsapp.inference.permutations import N_FLIPS, Tested, compare
 from bidsapp.reports import figures, group_figures
 from bidsapp.reports.corrections import known_faults
 from bidsapp.reports.views import views_of

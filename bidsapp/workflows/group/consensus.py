@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.config import Config, ModelConfig
-from bidsapp.errors import BayesparcError, DataError, MissingInputError
+from bidsapp.errors import BayesparcError, DataError, MissingInputError, some
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels

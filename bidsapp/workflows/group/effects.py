@@ -7,7 +7,7 @@ import pandas as pd
 
 from bidsapp.bids.outputs.products import Products
 from bidsapp.glm.model import second_level
-from bidsapp.glm.permutations import Design, compare
+from bidsapp.inference.permutations import Design, compare
 from bidsapp.workflows.group import measures
 from bidsapp.workflows.group.results import ParticipantResult
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.text import column_key
-from bidsapp.glm.permutations import compare
+from bidsapp.errors import some
+from bidsapp.inference.permutations import compare
 from bidsapp.workflows.group.questions import BUILT_IN, Question
 
 _ALPHA = 0.05

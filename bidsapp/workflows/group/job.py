@@ -16,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.bids.names import as_label
 from bidsapp.bids.outputs.dataset import describe_atlas
-from bidsapp.bids.outputs.products import Products, result_at
+from bidsapp.bids.outputs.products import Products
 from bidsapp.bids.spaces import Space
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError
@@ -31,6 +31,7 @@ from bidsapp.images.grid import Grid, LabelTable
 from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.atlas.hierarchical import disagreement
 from bidsapp.models.result import Parcellation
+from bidsapp.results.storage import result_at
 from bidsapp.workflows.execution.job import Job, given_files, output_settings
 from bidsapp.workflows.execution.progress import stage
 from bidsapp.workflows.group.glm import (

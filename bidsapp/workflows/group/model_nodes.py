@@ -7,14 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.participants import Column
 from bidsapp.bids.names import as_label
 from bidsapp.bids.stats_models.formulas import design_matrix, plain_name
 from bidsapp.bids.stats_models.model import INTERCEPT, Node, StatsModel, listed
-from bidsapp.errors import DataError, did_you_mean
+from bidsapp.errors import DataError, did_you_mean, some
 from bidsapp.glm.contrasts import Contrast
-from bidsapp.glm.permutations import Design
+from bidsapp.inference.permutations import Design
 from bidsapp.workflows.group.questions import BUILT_IN, Question, Variables
 
 _WITHIN_PEOPLE = {"session", "run"}

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.names import as_label
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, ModelConfig, is_session
-from bidsapp.errors import MissingInputError, UsageError
+from bidsapp.errors import MissingInputError, UsageError, some
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.group.comparison import ComparisonJob
 from bidsapp.workflows.group.consensus import ConsensusJob

@@ -8,12 +8,11 @@ from itertools import combinations
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.participants import Column, Participants, find_participants_file
 from bidsapp.bids.text import column_key
 from bidsapp.config import Config, is_session
-from bidsapp.errors import DataError, UsageError
-from bidsapp.glm.permutations import Design
+from bidsapp.errors import DataError, UsageError, some
+from bidsapp.inference.permutations import Design
 from bidsapp.workflows.group.results import ParticipantResult
 
 BUILT_IN = {"mean_fd": "motion", "n_volumes": "amount of data"}

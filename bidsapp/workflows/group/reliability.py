@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import pdist
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.outputs.products import Products
 from bidsapp.correlations import matrix_of
+from bidsapp.errors import some
 from bidsapp.evaluation.retest import Moments
 from bidsapp.graph.labels import indicator
 from bidsapp.reports import group_figures

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.inputs.discovery import find_tasks, some
+from bidsapp.bids.inputs.discovery import find_tasks
 from bidsapp.bids.inputs.filters import Filters
 from bidsapp.bids.names import ACQUISITION, VERSIONS, BidsFile
-from bidsapp.bids.outputs.storage import missing_files, read_record, record_paths
 from bidsapp.bids.spaces import Space
 from bidsapp.config import Cleaning, Config, GlmConfig, ModelConfig, Selection
-from bidsapp.errors import DataError, MissingInputError
+from bidsapp.errors import DataError, MissingInputError, some
 from bidsapp.images.files import open_grid
 from bidsapp.images.grid import Grid, reading
 from bidsapp.reports.participants import Amounts
+from bidsapp.results.storage import missing_files, read_record, record_paths
 from bidsapp.workflows.participant.plan import Plan, plan_task, report_short
 
 

@@ -1,4 +1,4 @@
-"""Laying the atlas of `--atlas` or `--name-by` on the data."""
+"""Finding the atlas that `--atlas` or `--name-by` means, and laying it on the data."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,11 +6,59 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.bids.atlases.atlas import Atlas, place_atlas
-from bidsapp.bids.atlases.choice import atlas_title, check_space, resolve
+from bidsapp.bids.atlases.file_names import atlas_title, check_space, file_suits
 from bidsapp.bids.atlases.label_images import read_label_image
+from bidsapp.bids.atlases.standard import StandardAtlas
 from bidsapp.bids.spaces import Space
+from bidsapp.errors import MissingInputError, UsageError, some
 from bidsapp.images.grid import Grid
+from bidsapp.results.storage import read_record, record_paths
 from bidsapp.workflows.participant.regions import check_placement
+
+
+def _own_atlases(root: Path, name: str) -> dict[Path, str | None]:
+    """Return the dsegs that the group level wrote under a name, and the task of each."""
+    records = [read_record(path) for path in record_paths(root, "tpl-*")]
+    records = [
+        one for one in records if one["Settings"].get("group_method") not in (None, "majority")
+    ]
+    found = {
+        root / one["Summary"]["dseg"][0]: one["Entities"]["task"]
+        for one in records
+        if one["Entities"]["atlas"].lower() == name.lower()
+    }
+    if not found:
+        raise MissingInputError(
+            f"There is no atlas {name!r}. Give a file, Yeo7, Yeo17, Schaefer100 to Schaefer1000, "
+            f"or one that the group level made in {root} "
+            f"({some(one['Entities']['atlas'] for one in records)})."
+        )
+    return found
+
+
+def suits(choice: Path | str, root: Path, space: Space) -> int:
+    """Rate how well data in a space suit an atlas. `root` is the output folder."""
+    if isinstance(choice, Path):
+        return file_suits(choice, space)
+    if standard := StandardAtlas.named(choice):
+        return standard.suits(space)
+    return max(file_suits(path, space) for path in _own_atlases(root, choice))
+
+
+def resolve(choice: Path | str, root: Path, space: Space, task: str | None) -> Path | StandardAtlas:
+    """Of the study's atlases of one name, take that in the data's space, and then of their task."""
+    if isinstance(choice, Path):
+        return choice
+    if standard := StandardAtlas.named(choice):
+        return standard
+    ranks = {
+        path: (file_suits(path, space), theirs == task)
+        for path, theirs in _own_atlases(root, choice).items()
+    }
+    best = [path for path, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) > 1:
+        raise UsageError(f"Several atlases are named {choice}: {some(best, 6)}. Give one's path.")
+    return best[0]
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.bids.inputs.events import where_events_lie
 from bidsapp.bids.names import as_label, checksum
 from bidsapp.bids.stats_models.model import INTERCEPT, StatsModel, matching
 from bidsapp.config import Config
-from bidsapp.errors import DataError, MissingInputError, UsageError
+from bidsapp.errors import DataError, MissingInputError, UsageError, some
 from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
 from bidsapp.glm.response import IsolatedEvent
 from bidsapp.images.cleaning import nuisance_basis

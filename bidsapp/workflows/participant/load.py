@@ -8,9 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from bidsapp.arrays import probe_rows
-from bidsapp.bids.inputs.discovery import some
 from bidsapp.config import Config
-from bidsapp.errors import DataError
+from bidsapp.errors import DataError, some
 from bidsapp.glm.design import Design
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.cleaning import CleanRun, n_repeated_at_end, outlier_volumes, usable_nodes

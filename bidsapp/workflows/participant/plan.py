@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.bids.inputs.concatenations import without_concatenations
-from bidsapp.bids.inputs.discovery import TaskFiles, some
+from bidsapp.bids.inputs.discovery import TaskFiles
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, Selection
-from bidsapp.errors import DataError, NothingSelectedError
+from bidsapp.errors import DataError, NothingSelectedError, some
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
 from bidsapp.images.meshes import find_mesh

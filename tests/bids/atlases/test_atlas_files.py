@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.bids.atlases.choice import check_space
+from bidsapp.bids.atlases.file_names import check_space
 from bidsapp.bids.atlases.label_tables import read_label_table
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError

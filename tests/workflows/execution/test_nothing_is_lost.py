@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from bidsapp.bids.outputs import storage
+from bidsapp.bids.outputs import writing
 from bidsapp.runtime import Snapshot
 from bidsapp.workflows.execution import resources
 from tests.support import COMMAND, QUICK, assert_valid_bids, one, snapshot
@@ -131,14 +131,14 @@ def test_stale_and_damaged_checkpoints_are_not_used(tmp_path, monkeypatch):
 def test_a_full_disk_keeps_the_earlier_result(study, tmp_path, run, monkeypatch):
     command = study.derivatives, tmp_path / "out", "participant", *QUICK, *ONE
     run(*command)
-    before, write = snapshot(tmp_path / "out"), storage._write_durably
+    before, write = snapshot(tmp_path / "out"), writing.write_durably
 
     def fill_up(path, content):
         write(path, content[:10])
         if "run-2" in path.name:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(storage, "_write_durably", fill_up)
+    monkeypatch.setattr("bidsapp.results.storage.write_durably", fill_up)
     assert "No space left" in run(*command, "--overwrite", code=73)
     assert snapshot(tmp_path / "out") == before
     assert not list((tmp_path / "out/.bayesparc/staging").iterdir())
@@ -252,6 +252,6 @@ def test_file_systems_without_flock_get_marker_files(code, tmp_path, monkeypatch
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr("fcntl.flock", refuse)
-    with storage.locked(tmp_path, "job"):
+    with writing.locked(tmp_path, "job"):
         assert one(tmp_path, "job.*").suffix == ".soft"
     assert not list(tmp_path.rglob("job.*"))

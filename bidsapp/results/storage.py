@@ -5,14 +5,8 @@ with the record last. From then on it can only go forward: if the process dies w
 moving into place, the next run finishes the move.
 """
 
-import errno
-import fcntl
-import json
-import math
 import os
 import shutil
-import tempfile
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,101 +14,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, SoftFileLock
-
+from bidsapp.bids.names import Entities, file_stem, folder_of
+from bidsapp.bids.outputs.writing import (
+    inside,
+    json_bytes,
+    locked,
+    state_path,
+    write_atomically,
+    write_durably,
+    writing,
+)
 from bidsapp.bids.text import read_json
 from bidsapp.errors import DataError, OutputError
 
 FORMAT_VERSION = 1
 RECORD_SUFFIX = "_stat-summary_record.json"
-_STATE = ".bayesparc"
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OutputError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or fix the "
-            "permissions, then run again; earlier results are intact."
-        ) from error
-
-
-def _write_durably(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{uuid.uuid4().hex}.part")
-    with writing(path):
-        try:
-            _write_durably(partial, content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-
-def as_json(value: Any) -> Any:
-    """Convert to what JSON can hold; NaN becomes null."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_json(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
-
-
-def json_bytes(content: Any) -> bytes:
-    return (json.dumps(as_json(content), indent=2, allow_nan=False) + "\n").encode()
-
-
-def state_folder(root: Path) -> Path:
-    return inside(root, _STATE)
-
-
-def inside(root: Path, relative: str | Path) -> Path:
-    """Join a path to the output folder, refusing one that links or `..` lead out of it."""
-    path = root / relative
-    if path.name == ".." or not path.parent.resolve().is_relative_to(root.resolve()):
-        raise OutputError(f"{path} leads outside {root}: remove the link, or use another folder.")
-    return path
-
-
-@contextmanager
-def locked(root: Path, name: str) -> Iterator[None]:
-    """Wait for other jobs that work on `name`. The system frees the lock if its holder dies."""
-    path = inside(root, Path(_STATE, "locks", f"{name}.lock"))
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # Without flock, a marker file has to do. It has a name of its own, which says what it is.
-        lock = (
-            FileLock(path) if _has_flock(path.parent) else SoftFileLock(path.with_suffix(".soft"))
-        )
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def _has_flock(folder: Path) -> bool:
-    """Try a lock that nobody else wants: many cluster file systems refuse them all."""
-    with tempfile.TemporaryFile(dir=folder) as probe:
-        try:
-            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
-            return False
-    return True
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -164,7 +78,7 @@ class Result:
 
     @cached_property
     def _staging(self) -> Path:
-        return inside(self.root, Path(_STATE, "staging", self.name))
+        return state_path(self.root, "staging", self.name)
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -182,7 +96,7 @@ class Result:
 
     def stage(self, relative: Path, content: bytes) -> None:
         with writing(inside(self.root, relative)):
-            _write_durably(self._staging / relative, content)
+            write_durably(self._staging / relative, content)
 
     def commit(self, record: dict[str, Any], overwrite: bool) -> None:
         staged = (path for path in self._staging.rglob("*") if path.is_file())
@@ -222,3 +136,7 @@ class Result:
                         target.parent.mkdir(parents=True, exist_ok=True)
                         (self._staging / name).replace(target)
             shutil.rmtree(self._staging, ignore_errors=True)
+
+
+def result_at(root: Path, entities: Entities) -> Result:
+    return Result(root, folder_of(entities, "func") / (file_stem(entities) + RECORD_SUFFIX))

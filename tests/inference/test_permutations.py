@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from bidsapp.glm.permutations import Design, _Fit, compare
+from bidsapp.inference.permutations import Design, _Fit, compare
 from bidsapp.simulate.parcels import noise_field
 
 
