@@ -1,0 +1,59 @@
+"""The settings of a stored result that later steps and pages depend on."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+from bidsapp.config import Cleaning, GlmConfig
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    """A typed view of `Provenance.settings`, which also has every option of the method.
+
+    Attributes
+    ----------
+    method
+        `individual` for an atlas that was given with `--atlas`.
+    cleaning
+        None for a result that was made from other results.
+    stats_model, name_by
+        The names of those files, or of a standard atlas.
+    compare, covariates, contrasts
+        What a comparison tested, what it adjusted for, and its contrasts in words.
+    """
+
+    method: str
+    n_parcels: int | None = None
+    parcel_size: float | None = None
+    adapt: bool | None = None
+    preset: str | None = None
+    calibrate: bool = False
+    connected: bool = False
+    group_method: str | None = None
+    cleaning: Cleaning | None = None
+    glm: GlmConfig = GlmConfig()
+    stats_model: str | None = msgspec.field(default=None, name="glm.model")
+    name_by: str | None = None
+    compare: str | None = None
+    covariates: list[str] = []
+    contrasts: list[str] = []
+
+    @classmethod
+    def of(cls, stored: Mapping[str, object]) -> "Settings":
+        """Read flat settings, in which `cleaning.strategy` is a field of `cleaning`."""
+        groups: dict[str, dict[str, object]] = {}
+        for key, value in stored.items():
+            group, is_nested, name = key.partition(".")
+            if is_nested:
+                groups.setdefault(group, {})[name] = value
+        return msgspec.convert({**stored, **groups}, cls)
+
+    @property
+    def has_atlas(self) -> bool:
+        """Tell whether the parcels are those of an atlas that participants share."""
+        return self.method == "individual"
+
+    @property
+    def adapts(self) -> bool:
+        """Tell whether that atlas's boundaries were moved to fit each participant."""
+        return self.has_atlas and self.adapt is not False

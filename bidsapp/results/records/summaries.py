@@ -1,0 +1,195 @@
+"""What each kind of result found, and which of its files holds what.
+
+Files are named by their path in the output folder. An image is a list of them: one file, or one
+for each hemisphere. A default stands for a step that did not run.
+"""
+
+from msgspec import Struct
+
+from bidsapp.bids.spaces import Space
+from bidsapp.results.records import tables
+
+
+class Parcels(Struct, frozen=True, kw_only=True):
+    """The parcels themselves.
+
+    Attributes
+    ----------
+    kind
+        `volume`, `surface` or `cifti`.
+    sizes
+        The smallest, median and largest number of nodes in a parcel.
+    networks
+        Sizes in millimetres, if there are few enough parcels or networks to list.
+    """
+
+    kind: str
+    dseg: list[str]
+    n_nodes: int
+    n_parcels: int
+    sizes: list[float]
+    stability: float | None
+    networks: list[tables.Size] = []
+
+
+class Fit(Struct, frozen=True, kw_only=True):
+    """How the parcels were fitted. `fitted` has whatever values a method takes from the data."""
+
+    n_samples: int
+    convergence: list[tables.Convergence] = []
+    fitted: dict[str, object] = {}
+
+    def number(self, name: str) -> float | None:
+        """Return a fitted number, if the method has one of this name."""
+        value = self.fitted.get(name)
+        return value if isinstance(value, int | float) else None
+
+
+class HeldOut(Struct, frozen=True, kw_only=True):
+    """Scores of each half's parcels in the other half.
+
+    Attributes
+    ----------
+    split
+        What the data were split by: `runs`, `time` or `participants`.
+    evaluation
+        The result's row, and then the yardsticks'.
+    scales
+        Scores at other numbers of parcels, where the number was inferred.
+    """
+
+    split: str | None = None
+    evaluation: list[tables.Score] = []
+    scales: list[tables.Boundaries] = []
+
+
+class Reliability(Struct, frozen=True, kw_only=True):
+    """How well the GLM's maps repeat between halves. Only a group has `paired` tests."""
+
+    dice: list[tables.Dice] = []
+    prediction: list[tables.Prediction] = []
+    paired: list[tables.PairedDice] = []
+
+
+class ArmMaps(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """One contrast in one arm: its threshold on z, the nodes past it, and the images written."""
+
+    threshold: float | None
+    n_active: int
+    z: list[str] = []
+    zfwe: list[str] = []
+    zfdr: list[str] = []
+    effect: list[str] = []
+    percent: list[str] = []
+
+
+class ContrastMaps(Struct, frozen=True, kw_only=True):
+    """`clusters` are the first few of the leading arm; None if the release looked for none."""
+
+    expression: str
+    arms: dict[str, ArmMaps]
+    clusters: list[tables.Cluster] | None = None
+
+
+class Run(Struct, frozen=True, kw_only=True, rename="pascal"):
+    """One run as it was cleaned. The sidecars repeat these fields, hence their BIDS spelling."""
+
+    confounds: list[str]
+    dummy_scans: int
+    dropped_volumes: list[int]
+    degrees_of_freedom: int | None = None
+    repetition_time: float
+    start_time: float
+    bold: str
+    volumes: int
+    timeseries: str
+    mean_framewise_displacement: float | None = None
+
+    @property
+    def name(self) -> str:
+        return self.bold.rpartition("/")[2]
+
+
+class Halves(Struct, frozen=True, kw_only=True):
+    """Each half's fit under an atlas.
+
+    Attributes
+    ----------
+    parcels
+        An image of two maps, whose labels are rows of the dseg's table from 1.
+    shares : 2 × n_parcels
+    own, atlas
+        The connectomes of the first half above the diagonal, and of the second below it.
+    """
+
+    parcels: list[str]
+    shares: list[list[float]]
+    own: str
+    atlas: str
+
+
+class Summary(Struct, frozen=True, kw_only=True):
+    """What every result has.
+
+    Attributes
+    ----------
+    glm
+        Maps by the label of their contrast.
+    figures
+        Files by the name that the page's template knows them by.
+    warnings
+        Those of the notes that a reader must see before trusting the result.
+    """
+
+    glm: dict[str, ContrastMaps] = {}
+    figures: dict[str, str] = {}
+    warnings: list[str] = []
+    atlas_title: str | None = None
+
+
+class ParcellationSummary(Summary, frozen=True, kw_only=True):
+    parcels: Parcels
+    fit: Fit
+    held_out: HeldOut = HeldOut()
+    reliability: Reliability = Reliability()
+    space: Space
+    meshes: list[str]
+
+
+class ParticipantSummary(ParcellationSummary, frozen=True, kw_only=True):
+    """`connectome` has the file of the `own` one and, under an atlas, of the `atlas` one."""
+
+    ensemble: list[str]
+    runs: list[Run]
+    connectome: dict[str, str] = {}
+    outside_grey_matter: float | None = None
+    retest: list[tables.Retest] = []
+    halves: Halves | None = None
+    parcel_effects: str | None = None
+
+
+class GroupSummary(ParcellationSummary, frozen=True, kw_only=True):
+    """`likeness` says how like the group each participant is, by their record's `key`."""
+
+    participants: list[str]
+    likeness: dict[str, float | None] = {}
+    ranking: list[tables.RankedParcel] = []
+    retest: list[tables.GroupRetest] = []
+    motion: tables.Motion | None = None
+    sensitivity: list[tables.Sensitivity] = []
+
+
+class TestedMeasure(Struct, frozen=True, kw_only=True):
+    n_tested: int
+    n_significant: int
+    strongest: list[tables.Difference]
+
+
+class ComparisonSummary(Summary, frozen=True, kw_only=True):
+    """`groups` has each group's size, and `tables` each tested measure by its `stat`."""
+
+    participants: list[str]
+    groups: dict[str, int]
+    is_paired: bool
+    balance: list[tables.Balance]
+    tables: dict[str, TestedMeasure]
