@@ -137,7 +137,7 @@ def known_activation() -> list[Row]:
 
 def _activation(name: str) -> Activation:
     one = real(name)
-    return Activation(one.job.glm_plan, one.job.config.glm, one.geometry, [])
+    return Activation(one.job.plan.glm, one.job.config.glm, one.geometry, [])
 
 
 def prediction() -> list[Row]:
@@ -165,8 +165,8 @@ def against_nilearn() -> list[Row]:
     """voxel z maps of the first contrast beside those of nilearn's FirstLevelModel, with AR(1)"""
     rows = []
     for name in ("forrest", "haxby"):
-        one, (label, contrast) = real(name), next(iter(real(name).job.glm_plan.contrasts.items()))
-        plans, grid, data = one.data.run_plans, one.job.plan.grid, one.data
+        one, (label, contrast) = real(name), next(iter(real(name).job.plan.glm.contrasts.items()))
+        plans, grid, data = one.data.run_plans, one.job.plan.scans.grid, one.data
         ours = (
             Glm(data.runs, data.designs, {label: contrast.weights}).fit_arm(voxel_arm())[0][label].z
         )

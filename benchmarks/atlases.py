@@ -31,7 +31,7 @@ _ANNOTATIONS = {
 
 def _on_rest(name: str) -> np.ndarray:
     one, image = real("rest"), read_label_image(data_path(_ANNOTATIONS[name]), [])
-    rows = place_atlas(image, one.job.plan.grid, one.data.sites, []).rows[one.data.sites]
+    rows = place_atlas(image, one.job.plan.scans.grid, one.data.sites, []).rows[one.data.sites]
     return renumber(spread_labels(one.data.graph, rows))
 
 

@@ -15,8 +15,10 @@ from bidsapp.evaluation.comparison import Half, held_out_dcbc
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.images.geometry import geometry_of
 from bidsapp.workflows import batch
-from bidsapp.workflows.participant.job import ParticipantJob
-from bidsapp.workflows.participant.load import Dataset
+from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.outcome import Outcome
+from bidsapp.workflows.participant.load import Dataset, load
+from bidsapp.workflows.participant.planning.plan import ParticipantPlan
 
 # Each one's folder, the number of parcels that it is divided into, and its own flags.
 DATASETS = {
@@ -54,7 +56,7 @@ def data_path(name: str) -> Path:
 
 @dataclass(frozen=True)
 class Real:
-    job: ParticipantJob
+    job: Job[ParticipantPlan]
     data: Dataset
     geometry: Geometry
     n_parcels: int
@@ -87,10 +89,14 @@ def real(name: str) -> Real:
     config, subjects = batch.prepare(
         parse([str(data_path(folder)), "unused", "participant", *flags])[0]
     )
-    job = batch.plan_jobs(config, subjects, batch.Outcome())[0]
-    data = job.load()
+    job = batch.plan_jobs(config, subjects, Outcome())[0]
+    data = load(job.plan.scans, job.config, [])
     return Real(
-        job, data, geometry_of(job.plan.grid, data.sites, data.graph), n_parcels, data.halves()
+        job,
+        data,
+        geometry_of(job.plan.scans.grid, data.sites, data.graph),
+        n_parcels,
+        data.halves(),
     )
 
 

@@ -14,6 +14,7 @@ from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
 from bidsapp.models.core.runs import Run
 from bidsapp.reports.verdict import quality
+from bidsapp.results.records.tables import Score
 from bidsapp.simulate.parcels import noise_field
 
 _N_RUNS = 20
@@ -46,7 +47,7 @@ def _claims(geometry: Geometry, fwhm: float, n_parcels: int) -> Row:
         rows = compare_halves(
             "caesar", labels, [Half.of([run], geometry) for run in runs], geometry, 0
         )
-        wins += "better than Ward" in " ".join(quality(rows, shares_an_atlas=False))
+        wins += "better than Ward" in " ".join(quality(Score.listed(rows), shares_an_atlas=False))
         coefficients.append([row["local_dcbc"] for row in rows[:2]])
     ours, ward = np.mean(coefficients, axis=0)
     return {"wins claimed": f"{wins} of {_N_RUNS}", "local DCBC": ours, "Ward's": ward}

@@ -58,6 +58,11 @@ class ModelConfig:
         return self.method or "caesar"
 
     @property
+    def adapts(self) -> bool:
+        """Tell whether an --atlas is to be fitted to each participant, and not applied as it is."""
+        return bool(self.options.get("adapt", True))
+
+    @property
     def label(self) -> str:
         """Return the `seg` entity, such as `caesar`, `gmmgp200` or `ward12p5mm`."""
         size = f"{self.parcel_size:g}mm".replace(".", "p") if self.parcel_size else ""

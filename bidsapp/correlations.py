@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+# A matrix of this many parcels takes 800 MB.
+MOST_PARCELS_IN_A_MATRIX = 10_000
+
 
 def pooled_correlation(runs: Sequence[np.ndarray]) -> np.ndarray:
     """Correlate parcels × volumes arrays end to end; each pair over the runs that have both."""

@@ -26,8 +26,8 @@ def quick_outputs(request):
         patch.setattr("os.fsync", lambda _: None)
         if not request.node.get_closest_marker("pictures"):
             patch.setenv("SLURM_CPUS_PER_TASK", "1")
-            for level in ("participant", "group"):
-                patch.setattr(f"bidsapp.workflows.{level}.job.illustrate", lambda *_: {})
+            for recipe in ("participant.recipe", "group.atlases.publishing"):
+                patch.setattr(f"bidsapp.workflows.{recipe}.illustrate", lambda *_: {})
         yield
 
 

@@ -14,6 +14,7 @@ from bidsapp import __version__
 from bidsapp.bids.outputs.writing import inside, writing
 from bidsapp.config import Config
 from bidsapp.workflows import batch
+from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 
 _FORMAT = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
@@ -60,7 +61,7 @@ def _close(handler: logging.Handler) -> None:
         handler.close()
 
 
-def _sum_up(config: Config, outcome: batch.Outcome) -> None:
+def _sum_up(config: Config, outcome: Outcome) -> None:
     n_made, n_skipped, n_failed = len(outcome.made), len(outcome.skipped), len(outcome.failed)
     if n_failed > 1 or (n_failed and n_made + n_skipped):
         for title, error in outcome.failed:
@@ -73,7 +74,7 @@ def _sum_up(config: Config, outcome: batch.Outcome) -> None:
 
 
 def run(config: Config, argv: list[str], verbosity: int) -> int:
-    outcome = batch.Outcome()
+    outcome = Outcome()
     # Lines are held back until there is a job, so that a refused command leaves no folder behind.
     held = MemoryHandler(capacity=1)
     with ExitStack() as stack:

@@ -14,6 +14,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from PIL import Image
 from scipy.cluster.hierarchy import leaves_list, linkage
 
+from bidsapp.results.records.tables import Boundaries, Dice
+
 DPI = 100
 _MOST_PARCELS_DRAWN = 1000
 # More names than this cannot be read along an axis.
@@ -82,12 +84,12 @@ def sizes(labels: np.ndarray) -> bytes:
     return as_png(figure)
 
 
-def scales(rows: list[dict], chosen: float) -> bytes:
-    keys = "n_parcels", "local_dcbc", "local_dcbc_low", "local_dcbc_high"
-    counts, *bands = np.array([[row[k] for k in keys] for row in rows], float).T
+def scales(rows: Sequence[Boundaries], chosen: float) -> bytes:
+    points = [(r.n_parcels, r.local_dcbc, r.local_dcbc_low, r.local_dcbc_high) for r in rows]
+    counts, scores, low, high = np.array(points, float).T
     figure, (axis,) = chart(1)
-    axis.fill_between(np.log2(counts), *bands[1:], alpha=0.25)
-    axis.plot(np.log2(counts), bands[0], ".-")
+    axis.fill_between(np.log2(counts), low, high, alpha=0.25)
+    axis.plot(np.log2(counts), scores, ".-")
     axis.axvline(np.log2(chosen), color="#999999", linestyle=":")
     axis.set_xticks(np.log2(counts), [f"{count:,.0f}" for count in counts])
     axis.set(xlabel="number of parcels")
@@ -120,6 +122,8 @@ class Order(NamedTuple):
         """Go by network; else as they come, if they are few; else put like parcels together."""
         rows = np.flatnonzero(np.isfinite(connectome).sum(axis=1) > 1)
         rows = rows[:: len(rows) // _MOST_PARCELS_DRAWN + 1] if len(rows) else np.arange(1)
+        if not any(networks or ()):
+            networks = None
         if networks or len(rows) <= MOST_NAMED:
             blocks = np.array([name or "other" for name in networks or names], object)
             rows = rows[np.argsort(blocks[rows], kind="stable")] if networks else rows
@@ -166,15 +170,13 @@ def design(table: pd.DataFrame) -> bytes:
     return as_png(figure)
 
 
-def dice_curves(rows: list[dict]) -> bytes:
-    amounts = list(dict.fromkeys(row["data"] for row in rows))
+def dice_curves(rows: Sequence[Dice]) -> bytes:
+    amounts = list(dict.fromkeys(row.data for row in rows))
     figure, axes = chart(len(amounts), 3, spare=1.5)
     for axis, amount in zip(axes, amounts, strict=True):
-        own = [row for row in rows if row["data"] == amount and row["threshold"] == "top"]
-        for arm in dict.fromkeys(row["arm"] for row in own):
-            points = np.array(
-                [(row["active_share"], row["dice"]) for row in own if row["arm"] == arm]
-            )
+        own = [row for row in rows if row.data == amount and row.threshold == "top"]
+        for arm in dict.fromkeys(row.arm for row in own):
+            points = np.array([(row.active_share, row.dice) for row in own if row.arm == arm])
             axis.plot(*points.T, ".-", color=ARM_COLOURS[arm], label=arm)
         axis.plot([0, 0.5], [0, 0.5], ":", color="#999999", label="chance")
         axis.set(
@@ -188,7 +190,7 @@ def dice_curves(rows: list[dict]) -> bytes:
             axis,
             "all of each half"
             if amount == "all"
-            else f"first {own[0]['data_share']:.0%} of each half",
+            else f"first {own[0].data_share:.0%} of each half",
         )
     axes[0].set_ylabel("Dice between halves")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="center right", frameon=False)

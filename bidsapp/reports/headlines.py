@@ -2,10 +2,19 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
-from bidsapp.reports.corrections import known_faults
-from bidsapp.reports.verdict import Boundaries, origin_of_count, unit_of
+from bidsapp.measures.registry import MEASURES
+from bidsapp.reports.verdict import Standing
+from bidsapp.results.faults import known_faults
+from bidsapp.results.records.record import Record
+from bidsapp.results.records.settings import Settings
+from bidsapp.results.records.summaries import (
+    ComparisonSummary,
+    GroupSummary,
+    ParcellationSummary,
+    ParticipantSummary,
+    Summary,
+)
 
 _GROUP_KINDS = {
     "consensus": "Consensus atlas",
@@ -13,151 +22,190 @@ _GROUP_KINDS = {
     "joint": "Jointly fitted atlas",
     "networks": "The cohort's networks",
 }
-_MEASURES = {"edges": "edges", "sizes": "sizes", "parceleffects": "task effects by parcel"}
+_NODES = {"volume": "voxels", "surface": "vertices", "cifti": "grayordinates"}
+_MOST_CONTRASTS_NAMED = 3
 
 
-def is_comparison(record: dict[str, Any]) -> bool:
-    return "compare" in record["Settings"]
-
-
-def _parcels_of(record: dict[str, Any]) -> str:
-    seg, settings = record["Entities"]["seg"], record["Settings"]
-    if settings["method"] != "individual":
-        return f"{settings['method']}'s parcels"
+def _parcels_of(record: Record) -> str:
+    if not record.settings.has_atlas:
+        return f"{record.settings.method}'s parcels"
+    seg = str(record.entities["seg"])
     kind = "unchanged" if seg.startswith("fixed") else "individualised"
-    name = record["Summary"].get("atlas_title") or re.sub("^(individual|fixed)", "", seg)
+    name = record.summary.atlas_title or re.sub("^(individual|fixed)", "", seg)
     return f"{name.replace('_', ' ')}, {kind}"
 
 
-def title(record: dict[str, Any]) -> str:
-    settings, parcels = record["Settings"], _parcels_of(record)
-    kind, name = settings.get("group_method"), record["Entities"].get("atlas")
+def title(record: Record) -> str:
+    settings, parcels = record.settings, _parcels_of(record)
+    name = record.entities.get("atlas")
     named = "" if name in (None, "majority", *_GROUP_KINDS) else f" “{name}”"
-    if is_comparison(record):
-        return f"The test of {settings['compare']}{named}, in {parcels}"
-    if kind == "majority":
+    if settings.compare is not None:
+        return f"The test of {settings.compare}{named}, in {parcels}"
+    if settings.group_method == "majority":
         return f"The group{named} in {parcels}"
-    if kind:
-        return f"{_GROUP_KINDS[kind]}{named}, from {parcels}"
-    if settings["method"] == "individual":
+    if settings.group_method:
+        return f"{_GROUP_KINDS[settings.group_method]}{named}, from {parcels}"
+    if settings.has_atlas:
         return f"The atlas {parcels}"
-    scale = f"{settings['n_parcels']} " if settings.get("n_parcels") else ""
-    scale = f"{settings['parcel_size']:g} mm " if settings.get("parcel_size") else scale
-    return f"{scale}parcels by {settings['method']}".capitalize()
+    if settings.parcel_size:
+        return f"{settings.parcel_size:g} mm parcels by {settings.method}"
+    if settings.n_parcels:
+        return f"{settings.n_parcels} parcels by {settings.method}"
+    return f"Parcels by {settings.method}"
 
 
-def subtitle(record: dict[str, Any], with_session: bool = True) -> str:
-    entities = record["Entities"]
-    space = entities.get("space") or entities.get("tpl") or "native"
-    parts = {"task": entities.get("task"), "session": with_session and entities.get("ses")}
-    parts |= {"space": space, "resolution": entities.get("res"), "density": entities.get("den")}
+def subtitle(record: Record, with_session: bool = True) -> str:
+    entities = record.entities
+    parts = {
+        "task": entities.get("task"),
+        "session": entities.get("ses") if with_session else None,
+        "space": entities.get("space") or entities.get("tpl") or "native",
+        "resolution": entities.get("res"),
+        "density": entities.get("den"),
+    }
     return ", ".join(f"{key} {value}" for key, value in parts.items() if value)
 
 
+def full_title(record: Record) -> str:
+    """Name a result so that the same analysis has the same name in every participant."""
+    return f"{title(record)} ({subtitle(record, with_session=False)})"
+
+
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def _number(value: float | None, form: str = ".2f") -> str:
     return "n/a" if value is None else format(value, form)
 
 
-def _activation(summary: dict[str, Any]) -> Iterator[str]:
-    if not (contrasts := list(summary.get("glm", {}).values())):
+def _activation(summary: Summary) -> Iterator[str]:
+    contrasts = list(summary.glm.values())
+    if not contrasts or contrasts[0].clusters is None:
         return
-    if found := [one for one in contrasts if one.get("clusters")]:
-        peak = found[0]["clusters"][0]
-        place = ", ".join(_number(peak[axis], ".0f") for axis in "xyz")
-        place += f" mm, in {peak['network']}" if peak.get("network") else " mm"
-        count = f"{len(found)} of the {len(contrasts)} maps have significant clusters; "
-        yield (
-            f"{count * (len(contrasts) > 1)}“{found[0]['expression']}” peaks at "
-            f"z = {peak['peak_z']:.1f} ({place})."
+    peaks = [(one.expression, one.clusters[0]) for one in contrasts if one.clusters]
+    if not peaks:
+        yield f"Nothing passes the threshold in the GLM's {'maps' if contrasts[1:] else 'map'}."
+        return
+    expression, peak = peaks[0]
+    place = ", ".join(_number(value, ".0f") for value in (peak.x, peak.y, peak.z)) + " mm"
+    if peak.network:
+        place += f", in {peak.network}"
+    sentence = f"“{expression}” peaks at z = {peak.peak_z:.1f} ({place})."
+    if len(contrasts) > 1:
+        sentence = (
+            f"{len(peaks)} of the {len(contrasts)} maps have significant clusters; {sentence}"
         )
-    elif "clusters" in contrasts[0]:
-        yield f"Nothing passes the threshold in the GLM's map{'s' * (len(contrasts) > 1)}."
+    yield sentence
 
 
-def _own_parcels(summary: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
-    group = f" of {len(summary['participants'])} participants" if "participants" in summary else ""
+def _origin_of_count(n_parcels: int, settings: Settings) -> str:
+    if settings.parcel_size:
+        return f"about {settings.parcel_size:g} mm wide, as requested"
+    return "as requested" if settings.n_parcels == n_parcels else "a number chosen from the data"
+
+
+def _own_parcels(summary: ParcellationSummary, settings: Settings) -> Iterator[str]:
+    parcels = summary.parcels
+    nodes = f"{parcels.n_nodes:,} {_NODES[parcels.kind]}"
+    if isinstance(summary, GroupSummary):
+        nodes += f" of {len(summary.participants)} participants"
     yield (
-        f"The {summary['n_nodes']:,} {unit_of(summary)}{group} were divided into "
-        f"{_count(summary['n_parcels'], 'parcel')} ({origin_of_count(summary, settings)})."
+        f"The {nodes} were divided into {_count(parcels.n_parcels, 'parcel')} "
+        f"({_origin_of_count(parcels.n_parcels, settings)})."
     )
-    if not (boundaries := Boundaries.of(summary)):
+    standing = Standing.if_tested(summary.held_out.evaluation)
+    if standing is None:
         yield "They were not tested on held-out data."
-    elif not boundaries.are_real:
+    elif not standing.beats_chance:
         yield "Caution: in held-out data, their boundaries are no better than random ones."
     else:
-        words = ("about as well as", "better than", "worse than")[boundaries.versus_ward]
+        words = {0: "about as well as", 1: "better than", -1: "worse than"}[standing.versus_ward]
         yield f"In held-out data, their boundaries hold {words} those of Ward clustering."
 
 
-def _adapted(summary: dict[str, Any]) -> Iterator[str]:
-    parcels, boundaries = _count(summary["n_parcels"], "parcel"), Boundaries.of(summary)
-    rows: list[dict] = summary.get("retest") or [{}, {}]
-    own, fixed = rows
-    repeats = f"The connectome repeats between the halves at r = {_number(own.get('edges'))}"
-    if (moved := summary["fitted"].get("share_relabelled")) is None:
+def _adapted(summary: ParticipantSummary) -> Iterator[str]:
+    parcels = _count(summary.parcels.n_parcels, "parcel")
+    moved = summary.fit.number("share_relabelled")
+    if moved is None:
         yield f"The atlas's {parcels} were applied to this participant."
-        yield from [f"{repeats}."] * bool(own)
-        return
-    start = f"The atlas's {parcels} were adapted to this participant, which moved {moved:.0%} of "
-    fit = ""
-    if boundaries and "atlas" in boundaries.others:
-        words = ("no clearly better than", "better than", "worse than")[boundaries.lead("atlas")]
-        fit = f"; they fit held-out data {words} the unchanged atlas does"
-    yield f"{start}the {unit_of(summary)}{fit}."
-    if own:
-        yield (
-            f"{repeats} ({_number(fixed['edges'])} with the unchanged atlas), and the parcels' "
-            f"sizes differ by {_number(own['size_difference'], '.0%')}."
-        )
-
-
-def _shared(summary: dict[str, Any]) -> Iterator[str]:
-    people = _count(len(summary["participants"]), "participant")
-    yield f"{people} share the {_count(summary['n_parcels'], 'parcel')} of this atlas."
-    for own in summary.get("retest", [])[:1]:
-        edges = f"edges have an ICC of {_number(own['edge_icc'])}"
-        yield (
-            f"Parcels agree at {own['within']:.0%} of nodes within a person, and "
-            f"{own['between']:.0%} between people; {edges}, and sizes of "
-            f"{_number(own['size_icc'])}."
-            if "within" in own
-            else f"Between the halves of each participant's data, {edges}."
-        )
-
-
-def _comparison(summary: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
-    groups = ", ".join(f"{name}: {count}" for name, count in summary["groups"].items())
-    adjusted = f", adjusted for {', '.join(settings['covariates'])}" * bool(settings["covariates"])
-    what = " and ".join(f"“{one}”" for one in settings["contrasts"][:3])
-    what += " and the other pairs" * (len(settings["contrasts"]) > 3)
-    yield f"We tested {what} in {len(summary['participants'])} participants ({groups}){adjusted}."
-    if tables := summary["tables"]:
-        counts = (
-            f"{one['n_significant']:,} of {one['n_tested']:,} {_MEASURES[stat]}"
-            for stat, one in tables.items()
-        )
-        rate = "family-wise" if settings["glm.correction"] == "fwe" else "FDR-corrected"
-        yield f"At {rate} p ≤ {settings['glm.alpha']:g}, these differ: {', '.join(counts)}."
-
-
-def lead(record: dict[str, Any]) -> list[str]:
-    summary, settings = record["Summary"], record["Settings"]
-    if is_comparison(record):
-        sentences = _comparison(summary, settings)
-    elif settings["method"] != "individual":
-        sentences = _own_parcels(summary, settings)
     else:
-        sentences = _shared(summary) if "participants" in summary else _adapted(summary)
+        sentence = (
+            f"The atlas's {parcels} were adapted to this participant, which moved {moved:.0%} of "
+            f"the {_NODES[summary.parcels.kind]}"
+        )
+        standing = Standing.if_tested(summary.held_out.evaluation)
+        if standing and "atlas" in standing.others:
+            words = {0: "no clearly better than", 1: "better than", -1: "worse than"}
+            sentence += (
+                f"; they fit held-out data {words[standing.lead('atlas')]} the unchanged atlas does"
+            )
+        yield f"{sentence}."
+    if not summary.retest:
+        return
+    own, fixed = summary.retest
+    sentence = f"The connectome repeats between the halves at r = {_number(own.edges)}"
+    if moved is not None:
+        sentence += (
+            f" ({_number(fixed.edges)} with the unchanged atlas), and the parcels' sizes differ "
+            f"by {_number(own.size_difference, '.0%')}"
+        )
+    yield f"{sentence}."
+
+
+def _shared(summary: GroupSummary) -> Iterator[str]:
+    people = _count(len(summary.participants), "participant")
+    yield f"{people} share the {_count(summary.parcels.n_parcels, 'parcel')} of this atlas."
+    if not summary.retest:
+        return
+    own = summary.retest[0]
+    edges = f"edges have an ICC of {_number(own.edge_icc)}"
+    if own.within is None:
+        yield f"Between the halves of each participant's data, {edges}."
+    else:
+        yield (
+            f"Parcels agree at {own.within:.0%} of nodes within a person, and {own.between:.0%} "
+            f"between people; {edges}, and sizes of {_number(own.size_icc)}."
+        )
+
+
+def _comparison(summary: ComparisonSummary, settings: Settings) -> Iterator[str]:
+    groups = ", ".join(f"{name}: {count}" for name, count in summary.groups.items())
+    what = " and ".join(f"“{one}”" for one in settings.contrasts[:_MOST_CONTRASTS_NAMED])
+    if len(settings.contrasts) > _MOST_CONTRASTS_NAMED:
+        what += " and the other pairs"
+    sentence = f"We tested {what} in {len(summary.participants)} participants ({groups})"
+    if settings.covariates:
+        sentence += f", adjusted for {', '.join(settings.covariates)}"
+    yield f"{sentence}."
+    if summary.tables:
+        counts = [
+            f"{one.n_significant:,} of {one.n_tested:,} {MEASURES[stat].noun}"
+            for stat, one in summary.tables.items()
+        ]
+        rate = "family-wise" if settings.glm.correction == "fwe" else "FDR-corrected"
+        yield f"At {rate} p ≤ {settings.glm.alpha:g}, these differ: {', '.join(counts)}."
+
+
+def lead(record: Record) -> list[str]:
+    summary, settings = record.summary, record.settings
+    if isinstance(summary, ComparisonSummary):
+        sentences = _comparison(summary, settings)
+    elif not settings.has_atlas:
+        sentences = _own_parcels(summary, settings)
+    elif isinstance(summary, GroupSummary):
+        sentences = _shared(summary)
+    else:
+        sentences = _adapted(summary)
     return [*sentences, *_activation(summary)]
 
 
-def cautions(record: dict[str, Any]) -> list[str]:
+def cautions(record: Record) -> list[str]:
     """Return what a reader must know before trusting the result."""
-    summary, faults = record["Summary"], known_faults(record)
-    earlier = f"Caution: bayesparc {summary['version']} made this result."
-    stored = [" ".join([earlier, *faults, "Add --overwrite to make it anew."])] * bool(faults)
-    return stored + summary.get("warnings", [])
+    if not (faults := known_faults(record)):
+        return record.summary.warnings
+    earlier = (
+        f"Caution: bayesparc {record.version} made this result. {' '.join(faults)} Add "
+        "--overwrite to make it anew."
+    )
+    return [earlier, *record.summary.warnings]

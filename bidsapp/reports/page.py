@@ -2,138 +2,95 @@
 
 import base64
 import json
-import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from bidsapp.glm.arms import DESCRIPTIONS
-from bidsapp.glm.reliability import dice_summary
-from bidsapp.reports import headlines
+from bidsapp.measures.registry import MEASURES
+from bidsapp.reports import headlines, tables
 from bidsapp.reports.boilerplate import methods_paragraph
+from bidsapp.reports.participants import participant_rows
 from bidsapp.reports.verdict import glm_verdict, verdict
-
-_PARCELLATIONS = {
-    "atlas": "The unchanged atlas",
-    "ward": "Ward",
-    "ward4mm": "Ward, smoothed 4 mm",
-    "ward+moves": "Ward, boundaries moved",
-    "random": "Random parcels",
-}
-
-
-def _is_known(value: Any) -> bool:
-    return value is not None and not (isinstance(value, float) and math.isnan(value))
+from bidsapp.results.records.record import Record
+from bidsapp.results.records.summaries import (
+    ComparisonSummary,
+    GroupSummary,
+    ParcellationSummary,
+    ParticipantSummary,
+    Summary,
+)
+from bidsapp.results.records.tables import Cluster
 
 
-def _cell(value: Any, form: str) -> str:
-    return (form or "{}").format(value) if _is_known(value) else ""
+@dataclass(frozen=True)
+class _Contrast:
+    label: str
+    expression: str
+    clusters: list[Cluster] | None
+    arms: list[tables.Cells]
+    paired: list[tables.Cells]
 
 
-def _interval(row: dict[str, Any], key: str, form: str) -> str:
-    """Format a value's 95% interval, where the row has one."""
-    low, high = (_cell(row.get(f"{key}_{end}"), form) for end in ("low", "high"))
-    return f"{low} to {high}" if low and high else ""
-
-
-def _spelt_out(rows: list[dict]) -> list[dict]:
-    """Name each row's parcels in words, and put an unchanged atlas next to its adaptation."""
-    names = [
-        "This result" if row.get("role") == "result" else _PARCELLATIONS.get(row["parcellation"])
-        for row in rows
-    ]
-    rows = [
-        row | {"parcellation": name or "This result"} for row, name in zip(rows, names, strict=True)
-    ]
-    results = {row.get("stem"): number for number, row in reversed(list(enumerate(rows)))}
-    ranks = ["This result", *_PARCELLATIONS.values()]
-    return sorted(
-        rows, key=lambda row: (results[row.get("stem")], ranks.index(row["parcellation"]))
-    )
-
-
-def _filled(columns: list[tuple], rows: list[dict]) -> list[tuple]:
-    return [one for one in columns if any(_is_known(row.get(one[0])) for row in rows)]
-
-
-def _constant(columns: list[tuple], rows: list[dict]) -> list[tuple]:
-    return [one for one in columns if len({row.get(one[0]) for row in rows}) == 1]
-
-
-def _contrasts(summary: dict[str, Any]) -> list[dict]:
-    dice, maps = summary.get("dice", []), summary.get("glm", {})
+def _contrasts(summary: Summary) -> list[_Contrast]:
+    labels = list(summary.glm)
+    if isinstance(summary, ParcellationSummary):
+        # A group of two has the Dice of a contrast, but no maps of it.
+        labels += [row.contrast for row in summary.reliability.dice]
     contrasts = []
-    for label in dict.fromkeys([*maps, *(row["contrast"] for row in dice)]):
-        arms = {
-            arm: {"arm": arm, **row} for arm, row in maps.get(label, {}).get("arms", {}).items()
-        }
-        for row in (row for row in dice if row["contrast"] == label):
-            if (row["threshold"], row["data"]) == ("fwe", "all"):
-                arms.setdefault(row["arm"], {"arm": row["arm"]})["fwe"] = row["dice"]
-        for arm, value in dice_summary([row for row in dice if row["contrast"] == label]).items():
-            arms[arm]["above_chance"] = value
-        for row in (row for row in summary.get("prediction", []) if row["contrast"] == label):
-            role = "" if row["arm"] in arms or row["arm"] in DESCRIPTIONS else "yardstick"
-            arms.setdefault(row["arm"], {"role": role}).update(row)
-        paired = [
-            row | {"threshold": "threshold" if row["threshold"] == "fwe" else "top 10%"}
-            for row in summary.get("paired", [])
-            if (row["contrast"], row["data"]) == (label, "all")
-        ]
-        expression = maps.get(label, {}).get("expression", label)
+    for label in dict.fromkeys(labels):
+        maps = summary.glm.get(label)
         contrasts.append(
-            {
-                "label": label,
-                "expression": expression,
-                "arms": list(arms.values()),
-                "paired": paired,
-                "clusters": maps.get(label, {}).get("clusters"),
-            }
+            _Contrast(
+                label,
+                maps.expression if maps else label,
+                maps.clusters if maps else None,
+                tables.arm_rows(summary, label),
+                tables.paired_rows(summary, label) if isinstance(summary, GroupSummary) else [],
+            )
         )
     return contrasts
 
 
-def _section(root: Path, record: dict[str, Any]) -> dict[str, Any]:
-    summary, settings = record["Summary"], record["Settings"]
-    paths = {name: root / path for name, path in summary["figures"].items()}
-    files = {name: path.read_bytes() for name, path in paths.items() if path.is_file()}
-    viewer = files.pop("viewer", None)
-    methods, references = methods_paragraph(record)
-    asked = any(settings.get(f"glm.{key}") for key in ("contrasts", "seed_regions", "model"))
-    return {
-        "title": headlines.title(record),
-        "subtitle": headlines.subtitle(record),
-        "lead": headlines.lead(record),
-        "cautions": headlines.cautions(record),
-        "is_comparison": headlines.is_comparison(record),
-        "maps_first": asked,
-        "summary": summary,
-        "verdict": verdict(record),
-        "glm_verdict": glm_verdict(summary.get("prediction", [])),
-        "images": {name: base64.b64encode(content).decode() for name, content in files.items()},
-        "viewer": viewer and json.loads(viewer),
-        "contrasts": _contrasts(summary),
-        "runs": [
-            {
-                "name": run["Bold"].rpartition("/")[2],
-                "t_r": run["RepetitionTime"],
-                "volumes": run["Volumes"],
-                "dropped": len(run["DroppedVolumes"]),
-                "confounds": len(run["Confounds"]),
-                "dof": run.get("DegreesOfFreedom"),
-            }
-            for run in summary.get("runs", [])
-        ],
-        "methods": methods,
-        "references": references,
-    }
+class _Section:
+    """What the templates show of one result in the output folder `root`."""
+
+    def __init__(self, root: Path, record: Record) -> None:
+        summary, settings = record.summary, record.settings
+        self.summary = summary
+        self.notes = record.notes
+        self.is_comparison = isinstance(summary, ComparisonSummary)
+        self.is_group = isinstance(summary, GroupSummary)
+        self.title = headlines.title(record)
+        self.subtitle = headlines.subtitle(record)
+        self.lead = headlines.lead(record)
+        self.cautions = headlines.cautions(record)
+        self.methods, self.references = methods_paragraph(record)
+        self.contrasts = _contrasts(summary)
+        self.maps_first = (
+            settings.glm.contrasts or settings.glm.seed_regions or settings.stats_model
+        )
+        self.runs = tables.run_rows(summary.runs) if isinstance(summary, ParticipantSummary) else []
+        if isinstance(summary, ParcellationSummary):
+            self.verdict = verdict(record)
+            self.glm_verdict = glm_verdict(summary.reliability.prediction)
+        self.viewer = None
+        self.images = {}
+        for name, relative in summary.figures.items():
+            path = root / relative
+            if not path.is_file():
+                continue
+            if name == "viewer":
+                self.viewer = json.loads(path.read_bytes())
+            else:
+                self.images[name] = base64.b64encode(path.read_bytes()).decode()
 
 
-def _precedence(record: dict[str, Any]) -> tuple[bool, bool]:
+def _precedence(record: Record) -> tuple[bool, bool]:
     """Put last what a study does first: its own parcels, then an atlas, then comparisons."""
-    return not headlines.is_comparison(record), record["Settings"]["method"] != "individual"
+    return not isinstance(record.summary, ComparisonSummary), not record.settings.has_atlas
 
 
 @cache
@@ -144,34 +101,27 @@ def _template() -> Template:
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters |= {
-        "cell": _cell,
-        "interval": _interval,
-        "filled": _filled,
-        "constant": _constant,
-        "spelt_out": _spelt_out,
-    }
+    environment.filters |= tables.FILTERS
     return environment.get_template("page.html")
 
 
 def render_page(
     name: str,
     root: Path,
-    records: list[dict[str, Any]],
-    comparison: list[dict],
-    averages: list[dict],
-    participants: list[dict],
+    records: Sequence[Record],
+    participants: Sequence[Record[ParticipantSummary]] = (),
 ) -> str:
-    records = sorted(records, key=_precedence)
-    results = [_section(root, record) for record in records]
-    return (
-        _template()
-        .render(
-            name=name,
-            results=results,
-            comparison=comparison,
-            averages=averages,
-            participants=participants,
-        )
-        .lstrip()
+    """Return a page with a section for each of `records`, and a table of any `participants`."""
+    likeness: dict[str, float | None] = {}
+    for record in records:
+        if isinstance(record.summary, GroupSummary):
+            likeness |= record.summary.likeness
+    page = _template().render(
+        name=name,
+        results=[_Section(root, record) for record in sorted(records, key=_precedence)],
+        measures=MEASURES,
+        comparison=tables.score_rows(records),
+        averages=tables.mean_score_rows(participants),
+        participants=tables.as_cells(participant_rows(participants, likeness)),
     )
+    return page.lstrip()

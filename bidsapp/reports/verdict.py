@@ -1,11 +1,13 @@
 """A result in plain words. A win or a loss is claimed only where its 95% interval excludes 0."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from bidsapp.evaluation.comparison import WARDS
 from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
+from bidsapp.results.records.record import Record
+from bidsapp.results.records.summaries import ParcellationSummary
+from bidsapp.results.records.tables import Prediction, Row, Score
 
 _ARM_NAMES = {
     "voxel": "single nodes",
@@ -15,146 +17,168 @@ _ARM_NAMES = {
     "posterior": "posterior time courses",
     "adaptive": "partial pooling",
 }
-_CLAIMS = (
-    "There is no evidence that their boundaries differ in quality from",
-    "Their boundaries hold in new data better than",
-    "Their boundaries hold in new data worse than",
-)
+# These three go by `direction`.
+_CLAIMS = {
+    0: "There is no evidence that their boundaries differ in quality from",
+    1: "Their boundaries hold in new data better than",
+    -1: "Their boundaries hold in new data worse than",
+}
+_ADAPTING = {
+    0: "There is no evidence that adapting changed",
+    1: "Adapting raised",
+    -1: "Adapting lowered",
+}
+_GAINS = {0: "shows no clear gain", 1: "helps", -1: "does harm"}
 _EARLIER = (
     "They were tested by an earlier release, with measures that smooth noise can fake. Add "
     "--overwrite to make and test them anew."
 )
 
 
-def direction(row: dict[str, Any], key: str) -> int:
+def direction(row: Row, column: str) -> int:
     """Return 1 or -1 if a value's interval lies wholly above or below 0, and else 0."""
-    low, high = row.get(f"{key}_low"), row.get(f"{key}_high")
-    return 0 if low is None or high is None else int(low > 0) - int(high < 0)
+    low, high = row.interval(column) or (0, 0)
+    return int(low > 0) - int(high < 0)
 
 
-def _with_interval(row: dict[str, Any], key: str, form: str = ".3f") -> str:
-    low, high = row[f"{key}_low"], row[f"{key}_high"]
-    bounds = "" if low is None or high is None else f" (95% interval {low:{form}} to {high:{form}})"
-    return f"{row[key]:{form}}{bounds}"
+def _with_interval(row: Row, column: str, form: str = ".3f") -> str:
+    text = f"{row.value(column):{form}}"
+    if bounds := row.interval(column):
+        text += f" (95% interval {bounds[0]:{form}} to {bounds[1]:{form}})"
+    return text
 
 
 @dataclass(frozen=True)
-class Boundaries:
+class Standing:
     """The result's row of the evaluation, and the yardsticks' by name."""
 
-    ours: dict
-    others: dict[str, dict]
+    ours: Score
+    others: Mapping[str, Score]
 
     @classmethod
-    def of(cls, summary: dict[str, Any]) -> "Boundaries | None":
+    def of(cls, rows: Sequence[Score]) -> "Standing":
+        return cls(rows[0], {row.parcellation: row for row in rows[1:]})
+
+    @classmethod
+    def if_tested(cls, rows: Sequence[Score]) -> "Standing | None":
         """Return None for a result whose boundaries were not tested, or that has none."""
-        if not (rows := summary.get("evaluation")) or any(row.get("dcbc") is None for row in rows):
+        if not rows or any(row.dcbc is None for row in rows):
             return None
-        return cls(rows[0], {row["parcellation"]: row for row in rows[1:]})
+        return cls.of(rows)
 
     @property
-    def key(self) -> str:
+    def column(self) -> str:
         """Name the measure. Releases before 0.3.0 had only the pooled one."""
-        return "local_dcbc" if "local_dcbc" in self.ours else "dcbc"
+        return "dcbc" if self.ours.local_dcbc is None else "local_dcbc"
 
     @property
     def name(self) -> str:
-        return self.key.replace("_", " ").replace("dcbc", "DCBC")
+        return self.column.replace("_", " ").replace("dcbc", "DCBC")
 
     def lead(self, other: str) -> int:
-        return direction(self.others[other], f"{self.key}_lead")
+        return direction(self.others[other], f"{self.column}_lead")
 
-    def difference(self, other: str) -> str:
-        return _with_interval(self.others[other], f"{self.key}_lead", "+.3f")
+    def _score(self, row: Score) -> str:
+        return f"{row.value(self.column):.3f}"
+
+    def _difference(self, other: str) -> str:
+        return _with_interval(self.others[other], f"{self.column}_lead", "+.3f")
 
     @property
-    def are_real(self) -> bool:
-        return direction(self.ours, self.key) > 0 and self.lead("random") > 0
+    def beats_chance(self) -> bool:
+        return direction(self.ours, self.column) > 0 and self.lead("random") > 0
 
-    def _standing(self, *names: str) -> tuple[str, int]:
+    def _versus_best_of(self, *names: str) -> tuple[str, int]:
         """Return the best of some versions of Ward, and our sign. A win needs a lead over each."""
-        name = max(names, key=lambda one: self.others[one][self.key] or 0)
-        if self.are_real and all(self.lead(one) > 0 for one in names):
-            return name, 1
-        return name, -(self.lead(name) < 0 and direction(self.others[name], self.key) > 0)
+        best = max(names, key=lambda name: self.others[name].value(self.column) or 0)
+        if self.beats_chance and all(self.lead(name) > 0 for name in names):
+            return best, 1
+        if self.lead(best) < 0 and direction(self.others[best], self.column) > 0:
+            return best, -1
+        return best, 0
 
     @property
     def versus_ward(self) -> int:
-        return self._standing("ward", "ward4mm")[1]
+        return self._versus_best_of("ward", "ward4mm")[1]
 
-    def against(self, *names: str) -> str:
-        name, sign = self._standing(*names)
-        rival, claim = self.others[name], _CLAIMS[sign]
+    def _against(self, *names: str) -> str:
+        best, sign = self._versus_best_of(*names)
         return (
-            f"{claim} {WARDS[name]}: held-out {self.name} is {self.ours[self.key]:.3f} against "
-            f"{rival[self.key]:.3f}, a difference of {self.difference(name)}."
+            f"{_CLAIMS[sign]} {WARDS[best]}: held-out {self.name} is {self._score(self.ours)} "
+            f"against {self._score(self.others[best])}, a difference of {self._difference(best)}."
         )
 
     def sentences(self) -> Iterator[str]:
-        if any(row[self.key] is None for row in (self.ours, *self.others.values())):
+        if any(row.value(self.column) is None for row in (self.ours, *self.others.values())):
             yield "There are no boundaries to test."
             return
         if atlas := self.others.get("atlas"):
-            words = (
-                "There is no evidence that adapting changed",
-                "Adapting raised",
-                "Adapting lowered",
-            )
             yield (
-                f"{words[self.lead('atlas')]} the atlas's {self.name} of {atlas[self.key]:.3f}: "
-                f"the difference is {self.difference('atlas')}."
+                f"{_ADAPTING[self.lead('atlas')]} the atlas's {self.name} of {self._score(atlas)}: "
+                f"the difference is {self._difference('atlas')}."
             )
-        yield self.against("ward", "ward4mm")
-        yield self.against("ward+moves")
-        if not self.are_real:
+        yield self._against("ward", "ward4mm")
+        yield self._against("ward+moves")
+        if not self.beats_chance:
             yield (
                 "Caution: there is no evidence that they follow the data. Random parcels have a "
-                f"{self.name} of {self.others['random'][self.key]:.3f}, and these are no better "
+                f"{self.name} of {self._score(self.others['random'])}, and these are no better "
                 "than random beyond chance."
             )
 
 
-def quality(rows: list[dict], shares_an_atlas: bool) -> list[str]:
-    ours, others = rows[0], {row["parcellation"]: row for row in rows[1:]}
-    if "dcbc" not in ours:
-        return [_EARLIER]
-    sentences, key = list(Boundaries(ours, others).sentences()), "adjusted_rand"
+def quality(rows: Sequence[Score], shares_an_atlas: bool) -> list[str]:
+    """Say how the first row's parcels compare with the yardsticks in the other rows."""
+    standing = Standing.of(rows)
+    sentences = list(standing.sentences())
     if shares_an_atlas:
         sentences.append(
             "Ward is free to put its parcels anywhere, while an atlas's must mean the same in "
             "everyone. Both halves start from the atlas, so their agreement proves nothing."
         )
-    elif ours["dcbc"] is not None:
-        less = f"{'less' if ours[key] < others['random'][key] else 'more'} than random parcels do"
+    elif standing.ours.dcbc is not None:
+        ours = standing.ours.adjusted_rand or 0
+        ward = standing.others["ward"].adjusted_rand or 0
+        random = standing.others["random"].adjusted_rand or 0
         sentences.append(
-            f"The two halves' parcels agree {less}: adjusted Rand index {ours[key]:.2f}, against "
-            f"{others['ward'][key]:.2f} for Ward and {others['random'][key]:.2f} for random "
-            "parcels."
+            f"The two halves' parcels agree {'less' if ours < random else 'more'} than random "
+            f"parcels do: adjusted Rand index {ours:.2f}, against {ward:.2f} for Ward and "
+            f"{random:.2f} for random parcels."
         )
     return sentences
 
 
-def glm_verdict(prediction: list[dict]) -> list[str]:
-    rows = {row["arm"]: row for row in prediction if row["contrast"] is None}
+def verdict(record: Record[ParcellationSummary]) -> list[str]:
+    rows = record.summary.held_out.evaluation
     if not rows:
         return []
-    scores = {arm: row["effect_prediction"] for arm, row in rows.items()}
+    if record.version == "0.1.0":
+        return [_EARLIER]
+    return quality(rows, record.settings.has_atlas)
+
+
+def glm_verdict(prediction: Sequence[Prediction]) -> list[str]:
+    rows = {row.arm: row for row in prediction if row.contrast is None}
+    if not rows:
+        return []
+    scores = {arm: row.effect_prediction for arm, row in rows.items()}
     arm = max((one for one in rows if one in _ARM_NAMES), key=scores.__getitem__)
-    best = rows[arm]
-    if direction(best, "effect_prediction") <= 0:
+    if direction(rows[arm], "effect_prediction") <= 0:
         return [
             "In the GLM, there is no evidence that any arm predicts the effects of held-out "
             "data, so none is recommended. The highest correlation is "
-            f"{_with_interval(best, 'effect_prediction')}."
+            f"{_with_interval(rows[arm], 'effect_prediction')}."
         ]
     return [
         f"In the GLM, use the {arm} arm ({_ARM_NAMES[arm]}): it predicts held-out effects best, "
-        f"with a correlation of {scores[arm]:.3f} against {scores['voxel']:.3f} for single nodes. "
-        + " ".join(_against_smoothing(arm, rows, scores))
+        f"with a correlation of {scores[arm]:.3f} against {scores['voxel']:.3f} for single nodes.",
+        *_against_smoothing(arm, rows, scores),
     ]
 
 
-def _against_smoothing(arm: str, rows: dict[str, dict], scores: dict[str, float]) -> Iterator[str]:
+def _against_smoothing(
+    arm: str, rows: Mapping[str, Prediction], scores: Mapping[str, float]
+) -> Iterator[str]:
     """Tell apart what shrinkage adds to smoothing, and what parcels add to both."""
     plain, shrunk = best_smoothing(scores), best_smoothing(scores, shrunk=True)
     assert plain
@@ -163,27 +187,9 @@ def _against_smoothing(arm: str, rows: dict[str, dict], scores: dict[str, float]
     if shrunk is None:
         yield f"The arm's lead is {_with_interval(rows[arm], 'lead_over_smoothing', '+.3f')}."
         return
-    for cause, row, key in (
+    for cause, row, column in (
         ("Shrinking its weak effects", rows[shrunk], "lead_over_smoothing"),
         ("Beyond that, pooling by parcels", rows["adaptive"], "lead_over_shrunk_smoothing"),
     ):
-        verb = ("shows no clear gain", "helps", "does harm")[direction(row, key)]
-        yield f"{cause} {verb}: {_with_interval(row, key, '+.3f')}."
+        yield f"{cause} {_GAINS[direction(row, column)]}: {_with_interval(row, column, '+.3f')}."
     yield f"With random parcels, the adaptive arm gives {scores[RANDOM_CONTROL]:.3f}."
-
-
-def unit_of(summary: dict[str, Any]) -> str:
-    return {"volume": "voxels", "surface": "vertices", "cifti": "grayordinates"}[summary["kind"]]
-
-
-def origin_of_count(summary: dict[str, Any], settings: dict[str, Any]) -> str:
-    if size := settings.get("parcel_size"):
-        return f"about {size:g} mm wide, as requested"
-    is_requested = settings.get("n_parcels") == summary["n_parcels"]
-    return "as requested" if is_requested else "a number chosen from the data"
-
-
-def verdict(record: dict[str, Any]) -> list[str]:
-    """Say how the parcels compare with their yardsticks."""
-    rows = record["Summary"].get("evaluation")
-    return quality(rows, record["Settings"]["method"] == "individual") if rows else []

@@ -15,6 +15,7 @@ from bidsapp.images.files import open_grid
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.meshes import find_mesh
 from bidsapp.reports.verdict import quality
+from bidsapp.results.records.tables import Score
 from bidsapp.simulate.parcels import noise_field, parcel_series
 from tests.layouts import write_mesh, write_surface
 from tests.support import DATA, needs_data, one, volume_geometry
@@ -94,7 +95,7 @@ def test_the_verdict_claims_nothing_on_smooth_noise(kind, tmp_path):
         rows = compare_halves(
             "caesar", labels, [Half.of([run], geometry) for run in runs], geometry, 0
         )
-        claims += "better than Ward" in " ".join(quality(rows, shares_an_atlas=False))
+        claims += "better than Ward" in " ".join(quality(Score.listed(rows), shares_an_atlas=False))
         leads.append(rows[1]["dcbc_lead"])
     assert claims <= 1
     assert abs(np.mean(leads)) < 0.005

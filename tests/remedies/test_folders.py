@@ -16,6 +16,7 @@ from bidsapp.errors import BayesparcError
 from bidsapp.simulate.study import SPACE
 from bidsapp.workflows import batch
 from bidsapp.workflows.execution import cluster
+from bidsapp.workflows.execution.outcome import Outcome
 from tests.support import free_port, one
 
 
@@ -158,7 +159,7 @@ def test_dask_that_is_not_installed(trial, monkeypatch):
 
 def test_a_worker_with_another_version_or_file_system(trial):
     words = trial.root, trial.out, "participant", *trial.flags
-    (job,) = batch.plan_jobs(*batch.prepare(parse(list(map(str, words)))[0]), batch.Outcome())
+    (job,) = batch.plan_jobs(*batch.prepare(parse(list(map(str, words)))[0]), Outcome())
     work = partial(cluster._on_worker, batch.run_job, pickle.dumps(job))
     with pytest.raises(BayesparcError, match="install the same"):
         work("0.1.0")
@@ -169,7 +170,7 @@ def test_a_worker_with_another_version_or_file_system(trial):
 
 
 def test_a_fault_of_ours_can_be_reported_even_before_there_is_a_log(trial, monkeypatch, capsys):
-    monkeypatch.setattr(batch, "plan_task", lambda *_: 1 / 0)
+    monkeypatch.setattr("bidsapp.workflows.participant.jobs.plan_scans", lambda *_: 1 / 0)
     words = [str(trial.root), str(trial.out), "participant"]
     assert main(words) == 1
     assert "with --verbose" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from bidsapp.bids.spaces import Space
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.colours import parcel_colours
@@ -14,6 +15,10 @@ from bidsapp.reports.boilerplate import methods_paragraph
 from bidsapp.reports.page import render_page
 from bidsapp.reports.participants import participant_rows
 from bidsapp.reports.verdict import verdict
+from bidsapp.results.records.provenance import Provenance
+from bidsapp.results.records.record import Record, decode
+from bidsapp.results.records.summaries import Fit, Parcels, ParticipantSummary, Run
+from bidsapp.results.storage import read_record
 from bidsapp.simulate.study import write_study
 from tests.layouts import surface_dataset
 from tests.support import one
@@ -127,9 +132,7 @@ def test_methods_stand_side_by_side_and_losses_are_said(study, tmp_path, run):
         )
         assert "seg-caesar5" in table
         assert "seg-random5" in table
-    words = " ".join(
-        verdict(json.loads(one(tmp_path / "out", "sub-01*random5*record.json").read_text()))
-    )
+    words = " ".join(verdict(read_record(one(tmp_path / "out", "sub-01*random5*record.json"))))
     assert "worse than Ward" in words
     assert "no better than random" in words
 
@@ -144,29 +147,45 @@ def test_neighbouring_parcels_differ_in_colour(graph, rng):
     )
 
 
-def cohort_rows(n_participants):
+def cohort(n_participants):
     """The eighth participant moves far more than the others."""
 
     def record(number):
-        motion = 0.9 if number == 7 else 0.1 + number % 5 / 100
-        runs = [{"Volumes": 100, "DroppedVolumes": [], "MeanFramewiseDisplacement": motion}]
-        runs[0]["RepetitionTime"] = 2
-        return {
-            "Entities": {"sub": f"{number:04d}", "seg": "ward"},
-            "Settings": {"method": "ward"},
-            "Summary": {"runs": runs, "n_parcels": 50 + number % 5, "notes": []},
-        }
+        run = Run(
+            confounds=[],
+            dummy_scans=0,
+            dropped_volumes=[],
+            repetition_time=2,
+            start_time=0,
+            bold="",
+            volumes=100,
+            timeseries="",
+            mean_framewise_displacement=0.9 if number == 7 else 0.1 + number % 5 / 100,
+        )
+        parcels = Parcels(
+            kind="volume", dseg=[], n_nodes=999, n_parcels=50 + number % 5, sizes=[], stability=1
+        )
+        summary = ParticipantSummary(
+            parcels=parcels,
+            fit=Fit(n_samples=1),
+            space=Space("volume", None),
+            meshes=[],
+            ensemble=[],
+            runs=[run],
+        )
+        provenance = Provenance({"method": "ward"}, frozenset(), {}, "0.4.0", 1)
+        return Record({"sub": f"{number:04d}", "seg": "ward"}, provenance, summary, [])
 
-    return participant_rows(list(map(record, range(n_participants))), {})
+    return list(map(record, range(n_participants)))
 
 
 def test_the_participants_table_flags_outliers():
-    assert [row["outlying"] for row in cohort_rows(9)] == [[]] * 7 + [["motion"], []]
+    assert [row.outlying for row in participant_rows(cohort(9), {})] == [[]] * 7 + [["motion"], []]
 
 
 @needs_chromium
 def test_a_table_of_a_thousand_is_filtered_on_a_phone(tmp_path):
-    page = render_page("group", tmp_path, [], [], [], cohort_rows(1000))
+    page = render_page("group", tmp_path, [], cohort(1000))
     assert "Local DCBC" not in page
     seen = in_a_browser(page + FILTER, tmp_path, 400)
     assert seen == {"all": 1000, "typed": ["sub-0042"], "flagged": ["sub-0007"], "overflow": 0}
@@ -189,7 +208,7 @@ def test_the_methods_paragraph_says_what_was_done(tmp_path, run):
     )
     record = json.loads(one(tmp_path / "out", "*record.json").read_text())
     record["Settings"]["cleaning.strategy"] = "scrubbing"
-    text, references = methods_paragraph(record)
+    text, references = methods_paragraph(decode(json.dumps(record).encode()))
     for words in (
         "non-steady",
         "DVARS over 1.5",

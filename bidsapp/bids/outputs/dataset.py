@@ -1,12 +1,14 @@
-"""The files at the top of the output dataset."""
+"""The files at the top of the output dataset, and the datasets that it links."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp import __version__
 from bidsapp.bids.outputs.writing import json_bytes, locked, write_atomically
 from bidsapp.bids.text import field, read_json
+from bidsapp.config import Config
 from bidsapp.errors import OutputError, UsageError
 
 SOFTWARE = {"Name": "bayesparc", "Version": __version__}
@@ -75,9 +77,22 @@ def describe_atlas(output: Path, name: str, n_participants: int) -> None:
     write_atomically(output / f"atlas-{name}_description.json", json_bytes(content))
 
 
-def source_uri(path: Path, datasets: dict[str, Path | None]) -> str:
-    """Name a file by the first linked dataset that holds it, or else by its own name."""
-    for name, root in datasets.items():
-        if root and path.is_relative_to(root):
-            return f"bids:{name}:{path.relative_to(root).as_posix()}"
-    return path.name
+@dataclass(frozen=True)
+class Datasets:
+    """The folders that BIDS URIs point into, by their names in the URIs."""
+
+    roots: Mapping[str, Path]
+
+    @classmethod
+    def of(cls, config: Config) -> "Datasets":
+        roots = {"": config.output_dir, "preprocessed": config.input_dir}
+        if config.raw_dir and not config.glm.skip:
+            roots["raw"] = config.raw_dir
+        return cls(roots)
+
+    def uri(self, path: Path) -> str:
+        """Name a file by the first dataset that holds it, or else by its own name."""
+        for name, root in self.roots.items():
+            if path.is_relative_to(root):
+                return f"bids:{name}:{path.relative_to(root).as_posix()}"
+        return path.name

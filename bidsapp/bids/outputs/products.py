@@ -1,7 +1,7 @@
 """Naming a result's files, encoding them, and giving each its sidecar."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,9 @@ from scipy import sparse
 from bidsapp.bids.names import Entities, file_stem, folder_of
 from bidsapp.bids.outputs.writing import json_bytes
 from bidsapp.images.grid import Grid, LabelTable
+
+# The fields of a JSON sidecar.
+Metadata = Mapping[str, object]
 
 # What `--outputs essential` leaves out. No later step reads these, and the page has their gist.
 _DIAGNOSTICS = {
@@ -37,6 +40,8 @@ def table_bytes(table: pd.DataFrame) -> bytes:
 class Products:
     """Stages the files of one result, by calling `write` with each one's path and content.
 
+    The methods return the files' paths in the output folder, as a record lists them.
+
     pybids ignores `stat` and `contrast`, and applies a sidecar without `desc` to files with one.
     So files that it cannot tell apart get identical sidecars, which describe each of them under
     `Statistics`, `Contrasts` and `Arms`.
@@ -59,8 +64,8 @@ class Products:
         self._metadata: dict[tuple, dict[str, Any]] = defaultdict(dict)
 
     def _stage(
-        self, content: bytes, suffix: str, extension: str, extra: Entities, metadata: dict[str, Any]
-    ) -> Path:
+        self, content: bytes, suffix: str, extension: str, extra: Entities, metadata: Metadata
+    ) -> str:
         entities = {**self.entities, **extra}
         on_surface = suffix == "dseg" and self.grid.kind != "volume"
         stem = (
@@ -68,7 +73,7 @@ class Products:
             / f"{file_stem(entities)}_{suffix}"
         )
         if self.only_essential and (extra.get("stat") or extra.get("desc")) in _DIAGNOSTICS:
-            return Path(f"{stem}{extension}")
+            return f"{stem.as_posix()}{extension}"
         self._write(Path(f"{stem}{extension}"), content)
         alike = dict.fromkeys(("stat", "contrast", "desc", "hemi"))
         family = (suffix, file_stem(entities | alike))
@@ -76,11 +81,11 @@ class Products:
         for key, value in metadata.items():
             known = self._metadata[family].get(key, {})
             self._metadata[family][key] = known | value if isinstance(value, dict) else value
-        return Path(f"{stem}{extension}")
+        return f"{stem.as_posix()}{extension}"
 
     def segmentation(
-        self, labels: np.ndarray, legend: LabelTable, table: pd.DataFrame, metadata: dict[str, Any]
-    ) -> list[Path]:
+        self, labels: np.ndarray, legend: LabelTable, table: pd.DataFrame, metadata: Metadata
+    ) -> list[str]:
         """Stage the dseg and its table. `labels` are rows of `legend` and of `table`."""
         indices = self.grid.spread(self.sites, legend.indices[labels])
         rows = {
@@ -100,9 +105,9 @@ class Products:
         values: np.ndarray,
         stat: str,
         description: str,
-        metadata: dict[str, Any] | None = None,
+        metadata: Metadata | None = None,
         **extra: str,
-    ) -> list[Path]:
+    ) -> list[str]:
         """Stage one value per node, or a nodes × maps array."""
         values = values.reshape(len(values), -1)
         names: Sequence[str] = [f"{stat} {n + 1}" for n in range(values.shape[1])]
@@ -157,23 +162,36 @@ class Products:
         stat: str,
         description: str,
         suffix: str = "metrics",
-        metadata: dict[str, Any] | None = None,
+        metadata: Metadata | None = None,
         extra: Entities | None = None,
-    ) -> Path:
+    ) -> str:
         """Stage rows or columns as a TSV."""
         metadata = {"Statistics": {stat: description}, **(metadata or {})}
         content = table_bytes(pd.DataFrame(table))
         return self._stage(content, suffix, ".tsv", {**(extra or {}), "stat": stat}, metadata)
 
-    def figure(self, name: str, content: bytes, extension: str = ".png") -> Path:
+    def matrix(
+        self,
+        matrix: np.ndarray,
+        names: Sequence[str],
+        stat: str,
+        description: str,
+        metadata: Metadata | None = None,
+        extra: Entities | None = None,
+    ) -> str:
+        """Stage parcels × parcels, whose rows are in the order of the columns' `names`."""
+        table = pd.DataFrame(matrix, columns=list(names))
+        return self.table(table, stat, description, "relmat", metadata, extra)
+
+    def figure(self, name: str, content: bytes, extension: str = ".png") -> str:
         top = folder_of(self.entities, "func").parts[0]
         path = Path(top, "figures", f"{file_stem(self.entities)}_{name}{extension}")
         self._write(path, content)
-        return path
+        return path.as_posix()
 
-    def stage_sidecars(self, common: dict[str, Any], under: str | None = None) -> None:
+    def stage_sidecars(self, common: Metadata, under: str | None = None) -> None:
         """pybids merges the sidecars of results that differ only in `contrast`: each has a key."""
         for family, paths in self._sidecars.items():
-            content = common | self._metadata[family]
+            content = {**common, **self._metadata[family]}
             for path in paths:
                 self._write(path, json_bytes({under: content} if under else content))

@@ -2,19 +2,20 @@
 
 import errno
 import fcntl
+import hashlib
 import json
 import math
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, SoftFileLock
 
-from bidsapp.errors import OutputError
+from bidsapp.errors import OutputError, require_file
 
 _STATE = ".bayesparc"
 
@@ -48,11 +49,17 @@ def write_atomically(path: Path, content: bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
+def checksum_of(path: Path) -> str:
+    require_file(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def as_json(value: Any) -> Any:
     """Convert to what JSON can hold; NaN becomes null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]

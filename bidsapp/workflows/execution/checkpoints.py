@@ -1,5 +1,6 @@
 """Chains' states on disk, so that a killed fit resumes to the same labels."""
 
+import hashlib
 import io
 import time
 import zipfile
@@ -7,12 +8,30 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.outputs.writing import write_atomically
+from bidsapp.bids.outputs.writing import json_bytes, state_path, write_atomically
+from bidsapp.config import Config
+from bidsapp.results.records import first_release
+from bidsapp.results.records.provenance import Provenance
 from bidsapp.runtime import Snapshot
 from bidsapp.workflows.execution.progress import log
 
 # A save writes every chain, so quick rounds are not all saved.
 SECONDS_BETWEEN_SAVES = 2.0
+
+
+def checkpoint_folder(config: Config, result_name: str) -> Path:
+    if config.work_dir is None:
+        return state_path(config.output_dir, "checkpoints", result_name)
+    # Several output folders may share one working folder.
+    output = hashlib.sha256(bytes(config.output_dir)).hexdigest()[:8]
+    return config.work_dir / f"bayesparc-{output}" / result_name
+
+
+def fingerprints(provenance: Provenance) -> dict[int, str]:
+    """Return what a checkpoint of this command holds as its fingerprint, by its version."""
+    key = [provenance.chosen, provenance.inputs]
+    keys = {1: first_release.checkpoint_key(provenance), 2: key, 3: key}
+    return {version: hashlib.sha256(json_bytes(one)).hexdigest() for version, one in keys.items()}
 
 
 class CheckpointFile:

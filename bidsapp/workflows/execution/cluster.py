@@ -12,8 +12,10 @@ from bidsapp import __version__
 from bidsapp.bids.text import field, read_json
 from bidsapp.errors import BayesparcError, MissingInputError, UsageError, require_file
 from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.notes import announce
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores
+from bidsapp.workflows.execution.runner import Finished
 
 _CONNECT_SECONDS = 20
 
@@ -52,9 +54,7 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
-def _on_worker(
-    run: Callable[[Job], bool], pickled_job: bytes, version: str
-) -> tuple[bool, list[str]]:
+def _on_worker(run: Callable[[Job], Finished], pickled_job: bytes, version: str) -> Finished:
     if version != __version__:
         raise UsageError(f"A worker has bayesparc {__version__}, not {version}: install the same.")
     job: Job = pickle.loads(pickled_job)
@@ -63,29 +63,29 @@ def _on_worker(
             f"A worker cannot see {job.config.input_dir} and {job.config.output_dir}: both must be "
             "on a shared file system, at the same paths."
         )
-    job.config = replace(job.config, n_procs=min(job.config.n_procs, available_cores()))
-    made = run(job)
-    return made, job.notes
+    config = replace(job.config, n_procs=min(job.config.n_procs, available_cores()))
+    return run(replace(job, config=config))
 
 
-def _collect(job: Job, future: Any) -> bool:
+def _collect(job: Job, future: Any) -> Finished:
     from distributed import KilledWorker
 
     try:
-        made, job.notes = future.result()
+        finished: Finished = future.result()
     except KilledWorker as error:
         raise BayesparcError(
-            f"Every worker that took this job died. It needs about {job.memory_mb():,} MB: give "
+            f"Every worker that took this job died. It needs about {job.memory_mb:,} MB: give "
             "workers that much, and one thread each."
         ) from error
-    job.announce()
-    log.info("%s: %s", job.title, "made on the cluster" if made else "up to date, skipped")
-    return made
+    announce(job.title, [note for note in finished.notes if note not in job.announced])
+    outcome = "made on the cluster" if finished.was_made else "up to date, skipped"
+    log.info("%s: %s", job.title, outcome)
+    return finished
 
 
 def as_they_finish(
-    client: Any, run: Callable[[Job], bool], jobs: list[Job]
-) -> Iterator[tuple[Job, Callable[[], bool]]]:
+    client: Any, run: Callable[[Job], Finished], jobs: list[Job]
+) -> Iterator[tuple[Job, Callable[[], Finished]]]:
     """Yield each job with a function that returns its result or raises its error.
 
     Dask hands a lost worker's job to another, which resumes from the checkpoints.

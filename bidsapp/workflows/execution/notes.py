@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from bidsapp.errors import some
+from bidsapp.workflows.execution.progress import log
 
 _RUN_FILE = re.compile(r"[^\s(]*sub-\S*?\.(?:nii\.gz|nii|gii|tsv|json)")
 _caught: ContextVar[list[str]] = ContextVar("warnings")
@@ -53,3 +54,8 @@ def merged(notes: Iterable[str], most_named: int = 12) -> list[str]:
         names = [name.rpartition("/")[2] for one in others for name in _RUN_FILE.findall(one)[:1]]
         joined.append(f"{first} The same holds for {some(names, most_named)}." if names else first)
     return joined
+
+
+def announce(title: str, notes: Iterable[str]) -> None:
+    for note in merged(notes, 3):
+        log.warning("%s: %s", title, note)

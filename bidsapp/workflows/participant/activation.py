@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bidsapp import runtime
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import Metadata, Products
 from bidsapp.config import GlmConfig
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.evaluation.uncertainty import jackknife
@@ -25,8 +24,13 @@ from bidsapp.glm.reliability import (
 )
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.result import Parcellation
-from bidsapp.workflows.participant.glm_plan import SEED_EXCLUSION_MM, SEED_RADIUS_MM, GlmPlan
+from bidsapp.results.records.tables import Dice
 from bidsapp.workflows.participant.load import Dataset
+from bidsapp.workflows.participant.planning.glm_plan import (
+    SEED_EXCLUSION_MM,
+    SEED_RADIUS_MM,
+    GlmPlan,
+)
 from bidsapp.workflows.participant.timeseries import on_all_volumes
 from bidsapp.workflows.staging.statmaps import thresholding
 
@@ -34,8 +38,10 @@ from bidsapp.workflows.staging.statmaps import thresholding
 PART_OF_THE_DATA = 0.4
 
 
-@dataclass
+@dataclass(frozen=True)
 class Activation:
+    """A participant's GLM, to be fitted to any part of their data. It adds to `notes`."""
+
     glm_plan: GlmPlan
     settings: GlmConfig
     geometry: Geometry
@@ -64,6 +70,14 @@ class Activation:
             parcels, smoother, settings.smoothing_fwhm, settings.posterior_arm, like
         )
 
+    def described_fit(
+        self, data: Dataset, parcels: Parcellation
+    ) -> tuple[Maps, dict[str, Metadata]]:
+        """Return the maps, and what the sidecars say of each contrast."""
+        maps, pooling, _ = self.fit(data, parcels)
+        weights = {"AdaptiveWeights": pooling.described()}
+        return maps, {label: self._describe(label) | weights for label in maps}
+
     def fit_both(
         self, halves: list[Dataset], parcels: list[Parcellation], like: Maps
     ) -> list[ArmsFit]:
@@ -78,9 +92,9 @@ class Activation:
             else np.ones(len(self.geometry.positions), bool)
         )
 
-    def dice(self, first: Maps, second: Maps, share: float) -> list[dict]:
+    def dice(self, first: Maps, second: Maps, share: float) -> list[Dice]:
         """Compare maps that were fitted to this `share` of each half."""
-        labels, rows = [*self.glm_plan.contrasts, *self.glm_plan.seeds], []
+        labels, rows = self.glm_plan.labels, []
         if missing := [label for label in labels if label not in first or label not in second]:
             amount = "each half" if share == 1 else "the first part of each half"
             self.notes.append(
@@ -96,17 +110,13 @@ class Activation:
                     "data": "all" if share == 1 else "part",
                     "data_share": share,
                 }
-                rows += [
-                    names | row
-                    for row in dice_rows(
-                        first[label][arm], second[label][arm], compared, self.geometry.blocks
-                    )
-                ]
-        return rows
+                pair = first[label][arm], second[label][arm]
+                rows += [names | row for row in dice_rows(*pair, compared, self.geometry.blocks)]
+        return Dice.listed(rows)
 
     def dice_of_beginnings(
         self, halves: list[Dataset], parcels: list[Parcellation], like: Maps
-    ) -> list[dict]:
+    ) -> list[Dice]:
         """Give the GLM only the start of each half, while the parcels come from all of it."""
         parts = list(filter(None, (half.beginning(PART_OF_THE_DATA) for half in halves)))
         if len(parts) < 2:
@@ -141,7 +151,7 @@ class Activation:
 
     def prediction(
         self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
-    ) -> list[dict]:
+    ) -> pd.DataFrame:
         """Predict each half's single nodes from the other half, by contrast and over them all."""
         first, second = runtime.map_threads(self._estimates, halves, fits, parcels)
         scores = {}
@@ -165,9 +175,9 @@ class Activation:
         if tasks := [by_arm for label, by_arm in scores.items() if label not in self._seeds]:
             means = {arm: np.mean([one[arm] for one in tasks], axis=0) for arm in tasks[0]}
             rows += [{"contrast": None} | row for row in prediction_rows(means, jackknife)]
-        return rows
+        return pd.DataFrame(rows)
 
-    def describe(self, label: str) -> dict[str, Any]:
+    def _describe(self, label: str) -> dict[str, object]:
         if label in self.glm_plan.seeds:
             centre = self.glm_plan.seeds[label]
             expression = f"seed at {', '.join(f'{value:g}' for value in centre)} mm"

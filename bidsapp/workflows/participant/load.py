@@ -14,8 +14,8 @@ from bidsapp.glm.design import Design
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.cleaning import CleanRun, n_repeated_at_end, outlier_volumes, usable_nodes
 from bidsapp.runtime import map_threads
-from bidsapp.workflows.participant.plan import Plan, nothing_left
-from bidsapp.workflows.participant.run_plan import RunPlan
+from bidsapp.workflows.participant.planning.run_plan import RunPlan
+from bidsapp.workflows.participant.planning.scans import Scans, nothing_left
 
 # Even with one design, the median node of two runs correlates under 0.3.
 _SAME_ACQUISITION = 0.5
@@ -23,7 +23,7 @@ _SAME_ACQUISITION = 0.5
 
 @dataclass(frozen=True)
 class Dataset:
-    """Cleaned runs on the nodes `sites` of the plan's grid, each beside its own plan."""
+    """Cleaned runs on the nodes `sites` of the scans' grid, each beside its own plan."""
 
     sites: np.ndarray
     graph: Graph
@@ -68,19 +68,19 @@ class Dataset:
         return self._of_volumes(slice(round(share * len(self.runs[0].volumes))))
 
 
-def may_cut_runs(plan: Plan, config: Config) -> bool:
-    """Tell whether the data, or a half of them, may be one run that has to be cut in time."""
-    return config.level == "participant" and config.split_half and len(plan.runs) < 4
-
-
 def _clean(
-    plan: Plan, run: RunPlan, sites: np.ndarray, inside: np.ndarray, config: Config
+    scans: Scans,
+    run: RunPlan,
+    sites: np.ndarray,
+    inside: np.ndarray,
+    config: Config,
+    notes: list[str],
 ) -> CleanRun | str:
     """Return the cleaned run, or why it cannot be used."""
     values, volumes, cleaning = run.grid.read(sites), run.volumes, config.cleaning
     if n_repeated := n_repeated_at_end(values):
         volumes = volumes[run.columns(volumes) < run.grid.n_volumes - n_repeated]
-        plan.notes.append(f"The last {n_repeated} volumes of {run.path.name} are repeats; dropped.")
+        notes.append(f"The last {n_repeated} volumes of {run.path.name} are repeats; dropped.")
     if not run.has_enough(volumes):
         return run.too_short(volumes)
     if len(volumes) < values.shape[1]:
@@ -93,7 +93,7 @@ def _clean(
         )
     values[~usable] = 0
     if not cleaning.keep_outliers and (gross := outlier_volumes(values)).any():
-        plan.notes.append(
+        notes.append(
             f"Volumes {some(volumes[gross] + 1)} of {run.path.name} are gross outliers, as noise "
             "scans are, and were dropped. --keep-outliers keeps them."
         )
@@ -101,11 +101,11 @@ def _clean(
         if not run.has_enough(volumes):
             return run.too_short(volumes)
     if fwhm := cleaning.smoothing_fwhm:
-        values[usable] = plan.grid.smoother(sites[usable], fwhm)(values[usable])
+        values[usable] = scans.grid.smoother(sites[usable], fwhm)(values[usable])
     confounds = run.confounds.values[volumes]
     cleaned = CleanRun.of(values, confounds, volumes, run.n_acquired, run.t_r, run.band)
     # What a narrow band removes is nearly as large as the data.
-    return cleaned if may_cut_runs(plan, config) else replace(cleaned, removed=None)
+    return cleaned if scans.may_be_cut(config) else replace(cleaned, removed=None)
 
 
 def _copies(runs: list[CleanRun], plans: list[RunPlan]) -> Iterator[str]:
@@ -123,34 +123,38 @@ def _copies(runs: list[CleanRun], plans: list[RunPlan]) -> Iterator[str]:
 
 
 def load(
-    plan: Plan, config: Config, sites: np.ndarray | None = None, within: np.ndarray | None = None
+    scans: Scans,
+    config: Config,
+    notes: list[str],
+    sites: np.ndarray | None = None,
+    within: np.ndarray | None = None,
 ) -> Dataset:
     """Clean every run. Unless `sites` are given, keep the nodes with data in most runs.
 
     `within` marks the only sites to consider.
     """
-    masks, given = plan.run_masks(), sites is not None
-    sites = plan.candidate_sites(within) if sites is None else sites
+    masks, given = scans.run_masks(), sites is not None
+    sites = scans.candidate_sites(within) if sites is None else sites
     cleaned = map_threads(
-        lambda run, mask: _clean(plan, run, sites, mask[sites], config), plan.runs, masks
+        lambda run, mask: _clean(scans, run, sites, mask[sites], config, notes), scans.runs, masks
     )
-    plan.notes.extend(reason for reason in cleaned if isinstance(reason, str))
+    notes.extend(reason for reason in cleaned if isinstance(reason, str))
     run_plans = [
-        run for run, one in zip(plan.runs, cleaned, strict=True) if not isinstance(one, str)
+        run for run, one in zip(scans.runs, cleaned, strict=True) if not isinstance(one, str)
     ]
     runs = [one for one in cleaned if not isinstance(one, str)]
     del cleaned
     if not runs:
-        raise nothing_left(plan.runs[0].path.parent, plan.notes)
-    plan.notes.extend(_copies(runs, run_plans))
+        raise nothing_left(scans.runs[0].path.parent, notes)
+    notes.extend(_copies(runs, run_plans))
     keep = (2 * np.sum([run.covered for run in runs], axis=0) > len(runs)) | given
     if np.count_nonzero(keep) < 2:
         raise DataError(
-            f"The runs in {plan.runs[0].path.parent} have no data in common: check their "
+            f"The runs in {scans.runs[0].path.parent} have no data in common: check their "
             "alignment, or run them one by one with --bids-filter-file, into separate output "
             "folders."
         )
     if not keep.all():
         for position, run in enumerate(runs):
             runs[position] = run.restricted(keep)
-    return Dataset(sites[keep], plan.grid.graph(sites[keep]), runs, run_plans, int(np.sum(~keep)))
+    return Dataset(sites[keep], scans.grid.graph(sites[keep]), runs, run_plans, int(np.sum(~keep)))

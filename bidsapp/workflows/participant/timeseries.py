@@ -1,25 +1,29 @@
 """Each run's parcel time series and connectivity."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 
+import msgspec
 import numpy as np
 import pandas as pd
 
+from bidsapp.bids.atlases.atlas import Atlas
+from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.products import Products
-from bidsapp.correlations import pooled_correlation
+from bidsapp.bids.outputs.writing import as_json
+from bidsapp.correlations import MOST_PARCELS_IN_A_MATRIX, pooled_correlation
 from bidsapp.glm.arms import covered_means
 from bidsapp.images.cleaning import CleanRun
 from bidsapp.models.result import Parcellation
-from bidsapp.workflows.execution.job import Job
+from bidsapp.results.records.summaries import Run
+from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.participant.load import Dataset
-from bidsapp.workflows.staging.publish import stage_matrix
 
-MOST_PARCELS_IN_A_MATRIX = 10_000
 _FEW_DEGREES_OF_FREEDOM = 30
 _COVERAGE = (
     "Share of each parcel that has data in this run. With an atlas, it is that of the atlas's "
     "whole parcel, also where that lies outside the masks or the field of view."
 )
+_CORRELATION = "Correlation of the parcels' mean time series; rows are in column order."
 _SERIES = {
     "mean": "Mean of the parcel's cleaned, z-scored nodes. Dropped volumes are n/a.",
     "posterior": (
@@ -36,34 +40,61 @@ def on_all_volumes(series: np.ndarray, run: CleanRun) -> np.ndarray:
     return full
 
 
+def _posteriors(fit: Parcellation) -> dict[str, Sequence[np.ndarray] | np.ndarray]:
+    """Return each run's posterior time courses and their bounds, if the method has any."""
+    if fit.posterior_timecourses is None:
+        return {}
+    lower, upper = fit.credible_interval()
+    return {
+        "posterior": fit.posterior_timecourses,
+        "posteriorlower": lower,
+        "posteriorupper": upper,
+    }
+
+
+def _coverage(
+    run: CleanRun, sites: np.ndarray, labels: np.ndarray, atlas: Atlas | None
+) -> np.ndarray:
+    """Return the share of each parcel that a run on `sites` has data in."""
+    if atlas is None:
+        return np.bincount(labels, run.covered) / np.bincount(labels)
+    covered = np.bincount(atlas.rows[sites], run.covered, len(atlas.names))
+    return covered / np.where(covered > 0, atlas.sizes, 1)
+
+
+def _notes_on_size(data: Dataset, n_parcels: int) -> Iterator[str]:
+    if n_parcels > MOST_PARCELS_IN_A_MATRIX:
+        yield f"No connectivity is written for over {MOST_PARCELS_IN_A_MATRIX:,} parcels."
+    if (n_free := sum(data.degrees_of_freedom)) < _FEW_DEGREES_OF_FREEDOM:
+        yield (
+            f"Cleaning leaves {n_free} degrees of freedom, so chance alone gives correlations of "
+            f"±{n_free**-0.5:.2f}. Use fewer confounds or a wider band, if you can."
+        )
+
+
+def _notes_on_coverage(run_name: str, present: np.ndarray, coverage: np.ndarray) -> Iterator[str]:
+    if n_outside := np.count_nonzero(~present):
+        yield f"{n_outside} parcels lie outside {run_name}; their columns are n/a."
+    if n_thin := np.count_nonzero(present & (coverage < 0.5)):
+        yield (
+            f"{n_thin} parcels have data in under half of their nodes in {run_name}; see its "
+            "stat-coverage table."
+        )
+
+
 def stage_timeseries(
-    job: Job,
     products: Products,
     data: Dataset,
     fit: Parcellation,
     names: list[str],
-    coverage_of: Callable[[CleanRun, np.ndarray, Parcellation], np.ndarray],
-) -> list[dict]:
-    """Stage every run's tables, and return a summary of each run."""
-    posteriors = {}
-    if fit.posterior_timecourses is not None:
-        bounds = dict(
-            zip(("posteriorlower", "posteriorupper"), fit.credible_interval(), strict=True)
-        )
-        posteriors = {"posterior": fit.posterior_timecourses, **bounds}
-    if len(names) > MOST_PARCELS_IN_A_MATRIX:
-        job.notes.append(
-            f"No connectivity is written for over {MOST_PARCELS_IN_A_MATRIX:,} parcels."
-        )
-    if (n_free := sum(data.degrees_of_freedom)) < _FEW_DEGREES_OF_FREEDOM:
-        job.notes.append(
-            f"Cleaning leaves {n_free} degrees of freedom, so chance alone gives correlations of "
-            f"±{n_free**-0.5:.2f}. Use fewer confounds or a wider band, if you can."
-        )
-    summaries = []
+    atlas: Atlas | None,
+    work: Workspace,
+) -> list[Run]:
+    """Stage every run's tables, and return how each run was cleaned."""
+    work.notes.extend(_notes_on_size(data, len(names)))
+    datasets, posteriors = Datasets.of(work.config), _posteriors(fit)
+    staged = []
     for number, (run, plan) in enumerate(zip(data.runs, data.run_plans, strict=True)):
-        means = covered_means(run, fit.labels, len(names))
-        coverage, present = coverage_of(run, data.sites, fit), np.isfinite(means[:, 0])
         cleaning = {
             "Confounds": plan.confounds.names,
             "DummyScans": plan.confounds.n_dummy,
@@ -72,51 +103,35 @@ def stage_timeseries(
             "RepetitionTime": run.t_r,
             "StartTime": plan.start_time,
         }
-        metadata = cleaning | {
-            "Sources": [job.uri(path) for path in plan.sources],
-            "SamplingFrequency": 1 / run.t_r,
-        }
-        for stat, series in (
-            {"mean": means} | {k: v[number] for k, v in posteriors.items()}
-        ).items():
-            series = np.where(present[:, None], series, np.nan)
-            table = pd.DataFrame(on_all_volumes(series, run).T, columns=names)
-            path = products.table(table, stat, _SERIES[stat], "timeseries", metadata, plan.entities)
-            if stat == "mean":
-                summaries.append(
-                    cleaning
-                    | {
-                        "Bold": job.uri(plan.path),
-                        "Volumes": run.n_acquired,
-                        "Timeseries": path,
-                        "MeanFramewiseDisplacement": plan.confounds.mean_displacement,
-                    }
-                )
-        products.table(
-            {"name": names, "coverage": coverage},
-            "coverage",
-            _COVERAGE,
-            "coverage",
-            extra=plan.entities,
-        )
+        sources = [datasets.uri(path) for path in plan.sources]
+        metadata = cleaning | {"Sources": sources, "SamplingFrequency": 1 / run.t_r}
+
+        means = covered_means(run, fit.labels, len(names))
+        present = np.isfinite(means[:, 0])
+        by_stat = {"mean": means} | {stat: runs[number] for stat, runs in posteriors.items()}
+        files = {}
+        for stat, series in by_stat.items():
+            full = on_all_volumes(np.where(present[:, None], series, np.nan), run)
+            table = pd.DataFrame(full.T, columns=names)
+            files[stat] = products.table(
+                table, stat, _SERIES[stat], "timeseries", metadata, plan.entities
+            )
         if len(names) <= MOST_PARCELS_IN_A_MATRIX:
-            description = "Correlation of the parcels' mean time series; rows are in column order."
-            stage_matrix(
-                products,
-                pooled_correlation([means]),
-                names,
-                "pearsoncorrelation",
-                description,
-                metadata=metadata,
-                extra=plan.entities,
+            matrix = pooled_correlation([means])
+            products.matrix(
+                matrix, names, "pearsoncorrelation", _CORRELATION, metadata, plan.entities
             )
-        if n_outside := np.count_nonzero(~present):
-            job.notes.append(
-                f"{n_outside} parcels lie outside {plan.path.name}; their columns are n/a."
-            )
-        if n_thin := np.count_nonzero(present & (coverage < 0.5)):
-            job.notes.append(
-                f"{n_thin} parcels have data in under half of their nodes in {plan.path.name}; "
-                "see its stat-coverage table."
-            )
-    return summaries
+
+        coverage = _coverage(run, data.sites, fit.labels, atlas)
+        columns = {"name": names, "coverage": coverage}
+        products.table(columns, "coverage", _COVERAGE, "coverage", extra=plan.entities)
+        work.notes.extend(_notes_on_coverage(plan.path.name, present, coverage))
+
+        described = cleaning | {
+            "Bold": datasets.uri(plan.path),
+            "Volumes": run.n_acquired,
+            "Timeseries": files["mean"],
+            "MeanFramewiseDisplacement": plan.confounds.mean_displacement,
+        }
+        staged.append(msgspec.convert(as_json(described), Run))
+    return staged

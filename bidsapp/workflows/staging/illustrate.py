@@ -1,10 +1,9 @@
 """Staging the figures of one result."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import call
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,31 +14,33 @@ from bidsapp.glm.clusters import clusters
 from bidsapp.glm.maps import Maps, StatMap
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.anatomy import Anatomy
-from bidsapp.images.grid import LabelTable
 from bidsapp.reports import figures, maps
 from bidsapp.reports.viewer import viewer_data
 from bidsapp.reports.views import Picture, View, views_of
+from bidsapp.results.records.tables import Boundaries, Dice
+from bidsapp.workflows.staging.nodes import Nodes
+from bidsapp.workflows.staging.parcels import NamedParcels
 from bidsapp.workflows.staging.statmaps import leading_arm
 
 # More would make a page that nobody reads, and a slow one.
 MOST_CONTRASTS_DRAWN = 8
+_MOST_CONTRASTS_IN_VIEWER = 2
 _N_PEAKS_CUT = 3
 _DIAGNOSTICS = ("dice", "scales", "sizes", "stability", "traces")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Illustrated:
-    """What there is to draw. `networks` has one for each parcel, if they are known."""
+    """What there is to draw. `variability` and `agreement` have a value for each node."""
 
-    labels: np.ndarray
-    stability: np.ndarray
-    legend: LabelTable
-    graph: Graph
+    nodes: Nodes
+    parcels: NamedParcels
     anatomy: Anatomy | None
     connectome: np.ndarray | None
-    networks: list[str | None] | None
-    traces: dict[str, np.ndarray]
+    traces: Mapping[str, np.ndarray]
     maps: Maps
+    dice: Sequence[Dice]
+    scales: Sequence[Boundaries] = ()
     design: pd.DataFrame | None = None
     variability: np.ndarray | None = None
     agreement: np.ndarray | None = None
@@ -58,43 +59,48 @@ def draw_maps(views: list[View], by_contrast: Maps, graph: Graph) -> dict[str, b
     }
 
 
-def _brains(products: Products, result: Illustrated) -> dict[str, bytes]:
-    views, labels = views_of(products.grid, products.sites, result.anatomy), result.labels
-    picture, shown = Picture.of(views), result.maps
-    drawn = {"parcels": maps.parcels(picture, labels, result.legend.colours)}
-    for name in ("stability", "variability", "agreement"):
-        if (values := getattr(result, name)) is not None:
-            drawn[name] = maps.shares(picture, labels, values, name)
-    first_maps = {
-        f"{label}, {arm}": one.z for label in list(shown)[:2] for arm, one in shown[label].items()
-    }
-    drawn["viewer"] = viewer_data(views, labels, result.agreement, result.legend, first_maps)
-    return drawn | draw_maps(views, shown, result.graph)
+def _brains(result: Illustrated) -> dict[str, bytes]:
+    nodes, parcels = result.nodes, result.parcels
+    views = views_of(nodes.grid, nodes.sites, result.anatomy)
+    picture = Picture.of(views)
+    drawn = {"parcels": maps.parcels(picture, parcels.labels, parcels.legend.colours)}
+    for name, values in (
+        ("stability", parcels.stability),
+        ("variability", result.variability),
+        ("agreement", result.agreement),
+    ):
+        if values is not None:
+            drawn[name] = maps.shares(picture, parcels.labels, values, name)
+    z_maps: dict[str, np.ndarray] = {}
+    for label, by_arm in list(result.maps.items())[:_MOST_CONTRASTS_IN_VIEWER]:
+        z_maps |= {f"{label}, {arm}": one.z for arm, one in by_arm.items()}
+    drawn["viewer"] = viewer_data(views, parcels.labels, result.agreement, parcels.legend, z_maps)
+    return drawn | draw_maps(views, result.maps, nodes.graph)
 
 
-def _charts(result: Illustrated, summary: dict[str, Any]) -> dict[str, bytes]:
-    drawn, dice = {"sizes": figures.sizes(result.labels)}, summary.get("dice", [])
+def _charts(result: Illustrated) -> dict[str, bytes]:
+    parcels = result.parcels
+    drawn = {"sizes": figures.sizes(parcels.labels)}
     if result.traces:
         drawn["traces"] = figures.traces(result.traces)
     if result.connectome is not None and len(result.connectome) > 1:
-        order = figures.Order.of(result.connectome, result.legend.names, result.networks)
+        order = figures.Order.of(result.connectome, parcels.names, parcels.networks)
         drawn["connectivity"] = figures.connectivity(result.connectome, order)
     if result.design is not None:
         drawn["design"] = figures.design(result.design)
-    if "scales" in summary:
-        drawn["scales"] = figures.scales(summary["scales"], summary["n_parcels"])
-    for label in list(dict.fromkeys(row["contrast"] for row in dice))[:MOST_CONTRASTS_DRAWN]:
-        drawn[f"dice{label}"] = figures.dice_curves(
-            [row for row in dice if row["contrast"] == label]
-        )
+    if result.scales:
+        drawn["scales"] = figures.scales(result.scales, len(np.unique(parcels.labels)))
+    contrasts = list(dict.fromkeys(row.contrast for row in result.dice))
+    for label in contrasts[:MOST_CONTRASTS_DRAWN]:
+        rows = [row for row in result.dice if row.contrast == label]
+        drawn[f"dice{label}"] = figures.dice_curves(rows)
     return drawn
 
 
-def illustrate(products: Products, result: Illustrated, summary: dict[str, Any]) -> dict[str, Path]:
+def illustrate(products: Products, result: Illustrated) -> dict[str, str]:
     """Draw what there is to draw, and return the files by name."""
     # Only the charts are matplotlib's figures, which one thread must draw.
-    painters = partial(_brains, products, result), partial(_charts, result, summary)
-    brains, charts = runtime.map_threads(call, painters)
+    brains, charts = runtime.map_threads(call, [partial(_brains, result), partial(_charts, result)])
     return {
         name: products.figure(name, content, ".txt" if name == "viewer" else ".png")
         for name, content in (brains | charts).items()

@@ -1,19 +1,19 @@
 """Staging statistical maps and their clusters, the same way at both levels."""
 
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Products
-from bidsapp.config import Config, GlmConfig
-from bidsapp.evaluation.geometry import Geometry
+from bidsapp.bids.outputs.products import Metadata, Products
+from bidsapp.config import GlmConfig
 from bidsapp.glm.arms import DESCRIPTIONS
 from bidsapp.glm.clusters import clusters
 from bidsapp.glm.maps import Maps, StatMap
 from bidsapp.glm.thresholds import Thresholding
-from bidsapp.workflows.staging.naming import Naming
+from bidsapp.results.records.summaries import ArmMaps, ContrastMaps
+from bidsapp.results.records.tables import Cluster
+from bidsapp.workflows.staging.nodes import Nodes
 
 DICE = (
     "Overlap of the two halves' activation maps, at the family-wise threshold (fwe) and for the "
@@ -42,90 +42,95 @@ def thresholding(settings: GlmConfig) -> Thresholding:
     return Thresholding(settings.alpha, settings.two_sided, settings.correction)
 
 
-def test_settings(config: Config) -> dict[str, Any]:
-    return {f"glm.{key}": value for key, value in asdict(thresholding(config.glm)).items()}
-
-
-def _stage_arm(
-    products: Products, one: StatMap, metadata: dict[str, Any], leads: bool, **entities: str
-) -> dict[str, Any]:
-    test, layers = one.test, {"z": (one.z, "Z score of the contrast.")}
-    cuts = {"zfwe": (one.threshold, f"family-wise error: {test}")}
-    if test.correction == "fdr":
-        cuts["zfdr"] = one.fdr_threshold, f"false discovery rate: {test}"
-    for stat, (threshold, words) in cuts.items():
+def _layers(one: StatMap) -> dict[str, tuple[np.ndarray, str]]:
+    """Return the images of one arm by their `stat`, each with its description."""
+    layers = {"z": (one.z, "Z score of the contrast.")}
+    cuts = {"zfwe": (one.threshold, "family-wise error")}
+    if one.test.correction == "fdr":
+        cuts["zfdr"] = one.fdr_threshold, "false discovery rate"
+    for stat, (threshold, rate) in cuts.items():
         kept = np.where(one.above(threshold), one.z, np.float32(0))
-        layers[stat] = kept, f"Z scores past the threshold for the {words}."
+        layers[stat] = kept, f"Z scores past the threshold for the {rate}: {one.test}."
     layers["effect"] = one.effect, _EFFECT
     if one.percent is not None:
         layers["percent"] = one.percent.astype(np.float32), _PERCENT
-    essential = {"z", *cuts, "effect"} if leads else set()
-    essential |= {"effect", "percent"} if entities["desc"] in UNSHRUNK_ARMS else set()
+    return layers
+
+
+def _stage_arm(
+    products: Products, one: StatMap, metadata: Metadata, contrast: str, arm: str, leads: bool
+) -> ArmMaps:
+    essential = {"z", "zfwe", "zfdr", "effect"} if leads else set()
+    if arm in UNSHRUNK_ARMS:
+        essential |= {"effect", "percent"}
     files = {
-        stat: products.maps(values, stat, words, metadata, **entities)
-        for stat, (values, words) in layers.items()
+        stat: products.maps(values, stat, words, metadata, contrast=contrast, desc=arm)
+        for stat, (values, words) in _layers(one).items()
         if stat in essential or not products.only_essential
     }
-    return {"threshold": one.chosen_threshold, "n_active": int(one.significant.sum()), **files}
+    return ArmMaps(
+        threshold=float(one.chosen_threshold), n_active=int(one.significant.sum()), **files
+    )
 
 
-def _cluster_table(
-    arm: str, one: StatMap, geometry: Geometry, parcel_names: np.ndarray, naming: Naming | None
-) -> pd.DataFrame:
+def _cluster_table(arm: str, one: StatMap, nodes: Nodes, parcel_names: np.ndarray) -> pd.DataFrame:
     rows, labels = [], np.full(len(one.z), -1)
-    for number, (peak, nodes) in enumerate(clusters(one, geometry.graph)):
-        place = geometry.positions[peak]
-        rows.append((arm, number + 1, *place, one.z[peak], len(nodes), parcel_names[peak]))
-        labels[nodes] = number
-    named = naming.columns(labels, len(rows)) if naming else {}
-    return pd.DataFrame(rows, columns=_CLUSTER_COLUMNS).assign(**named)
+    for number, (peak, members) in enumerate(clusters(one, nodes.graph)):
+        place = nodes.geometry.positions[peak]
+        rows.append((arm, number + 1, *place, one.z[peak], len(members), parcel_names[peak]))
+        labels[members] = number
+    table = pd.DataFrame(rows, columns=_CLUSTER_COLUMNS)
+    return table.join(nodes.naming.columns(labels, len(rows))) if nodes.naming else table
+
+
+def _stage_clusters(
+    products: Products,
+    contrast: str,
+    by_arm: Mapping[str, StatMap],
+    nodes: Nodes,
+    parcel_names: np.ndarray,
+) -> list[Cluster]:
+    """Stage every arm's clusters, and return those that the page shows."""
+    tables = [_cluster_table(arm, one, nodes, parcel_names) for arm, one in by_arm.items()]
+    table = pd.concat([one for one in tables if len(one)] or tables)
+    products.table(table, "clusters", _CLUSTERS, extra={"contrast": contrast})
+    shown = table[table.arm == leading_arm(by_arm)][:_N_CLUSTERS_SHOWN]
+    return Cluster.listed(shown.to_dict("records"))
 
 
 def stage_maps(
     products: Products,
     maps: Maps,
-    described: dict[str, dict],
-    geometry: Geometry,
+    described: Mapping[str, Metadata],
+    nodes: Nodes,
     parcel_names: np.ndarray,
-    naming: Naming | None,
-) -> dict[str, Any]:
-    """Stage each contrast's maps and clusters, and return what the summary says of them.
+) -> dict[str, ContrastMaps]:
+    """Stage each contrast's maps and clusters.
 
-    `parcel_names` has the name of each node's parcel.
+    `described` has what the sidecars say of each contrast, with its `Expression`. `parcel_names`
+    has the name of each node's parcel.
     """
-    summary: dict[str, Any] = {}
-    tests: dict[str, dict] = {}
+    staged = {}
+    tests: dict[str, Metadata] = {}
     for label, by_arm in maps.items():
-        thresholds = {arm: one.chosen_threshold for arm, one in by_arm.items()}
-        arms, tables = {}, []
         for arm, one in by_arm.items():
-            tests.setdefault(
-                arm,
-                {
-                    "Description": DESCRIPTIONS[arm],
-                    "Tests": len(one.tested),
-                    "Threshold": one.threshold,
-                },
-            )
-            metadata = {
-                "Contrasts": {label: described[label] | {"Thresholds": thresholds}},
-                "Arms": tests,
-            }
-            arms[arm] = _stage_arm(
-                products, one, metadata, arm == leading_arm(by_arm), contrast=label, desc=arm
-            )
-            tables.append(_cluster_table(arm, one, geometry, parcel_names, naming))
-        table = pd.concat([one for one in tables if len(one)] or tables)
-        products.table(table, "clusters", _CLUSTERS, extra={"contrast": label})
-        shown = table[table.arm == leading_arm(by_arm)][:_N_CLUSTERS_SHOWN].to_dict("records")
-        summary[label] = {
-            "expression": described[label]["Expression"],
-            "arms": arms,
-            "clusters": shown,
+            test = {"Tests": len(one.tested), "Threshold": one.threshold}
+            tests.setdefault(arm, {"Description": DESCRIPTIONS[arm], **test})
+        thresholds = {arm: one.chosen_threshold for arm, one in by_arm.items()}
+        contrast = {**described[label], "Thresholds": thresholds}
+        metadata = {"Contrasts": {label: contrast}, "Arms": tests}
+        arms = {
+            arm: _stage_arm(products, one, metadata, label, arm, leads=arm == leading_arm(by_arm))
+            for arm, one in by_arm.items()
         }
-    return summary
+        staged[label] = ContrastMaps(
+            expression=str(contrast["Expression"]),
+            arms=arms,
+            clusters=_stage_clusters(products, label, by_arm, nodes, parcel_names),
+        )
+    return staged
 
 
-def leading_arm(by_arm: dict[str, StatMap]) -> str:
+def leading_arm(by_arm: Mapping[str, StatMap]) -> str:
     """Name the arm whose peaks a report shows."""
     return "adaptive" if "adaptive" in by_arm else next(iter(by_arm))

@@ -34,9 +34,11 @@ def jobs(tmp_path):
 def test_a_folder_for_each_participant_reads_as_each_does_alone(jobs):
     root, *flags = jobs
     together = planned(*jobs)
-    assert [job.plan.runs[0].events.onsets[0] for job in together] == [8.3, 9.3]
+    assert [job.plan.scans.runs[0].events.onsets[0] for job in together] == [8.3, 9.3]
     for job, folder in zip(together, sorted(root.glob("*/fmriprep")), strict=True):
-        for ours, alone in zip(job.plan.runs, planned(folder, *flags)[0].plan.runs, strict=True):
+        for ours, alone in zip(
+            job.plan.scans.runs, planned(folder, *flags)[0].plan.scans.runs, strict=True
+        ):
             assert ours.start_time == alone.start_time == 0.75
             np.testing.assert_array_equal(ours.task_regressors["a"], alone.task_regressors["a"])
 
@@ -48,7 +50,7 @@ def test_a_jobs_copy_of_the_raw_data_does_not_outrank_its_sidecars(jobs):
         (folder / "sub-01_task-a_run-1_bold.json").write_text(
             json.dumps({"RepetitionTime": 2} | more)
         )
-    assert planned(*jobs)[0].plan.runs[0].start_time == 0.4
+    assert planned(*jobs)[0].plan.scans.runs[0].start_time == 0.4
 
 
 def test_the_advice_on_a_misnamed_table_works(jobs):
@@ -60,7 +62,7 @@ def test_the_advice_on_a_misnamed_table_works(jobs):
     wrong.unlink()
     assert "not named for it" not in " ".join(planned(*jobs)[0].notes)
     shutil.copy(right.with_name(right.name.replace("run-2", "run-1")), paths[1])
-    assert len(planned(*jobs)[0].glm_plan.runs_used["a"]) == 2
+    assert len(planned(*jobs)[0].plan.glm.runs_used["a"]) == 2
 
 
 def test_the_raw_dataset_that_a_job_links_is_advised(jobs):
@@ -73,7 +75,7 @@ def test_the_raw_dataset_that_a_job_links_is_advised(jobs):
     shutil.copy(raw / "task-a_bold.json", root)
     with pytest.raises(MissingInputError, match=re.escape(f"give --raw-dir {raw}.")):
         planned(root, *contrast)
-    assert all(job.glm_plan for job in planned(root, "--raw-dir", raw, *contrast))
+    assert all(job.plan.glm for job in planned(root, "--raw-dir", raw, *contrast))
 
 
 def test_corrected_events_among_the_derivatives_are_not_passed_over_in_silence(tmp_path):
@@ -83,7 +85,7 @@ def test_corrected_events_among_the_derivatives_are_not_passed_over_in_silence(t
     (job,) = planned(root, "--raw-dir", raw)
     assert f"which differs. For that, give --raw-dir {root}." in " ".join(job.notes)
     (job,) = planned(root, "--raw-dir", root)
-    np.testing.assert_allclose(job.plan.runs[0].events.onsets, study.onsets)
+    np.testing.assert_allclose(job.plan.scans.runs[0].events.onsets, study.onsets)
 
 
 def test_only_a_task_that_is_rest_needs_no_events(tmp_path):

@@ -8,7 +8,7 @@ from scipy import stats
 
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.images.cleaning import Band
-from bidsapp.workflows.group.model_nodes import why_skipped
+from bidsapp.workflows.group.comparisons.model_nodes import why_skipped
 from tests.bids.inputs.plans import planned
 from tests.bids.stats_models.nodes import BOTH, node, saved, step, t_contrast
 from tests.layouts import surface_dataset, write_volume
@@ -100,7 +100,7 @@ def test_xcpds_filters_with_one_edge_or_misstated(name, cutoffs, band, tmp_path,
     """PennLINC/xcp_d#862, and one way for a sidecar to disagree with its command, as in #1171."""
     root = denoised(tmp_path, "", rng.normal(size=(4, 4, 3, 60)), SoftwareFilters={name: cutoffs})
     (job,) = planned(root, *XCPD)
-    assert job.plan.runs[0].earlier_band == (band or Band(0.01, 0.08))
+    assert job.plan.scans.runs[0].earlier_band == (band or Band(0.01, 0.08))
     assert ("wrong way round" in " ".join(job.notes)) == (band is None)
 
 
@@ -109,7 +109,7 @@ def test_a_stated_filter_counts_without_xcpds_tables(tmp_path, rng):
     root = denoised(tmp_path, "", rng.normal(size=(4, 4, 3, 60)), SoftwareFilters=filters)
     one(root, "*outliers.tsv").unlink()
     (job,) = planned(root, *XCPD)
-    assert job.plan.runs[0].earlier_band == Band(0, 0.08)
+    assert job.plan.scans.runs[0].earlier_band == Band(0, 0.08)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_xcpds_concatenations_of_any_length(joined, n_volumes, n_flags, tmp_path
         denoised(tmp_path, name, rng.normal(size=(4, 4, 3, 40)))
     root = denoised(tmp_path, joined, rng.normal(size=(4, 4, 3, n_volumes)), np.zeros(n_flags))
     (job,) = planned(root, *XCPD)
-    assert [run.n_acquired for run in job.plan.runs] == [40, 40]
+    assert [run.n_acquired for run in job.plan.scans.runs] == [40, 40]
     assert "is the concatenation" in " ".join(job.notes)
 
 
@@ -134,7 +134,7 @@ def test_xcpds_last_volumes_that_blow_up_under_a_header_of_one_second(tmp_path, 
     labels = values_of(one(tmp_path / "out", "*dseg.nii.gz")).ravel()
     found = table_of(one(tmp_path / "out", "*connectome*.tsv"))
     np.testing.assert_allclose(found, np.corrcoef(means(kept, labels)), atol=1e-3)
-    assert planned(root, *XCPD)[0].plan.runs[0].seconds == 234
+    assert planned(root, *XCPD)[0].plan.scans.runs[0].seconds == 234
 
 
 def test_a_models_confounds_with_missing_values(tmp_path):
@@ -144,7 +144,7 @@ def test_a_models_confounds_with_missing_values(tmp_path):
     table = table.assign(csf_derivative1=table.csf.diff(), csf=table.csf.where(table.index != 9))
     table.to_csv(path, sep="\t", index=False, na_rep="n/a")
     (job,) = planned(tmp_path / "prep", "--model", saved(tmp_path, node("Run", x)))
-    found = job.plan.runs[0].task_regressors
+    found = job.plan.scans.runs[0].task_regressors
     np.testing.assert_allclose(found["csf"], table.csf.fillna(table.csf.mean()))
     np.testing.assert_allclose(found["csf_derivative1"], table.csf_derivative1.fillna(0))
     assert [note[:17] for note in job.notes if "missing" in note] == ["csf has 1 missing"]
@@ -158,10 +158,10 @@ def test_a_models_condition_that_one_participant_lacks(tmp_path):
     contrasts = [t_contrast(name[-1], **{name: 1}) for name in BOTH]
     first = node("Run", BOTH, [step("Convolve", "trial_type.*")], Contrasts=contrasts)
     jobs = planned(tmp_path / "prep", "--model", saved(tmp_path, first))
-    assert [list(job.glm_plan.contrasts) for job in jobs] == [["a", "b"], ["a"]]
+    assert [list(job.plan.glm.contrasts) for job in jobs] == [["a", "b"], ["a"]]
     assert "names trial_type.b, which these runs lack" in " ".join(jobs[1].notes)
     expected = plain_response(study.onsets[::2], 8, study.times)
-    found = jobs[1].plan.runs[0].task_regressors["trial_type.a"]
+    found = jobs[1].plan.scans.runs[0].task_regressors["trial_type.a"]
     np.testing.assert_allclose(found / found.max(), expected / expected.max(), atol=0.01)
 
 

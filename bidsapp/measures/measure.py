@@ -1,0 +1,64 @@
+"""What a measure is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bidsapp.results.cohort import Cohort
+
+
+@dataclass(frozen=True)
+class Values:
+    """A measure in a cohort.
+
+    Attributes
+    ----------
+    values : (n_items, n_results) array
+        NaN where a result lacks an item, which is a parcel or an edge.
+    labels : DataFrame with a row for each item
+        Its `parcel`, and any of `other_parcel`, `task_contrast` and `unit`.
+    """
+
+    values: np.ndarray
+    labels: pd.DataFrame
+
+    def where(self, items: np.ndarray) -> "Values":
+        """Keep the flagged items."""
+        return Values(self.values[items], self.labels[items].reset_index(drop=True))
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One row of the table.
+
+    Attributes
+    ----------
+    stat
+        The `stat` entity of its comparison's table.
+    read
+        Returns its values, or None if the cohort's results do not have it.
+    heading, noun, hint
+        Its section's heading, its name in a sentence, and how to read the section.
+    description
+        What the sidecar says of its table.
+    figure
+        `matrix` draws each edge's t, and `dots` each participant's values.
+    axis_label, axis_factor
+        What the dots' axis shows, and what the values are multiplied by for that.
+    is_of_task
+        Whether it comes from the GLM, and so is asked for by a BIDS Stats Model.
+    """
+
+    stat: str
+    read: Callable[[Cohort], Values | None]
+    heading: str
+    noun: str
+    hint: str
+    description: str
+    figure: Literal["matrix", "dots"] = "dots"
+    axis_label: str = ""
+    axis_factor: float = 1
+    is_of_task: bool = False

@@ -1,0 +1,92 @@
+"""The one runner: it locks a job's result, skips it if it is done, or makes and commits it."""
+
+import shutil
+from typing import NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from bidsapp import __version__, runtime
+from bidsapp.bids.outputs.dataset import Datasets
+from bidsapp.bids.outputs.writing import as_json, checksum_of
+from bidsapp.errors import OutputError
+from bidsapp.models.registry import find_method
+from bidsapp.results.faults import known_faults
+from bidsapp.results.records.provenance import Provenance
+from bidsapp.results.records.record import Record
+from bidsapp.results.storage import missing_files
+from bidsapp.workflows.execution.checkpoints import checkpoint_folder
+from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.notes import announce, merged, routing_warnings
+from bidsapp.workflows.execution.progress import log
+from bidsapp.workflows.execution.workspace import Workspace
+
+
+class Finished(NamedTuple):
+    """Whether a result was made or skipped, and what the log was told of it."""
+
+    was_made: bool
+    notes: list[str]
+
+
+def provenance_of(job: Job) -> Provenance:
+    """Checksum the job's sources: modification times change when datasets are copied."""
+    datasets = Datasets.of(job.config)
+    paths = list(dict.fromkeys(job.sources))
+    checksums = runtime.map_threads(checksum_of, paths)
+    return Provenance(
+        settings=as_json(dict(job.settings)),
+        defaulted=job.defaulted.intersection(job.settings),
+        inputs=dict(zip(map(datasets.uri, paths), checksums, strict=True)),
+        version=__version__,
+        model_revision=find_method(job.config.model.name, adaptation=True).revision,
+        later_inputs=frozenset(map(datasets.uri, job.later_sources)),
+    )
+
+
+def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
+    """Tell whether a stored result is the job's, and whole. One made another way is an error."""
+    place = job.place
+    if conflicts := provenance.conflicts(stored.provenance):
+        # The group level reads its participants from the output folder, so it cannot move.
+        beside = "use another output folder"
+        if job.config.level == "group":
+            beside = "give this one another --atlas-name to keep both"
+        raise OutputError(
+            f"{place.root / place.record_name.parent} holds {place.name}, made with other "
+            f"settings or inputs ({'; '.join(conflicts[:4])}). Add --overwrite to replace it, "
+            f"or {beside}."
+        )
+    return not missing_files(place.root, stored)
+
+
+def _skip(job: Job, provenance: Provenance, stored: Record) -> list[str]:
+    """Log what is to be said of a stored result. Notes on today's plan do not describe it."""
+    notes = [*known_faults(stored), *job.standing]
+    if age := provenance.age_note(stored.provenance):
+        notes.insert(0, age)
+    announce(job.title, notes)
+    log.info("%s: up to date, skipped", job.title)
+    return notes
+
+
+def _make(job: Job, provenance: Provenance) -> list[str]:
+    notes = [*job.notes, *job.standing]
+    work = Workspace(job.config, job.entities, provenance, notes, set(job.announced))
+    work.announce()
+    with routing_warnings():
+        summary = job.recipe(job.plan, work)
+    work.announce()
+    record = Record(job.entities, provenance, summary, merged(work.notes))
+    job.place.commit(record, job.config.overwrite)
+    shutil.rmtree(checkpoint_folder(job.config, job.place.name), ignore_errors=True)
+    return work.notes
+
+
+def run(job: Job) -> Finished:
+    """Make a job's result, unless it is up to date."""
+    with job.place.claimed(), runtime.using(n_jobs=job.config.n_procs), threadpool_limits(1):
+        provenance = provenance_of(job)
+        stored = None if job.config.overwrite else job.place.stored()
+        if stored and _is_finished(job, provenance, stored):
+            return Finished(False, _skip(job, provenance, stored))
+        return Finished(True, _make(job, provenance))

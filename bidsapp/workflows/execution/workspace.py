@@ -1,0 +1,82 @@
+"""What the runner lends a recipe: a place for its files, notes, progress and checkpoints."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp import runtime
+from bidsapp.bids.names import Entities
+from bidsapp.bids.outputs.products import Products
+from bidsapp.config import Config
+from bidsapp.errors import UsageError
+from bidsapp.images.grid import Grid
+from bidsapp.results.records.provenance import Provenance
+from bidsapp.results.storage import Place
+from bidsapp.workflows.execution.checkpoints import CheckpointFile, checkpoint_folder, fingerprints
+from bidsapp.workflows.execution.notes import announce, collected
+from bidsapp.workflows.execution.progress import stage
+
+
+def title_of(entities: Entities) -> str:
+    """Name a result in the log."""
+    shown = ("sub", "tpl", "ses", "task", "seg", "contrast")
+    return " ".join(f"{key}-{entities[key]}" for key in shown if entities.get(key))
+
+
+def _in_flags(message: str) -> str:
+    """Name the arguments of `parcellate` as the command line spells them."""
+    return re.sub(
+        r"\b(n_parcels|n_sweeps|n_chains|min_parcel_size)\b",
+        lambda name: f"--{name[0].replace('_', '-')}",
+        message,
+    )
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A recipe adds to `notes` what it skips or assumes. `announced` are those in the log."""
+
+    config: Config
+    entities: Entities
+    provenance: Provenance
+    notes: list[str]
+    announced: set[str]
+
+    @property
+    def place(self) -> Place:
+        return Place.of(self.config.output_dir, self.entities)
+
+    def products(self, grid: Grid, sites: np.ndarray) -> Products:
+        """Return what stages the result's files, for images with values at `sites` of `grid`."""
+        return Products(self.place.stage, self.entities, grid, sites, self.config.only_essential)
+
+    def step(self, doing: str) -> AbstractContextManager[Callable[[int, int], None]]:
+        """Announce a step. The block gets a function that takes the amount done and the total."""
+        return stage(f"{title_of(self.entities)}: {doing}")
+
+    @contextmanager
+    def fitting(self, part: str) -> Iterator[None]:
+        """Give the fit inside a progress bar and a checkpoint, and note its warnings."""
+        path = checkpoint_folder(self.config, self.place.name) / f"{part.replace(' ', '-')}.npz"
+        checkpoint = CheckpointFile(path, fingerprints(self.provenance))
+        with (
+            self.step(f"parcellating {part}") as progress,
+            runtime.using(progress=progress, checkpoint=checkpoint),
+            collected() as caught,
+        ):
+            try:
+                yield
+            except UsageError as error:
+                raise UsageError(_in_flags(str(error))) from error
+        prefix = f"In {part}: " if part.startswith("half") else ""
+        self.notes.extend([prefix + _in_flags(message) for message in caught])
+        self.announce()
+
+    def announce(self) -> None:
+        """Log the notes that are new, so that a user can stop a run before it writes anything."""
+        new = [note for note in self.notes if note not in self.announced]
+        self.announced.update(new)
+        announce(title_of(self.entities), new)

@@ -1,0 +1,1 @@
+"""The recipes that give a group one parcellation."""

@@ -1,0 +1,119 @@
+"""Probabilistic group atlases, of parcels or of networks, learned from the participants' data."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bidsapp.bids.atlases.atlas import Atlas
+from bidsapp.config import Config
+from bidsapp.graph.coassignment import stability
+from bidsapp.images.grid import Grid, LabelTable
+from bidsapp.models.atlas.hierarchical import learn_atlas
+from bidsapp.models.atlas.networks import networks_of
+from bidsapp.models.atlas.options import HierarchyOptions
+from bidsapp.models.core.options import checked_options
+from bidsapp.models.core.runs import Run
+from bidsapp.results.participant import ParticipantResult
+from bidsapp.results.records.summaries import GroupSummary
+from bidsapp.workflows.execution.workspace import Workspace
+from bidsapp.workflows.group.atlases.built import BuiltAtlas
+from bidsapp.workflows.group.atlases.consensus import (
+    common_nodes,
+    consensus_atlas,
+    examine_and_publish,
+    reread_all,
+)
+from bidsapp.workflows.group.atlases.pooling import Halves
+from bidsapp.workflows.group.plan import GroupPlan
+from bidsapp.workflows.group.rereading import reread
+from bidsapp.workflows.staging.nodes import Nodes
+from bidsapp.workflows.staging.parcels import NamedParcels
+
+
+def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
+    nodes = common_nodes(plan, work)
+    start = consensus_atlas(plan, nodes, work)
+    atlas = _learned_from(start, plan, work)
+    return examine_and_publish(plan, atlas, work)
+
+
+def make_networks(plan: GroupPlan, work: Workspace) -> GroupSummary:
+    nodes = common_nodes(plan, work)
+    start = _clustered_networks(plan, nodes, work)
+    atlas = _learned_from(start, plan, work)
+    atlas = replace(atlas, parcels=_named_as_networks(atlas.parcels, plan.name_by))
+    return examine_and_publish(plan, atlas, work)
+
+
+def hierarchy_options(config: Config) -> HierarchyOptions:
+    owner = f"--group-method {config.group_method}"
+    options = checked_options(owner, HierarchyOptions, config.model.options)
+    return replace(options, networks=config.group_method == "networks")
+
+
+def _runs_of(result: ParticipantResult, config: Config, grid: Grid, sites: np.ndarray) -> list[Run]:
+    data = reread(result, config, grid, sites)
+    return [Run.standardised(run.data, run.times) for run in data.runs]
+
+
+def _learned_from(start: BuiltAtlas, plan: GroupPlan, work: Workspace) -> BuiltAtlas:
+    """Learn probabilities for the parcels of an atlas, and for those of its halves."""
+    nodes, options = start.nodes, hierarchy_options(work.config)
+    readers = [
+        partial(_runs_of, result, work.config, nodes.grid, nodes.sites)
+        for result in plan.cohort.results
+    ]
+    with work.fitting("all participants"):
+        whole = learn_atlas(readers, nodes.graph, start.parcels.labels, options)
+    half_labels = []
+    for number, labels in enumerate(start.half_labels):
+        with work.fitting(f"half {number + 1}"):
+            half_labels.append(learn_atlas(readers[number::2], nodes.graph, labels, options).labels)
+    agreement = stability(whole.participant_labels, whole.labels)
+    data_weights = dict(zip(plan.subjects, whole.data_weights, strict=True))
+    return replace(
+        start,
+        parcels=NamedParcels.of(nodes, whole.labels, agreement),
+        samples=whole.participant_labels,
+        half_labels=half_labels,
+        probabilities=whole.probabilities,
+        participant_labels=whole.participant_labels,
+        fitted={**start.fitted, "data_weights": data_weights},
+    )
+
+
+def _clustered_networks(plan: GroupPlan, nodes: Nodes, work: Workspace) -> BuiltAtlas:
+    """Start scattered networks, across both hemispheres, from everyone's pooled data."""
+    model, splits = work.config.model, plan.splits(work.config)
+    halves = Halves(nodes.geometry.pairs if splits else None)
+    for data in reread_all(plan, nodes, work):
+        halves.add(data.arrays)
+    labels = networks_of(halves.components, model.n_parcels, model.seed)
+    half_labels = []
+    if splits:
+        half_labels = [networks_of([one], model.n_parcels, model.seed) for one in halves.components]
+    return BuiltAtlas(
+        nodes=nodes,
+        parcels=NamedParcels.of(nodes, labels, np.ones(len(labels), np.float32)),
+        samples=labels[None],
+        half_labels=half_labels,
+        halves=halves,
+    )
+
+
+def _named_as_networks(parcels: NamedParcels, name_by: Atlas | None) -> NamedParcels:
+    """Take the names of --name-by, and the colour of a region for the first that bears it."""
+    names = [name.replace("parcel", "network") for name in parcels.names]
+    colours = parcels.legend.colours.copy()
+    regions = parcels.networks or []
+    counts, seen = Counter(regions), Counter[str]()
+    for row, region in enumerate(regions):
+        if region is None or name_by is None:
+            continue
+        seen[region] += 1
+        names[row] = f"{region}_{seen[region]}" if counts[region] > 1 else region
+        if name_by.colours is not None and seen[region] == 1:
+            colours[row] = name_by.colours[name_by.names.index(region)]
+    return replace(parcels, legend=LabelTable(parcels.legend.indices, names, colours))

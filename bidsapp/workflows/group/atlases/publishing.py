@@ -1,0 +1,140 @@
+"""The last steps of every group atlas: its files, the second-level GLM, and its figures."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bidsapp.bids.outputs.dataset import describe_atlas
+from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.writing import as_json
+from bidsapp.graph.labels import parcel_means
+from bidsapp.images.anatomy import anatomy_of
+from bidsapp.images.meshes import mesh_sources
+from bidsapp.models.atlas.hierarchical import disagreement
+from bidsapp.results.records.summaries import Fit, GroupSummary
+from bidsapp.results.records.tables import RankedParcel
+from bidsapp.workflows.execution.workspace import Workspace
+from bidsapp.workflows.group.atlases.built import BuiltAtlas, Findings
+from bidsapp.workflows.group.atlases.pooling import Connectivity
+from bidsapp.workflows.group.plan import GroupPlan
+from bidsapp.workflows.group.statistics.glm import second_level_maps, stage_reliability
+from bidsapp.workflows.staging.illustrate import Illustrated, illustrate
+from bidsapp.workflows.staging.parcels import stage_agreement, stage_fit, stage_parcels
+from bidsapp.workflows.staging.sidecars import common_metadata
+from bidsapp.workflows.staging.statmaps import stage_maps, thresholding
+
+_N_RANKED = 10
+_COVARIANCE = "Covariance of the parcels' mean time series, for `participant --atlas`."
+_CORRELATION = "Mean over participants, by Fisher's z, of the parcels' correlations."
+_LIFETIME = "The range of thresholds that gives each number of parcels."
+_SIZES = "The number of nodes in each participant's parcels."
+_VARIABILITY = "Share of pairs of participants who have a node in different parcels."
+
+
+def by_participant(rows: Sequence[np.ndarray], plan: GroupPlan, names: list[str]) -> pd.DataFrame:
+    """Make a table of participants × parcels."""
+    table = pd.DataFrame(rows, columns=names)
+    ids = [f"sub-{subject}" for subject in plan.subjects]
+    table.insert(0, "participant_id", ids, allow_duplicates=True)
+    return table
+
+
+def _stage_variability(
+    products: Products, plan: GroupPlan, participant_labels: np.ndarray, names: list[str]
+) -> np.ndarray:
+    """Stage how the participants' parcels differ, and return that for each node."""
+    variability = disagreement(participant_labels)
+    products.probabilities(variability, "variability", _VARIABILITY)
+    sizes = [np.bincount(own[own >= 0], minlength=len(names)) for own in participant_labels]
+    products.table(by_participant(sizes, plan, names), "parcelsizes", _SIZES)
+    return variability
+
+
+def _stage_diagnostics(products: Products, atlas: BuiltAtlas) -> Fit:
+    if atlas.lifetimes:
+        table = {"n_parcels": list(atlas.lifetimes), "lifetime": list(atlas.lifetimes.values())}
+        products.table(table, "lifetime", _LIFETIME)
+    if atlas.fit:
+        return stage_fit(products, atlas.fit, atlas.parcels.names)
+    return Fit(n_samples=len(atlas.samples), fitted=as_json(atlas.fitted))
+
+
+def _stage_connectivity(products: Products, connectivity: Connectivity, names: list[str]) -> None:
+    if connectivity.n_volumes:
+        products.matrix(connectivity.covariance, names, "covariance", _COVARIANCE)
+        products.matrix(connectivity.edges.matrix, names, "meancorrelation", _CORRELATION)
+
+
+def _best_ranked(columns: Mapping[str, np.ndarray], names: list[str]) -> list[RankedParcel]:
+    if "task_rank" not in columns:
+        return []
+    best = pd.DataFrame({"name": names, **columns}).nsmallest(_N_RANKED, "task_rank")
+    return RankedParcel.listed(best.to_dict("records"))
+
+
+def publish(
+    products: Products,
+    plan: GroupPlan,
+    atlas: BuiltAtlas,
+    findings: Findings,
+    background: Path | None,
+    work: Workspace,
+) -> GroupSummary:
+    """Stage an atlas, with its pictures drawn on the image `background`."""
+    nodes, parcels, names = atlas.nodes, atlas.parcels, atlas.parcels.names
+    columns, agreement, variability = dict(findings.columns), None, None
+    if findings.held_out.evaluation:
+        agreement = stage_agreement(products, atlas.half_labels)
+    if atlas.participant_labels is not None:
+        variability = _stage_variability(products, plan, atlas.participant_labels, names)
+        columns["variability"] = parcel_means(variability[:, None], parcels.labels, len(names))[
+            :, 0
+        ]
+    if atlas.probabilities is not None:
+        products.parcel_probabilities(atlas.probabilities, names)
+    staged_parcels = stage_parcels(products, nodes, parcels, columns)
+    fit = _stage_diagnostics(products, atlas)
+    _stage_connectivity(products, findings.connectivity, names)
+
+    reliability = stage_reliability(products, plan.cohort)
+    with work.step("testing the participants' maps"):
+        test = thresholding(work.config.glm)
+        maps, described = second_level_maps(plan.cohort, nodes.sites, test, work.notes)
+    staged_maps = stage_maps(products, maps, described, nodes, parcels.names_by_node)
+
+    with work.step("drawing the report"):
+        drawn = Illustrated(
+            nodes=nodes,
+            parcels=parcels,
+            anatomy=anatomy_of(background, None, work.notes),
+            connectome=findings.connectome,
+            traces=atlas.fit.traces if atlas.fit else {},
+            maps=maps,
+            dice=reliability.dice,
+            agreement=agreement,
+            variability=variability,
+        )
+        figures = illustrate(products, drawn)
+    details = {"Participants": plan.subjects, "Fitted": fit.fitted}
+    products.stage_sidecars(common_metadata(work, plan.space, plan.grid) | details)
+    describe_atlas(work.config.output_dir, str(work.entities["atlas"]), len(plan.subjects))
+    return GroupSummary(
+        parcels=staged_parcels,
+        fit=fit,
+        held_out=findings.held_out,
+        reliability=reliability,
+        glm=staged_maps,
+        figures={**findings.figures, **figures},
+        warnings=findings.warnings,
+        atlas_title=findings.atlas_title,
+        space=plan.space,
+        meshes=[str(path) for path in mesh_sources(plan.grid)],
+        participants=plan.subjects,
+        likeness=findings.likeness,
+        ranking=_best_ranked(columns, names),
+        retest=findings.retest,
+        motion=findings.motion,
+        sensitivity=findings.sensitivity,
+    )

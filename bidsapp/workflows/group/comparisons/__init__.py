@@ -1,0 +1,1 @@
+"""Comparing participants by a column of their table, or by session."""

@@ -1,0 +1,67 @@
+"""What else the compared participants differ in, which could pass for the tested difference."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+
+from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.text import column_key
+from bidsapp.errors import some
+from bidsapp.inference.permutations import compare
+from bidsapp.results.records.tables import Balance
+from bidsapp.workflows.group.comparisons.questions import BUILT_IN, Question
+
+_ALPHA = 0.05
+_BALANCE = "Each group's mean motion and number of volumes, and the p of their difference."
+_REMEDIES = {
+    "mean_fd": "Add --covariate mean_fd, and see the QC-FC.",
+    "n_volumes": "Run the participant level with --max-time, or add --covariate n_volumes.",
+}
+
+
+def stage_balance(products: Products, question: Question, warnings: list[str]) -> list[Balance]:
+    """Stage each group's motion and amount of data, and warn of those that differ."""
+    groups, rows = np.array(question.groups), []
+    for name, words in BUILT_IN.items():
+        values = np.array([[getattr(result.amounts, name) for result in question.results]], float)
+        means = {
+            str(level): float(np.nanmean(values[0, groups == level]))
+            for level in sorted(set(groups))
+            if np.isfinite(values[0, groups == level]).any()
+        }
+        by_row = question.by_row(values)
+        p = compare(by_row, question.tested, n_flips=1).p[0]
+        if not question.paired and not np.allclose(question.tested.weights.sum(axis=1), 0):
+            # A test of a mean compares nobody.
+            p = np.nan
+        elif question.paired and np.ptp(by_row) == 0 and by_row[0, 0]:
+            p = 0.0
+        rows += [{"measure": name, "group": k, "mean": mean, "p": p} for k, mean in means.items()]
+        if p < _ALPHA and name != column_key(question.column):
+            adjusted = name in map(column_key, question.covariates)
+            listed = "; ".join(f"{level}: {mean:.3g}" for level, mean in means.items())
+            warnings.append(
+                f"The groups differ in {words} ({name} of {listed}; p = {p:.2g}), which can cause "
+                f"differences by itself. {'It is a covariate.' if adjusted else _REMEDIES[name]}"
+            )
+    products.table(rows, "balance", _BALANCE)
+    return Balance.listed(rows)
+
+
+def unlike_processing(question: Question) -> list[str]:
+    """Warn if the participants were not all cleaned and scanned alike."""
+    seen: dict[str, set[str]] = {}
+    for result in question.results:
+        times = sorted({round(run.repetition_time, 2) for run in result.summary.runs})
+        for key, value in (asdict(result.cleaning) | {"repetition time": times}).items():
+            seen.setdefault(key, set()).add(json.dumps(value))
+    if differing := [
+        f"{key} ({some(values, 4)})" for key, values in seen.items() if len(values) > 1
+    ]:
+        return [
+            f"The participants differ in cleaning or acquisition: {some(differing)}. If that goes "
+            "with the groups, it can cause differences by itself. Run the participant level with "
+            "one command for everyone, and --overwrite."
+        ]
+    return []

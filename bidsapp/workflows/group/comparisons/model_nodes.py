@@ -1,0 +1,103 @@
+"""The Dataset nodes of a BIDS Stats Model, as comparisons."""
+
+import json
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bidsapp.bids.inputs.participants import Column
+from bidsapp.bids.names import as_label
+from bidsapp.bids.stats_models.formulas import design_matrix, plain_name
+from bidsapp.bids.stats_models.model import INTERCEPT, Node, StatsModel, listed
+from bidsapp.errors import DataError, did_you_mean, some
+from bidsapp.glm.contrasts import Contrast
+from bidsapp.inference.permutations import Design
+from bidsapp.workflows.group.comparisons.questions import BUILT_IN, Question, Variables
+
+_WITHIN_PEOPLE = {"session", "run"}
+_NO_COLUMNS = {"contrast", "subject", "task"}
+
+
+def why_skipped(model: StatsModel, node: Node) -> str | None:
+    route, groups = model.route(node), set(listed(node.get("GroupBy")))
+    if isinstance(route, str):
+        return route
+    if within := _WITHIN_PEOPLE & {*groups, *route, *node.terms}:
+        return f"a participant's runs are averaged, so it cannot go by {some(within)}"
+    made = [*model.run.contrasts(), *model.run.dummy_contrasts(model.run.terms)]
+    if {"contrast", *(one.name for one in made)} & {*node.terms, *node.inputs} - {INTERCEPT}:
+        return (
+            "it combines several contrasts, or splits one. Combine them in a t contrast of the Run "
+            "node; to compare groups, list their column of participants.tsv in X"
+        )
+    if not node.contrasts() and not node.dummy_contrasts([INTERCEPT]):
+        return "it has no t contrast"
+    return None
+
+
+def _table(node: Node, selectors: set[str], variables: Variables) -> pd.DataFrame:
+    """Return the columns that a node mentions, for those who have them all."""
+    text = json.dumps(
+        [node.terms, node.instructions, node.get("Model", "Formula")], ensure_ascii=False
+    )
+
+    def mentioned(names: list[str]) -> list[str]:
+        return [one for one in names if re.search(rf"(?<![\w.]){re.escape(one)}(?!\w)", text)]
+
+    own = mentioned(list(BUILT_IN))
+    needs_table = (
+        node.get("Model", "Formula") or node.instructions or set(node.terms) - {INTERCEPT, *own}
+    )
+    headings = [heading for heading, _ in variables.table.table.written] if needs_table else []
+    names = dict.fromkeys([*mentioned(headings), *own, *sorted(selectors)])
+    columns: dict[str, Column] = {name: variables.column(name) for name in names}
+    subjects = variables.complete(columns)
+    table = pd.DataFrame({k: [v[one] for one in subjects] for k, v in columns.items()}, subjects)
+    whole = [name for name in table if table[name].dtype.kind == "f" and not any(table[name] % 1)]
+    return table.astype(dict.fromkeys(whole, int))
+
+
+def _weights(node: Node, contrast: Contrast, columns: list[str]) -> np.ndarray:
+    weights = {plain_name(name): weight for name, weight in contrast.weights.items()}
+    for name in weights.keys() - set(columns):
+        raise DataError(
+            f"{node.path}: contrast {contrast.name!r} of {node} needs {name!r}, but the design has "
+            f"{some(columns, 20)}.{did_you_mean(name, columns)} Correct the contrast."
+        )
+    return np.array([[weights.get(name, 0.0) for name in columns]])
+
+
+def node_questions(model: StatsModel, node: Node, variables: Variables) -> Iterator[Question]:
+    """Yield a question for each of a node's groups and t contrasts."""
+    filters, groups = model.route(node), set(listed(node.get("GroupBy"))) - _NO_COLUMNS
+    assert not isinstance(filters, str)
+    # A mean of everyone, for every contrast, is in the group's own maps.
+    if node.is_mean and not filters and not groups:
+        return
+    table = _table(node, groups | (filters.keys() - _NO_COLUMNS), variables)
+    for key in filters.keys() - {"contrast", "task"}:
+        values = table.index if key == "subject" else table[key].astype(str)
+        table = table[values.isin([str(one).removeprefix("sub-") for one in filters[key]])]
+    only = frozenset(as_label(str(one)) for one in filters.get("contrast", ()))
+    source = variables.used[0].table.path.name if variables.used else "the participants"
+    for levels, rows in table.groupby(sorted(groups)) if groups else [((), table)]:
+        columns = design_matrix(node, rows, source)
+        results = [one for one in variables.results if one.subject in rows.index]
+        words = [name for name in rows if rows[name].dtype.kind not in "fi"]
+        shown = rows[words[0]].tolist() if words else ["everyone"] * len(rows)
+        for contrast in [*node.dummy_contrasts(list(columns)), *node.contrasts()]:
+            parts = [node.name, *levels] + [contrast.name] * (contrast.name != INTERCEPT)
+            name = " ".join(map(str, parts))
+            design = Design(
+                np.column_stack(list(columns.values())), _weights(node, contrast, list(columns))
+            )
+            if not design.is_testable:
+                raise DataError(
+                    f"{node.path}: {name!r} cannot be tested in {len(rows)} participants. Each "
+                    "group needs two, and X no column that the others determine. Correct the "
+                    "model, or add participants."
+                )
+            said = "the mean" if contrast.expression == INTERCEPT else contrast.expression
+            yield Question(name, [], results, design, [said], shown, design, task_contrasts=only)

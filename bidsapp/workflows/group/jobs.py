@@ -1,0 +1,84 @@
+"""The group level's jobs: an atlas or a summary for each analysis, and its comparisons."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bidsapp.config import Config, ModelConfig
+from bidsapp.errors import MissingInputError, UsageError, some
+from bidsapp.workflows.execution.job import Job
+from bidsapp.workflows.execution.outcome import Outcome
+from bidsapp.workflows.group.atlases.jobs import atlas_job, joint_job
+from bidsapp.workflows.group.comparisons.jobs import column_jobs, model_jobs
+from bidsapp.workflows.group.plan import GroupPlan
+from bidsapp.workflows.group.selection import Results, analyses, find_results
+from bidsapp.workflows.participant.jobs import selected_scans
+
+
+def _joint_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> list[Job]:
+    by_task = defaultdict(list)
+    for tasks in selected_scans(config, subjects, outcome).values():
+        for scans in tasks:
+            by_task[scans.files.task].append(scans)
+    # An atlas of only those whose data could be read would pass for the one that was asked for.
+    if outcome.failed:
+        return []
+    jobs: list[Job] = []
+    for task, everyone in by_task.items():
+        with outcome.isolating(f"group task-{task}"):
+            jobs.append(joint_job(config, everyone, find_results(config, subjects)))
+    return jobs
+
+
+def _selected_analyses(config: Config, subjects: Sequence[str]) -> list[Results]:
+    results = find_results(config, subjects)
+    if not results:
+        raise MissingInputError(
+            f"{config.output_dir} has no participant results that match the selection, for "
+            f"{some(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
+        )
+    results = [one for one in results if one.space.is_shared] or results
+    own = analyses([one for one in results if not one.settings.has_atlas], config.model)
+    shared = analyses([one for one in results if one.settings.has_atlas], ModelConfig())
+    if config.comparisons.columns:
+        own = [analysis for analysis in own if analysis[0].summary.glm]
+    if not own and not shared:
+        raise UsageError(
+            "These participants each have their own parcels and no GLM, so they have nothing in "
+            "common to compare. Run the participant level with an --atlas, such as Schaefer400 or "
+            "one that the group level made."
+        )
+    return own + shared
+
+
+def _atlas_jobs(config: Config, analysis: Results, subjects: Sequence[str]) -> list[Job[GroupPlan]]:
+    """Sessions that were run apart, and are to be compared, get a job each."""
+    sessions = sorted({result.session for result in analysis if result.session})
+    if not config.comparisons.is_paired or len(sessions) < 2:
+        return [atlas_job(config, analysis, subjects)]
+    jobs = []
+    for session in sessions:
+        selection = replace(config.selection, sessions=(session,), participants=())
+        own = [result for result in analysis if result.session == session]
+        jobs.append(atlas_job(replace(config, selection=selection), own, subjects))
+    return jobs
+
+
+def _analysis_jobs(
+    config: Config, analysis: Results, subjects: Sequence[str], outcome: Outcome
+) -> list[Job]:
+    first, *others = _atlas_jobs(config, analysis, subjects)
+    comparisons = column_jobs(config, first, analysis)
+    of_model, remarks = model_jobs(config, first, outcome)
+    first = replace(first, standing=[*first.standing, *remarks])
+    return [first, *others, *comparisons, *of_model]
+
+
+def group_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> list[Job]:
+    if config.group_method == "joint":
+        return _joint_jobs(config, subjects, outcome)
+    jobs: list[Job] = []
+    for analysis in _selected_analyses(config, subjects):
+        with outcome.isolating(f"group task-{analysis[0].task} seg-{analysis[0].seg}"):
+            jobs += _analysis_jobs(config, analysis, subjects, outcome)
+    return jobs

@@ -1,0 +1,1 @@
+"""All that can be checked of a participant before the long computation."""
