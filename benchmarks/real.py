@@ -4,11 +4,13 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks.datasets import DATASETS, Real, default_fits, real
 from benchmarks.harness import Row, timed
 from bidsapp import parcellate
 from bidsapp.evaluation.comparison import compare_halves
+from bidsapp.graph.adjacency import lattice
 from bidsapp.graph.axes import edge_axes
 from bidsapp.images.cleaning import Band, CleanRun
 from bidsapp.models.registry import METHODS
@@ -43,6 +45,22 @@ def parcels() -> list[Row]:
     return rows
 
 
+def _count_on_finer_voxels(one: Real) -> int:
+    """Interpolate to 1.5 times as many voxels along each axis, and add a little white noise."""
+    (run,), shape = one.data.runs, one.job.plan.scans.grid.structures[0].shape
+
+    def finer(values: np.ndarray) -> np.ndarray:
+        volume = np.zeros(shape, np.float32)
+        volume.flat[one.data.sites] = values
+        return ndimage.zoom(volume, 1.5, order=1)
+
+    inside = finer(np.ones(len(run.data))) > 0.5
+    data = np.column_stack([finer(volume)[inside] for volume in run.data.T])
+    data += 0.2 * np.random.default_rng(0).standard_normal(data.shape, np.float32)
+    adjacency = lattice(inside.shape, np.flatnonzero(inside)).matrix()
+    return parcellate(data, adjacency, "random", frame_times=run.times, n_jobs=2).n_parcels
+
+
 def inferred() -> list[Row]:
     """the number of parcels that caesar infers, as the data are changed"""
     rows, rng = [], np.random.default_rng(0)
@@ -64,6 +82,8 @@ def inferred() -> list[Row]:
             for title, data in versions.items()
         }
         rows.append({"": name} | {title: fit.n_parcels for title, fit in fits.items()})
+        if one.job.plan.scans.grid.kind == "volume":
+            rows[-1]["3.4 times the voxels"] = _count_on_finer_voxels(one)
     return rows
 
 

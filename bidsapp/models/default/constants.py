@@ -6,7 +6,7 @@ local DCBC at a given agreement between halves, on all the real datasets togethe
 """
 
 # Noise. Smooth noise counts as this power of the nodes that share it, as parcels are only a few
-# of its widths across. It keeps the number of parcels the same on finer voxels.
+# of its widths across. It keeps the number of parcels from following that of the voxels.
 DISCOUNT_POWER = 0.8
 
 # Prior. Neighbouring parcels that correlate this much more than distant ones get all of it.

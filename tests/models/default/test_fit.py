@@ -237,15 +237,30 @@ def test_white_noise_does_not_raise_the_count_of_a_real_brain(rng):
     assert 0.6 * first < min(others) <= max(others) <= 1.3 * first
 
 
-@pytest.mark.parametrize("shape", [(41, 41), (25, 25, 25)])
+@pytest.mark.parametrize("shape", [(41, 41), (45, 45, 45)])
 def test_a_boundary_costs_the_same_in_any_direction(shape, rng):
     """Planes through the middle of a ball all have one area."""
     offsets = np.argwhere(np.ones(shape)) - shape[0] // 2
     ball = np.flatnonzero(np.linalg.norm(offsets, axis=1) <= shape[0] // 2)
     normals = [np.eye(len(shape))[0], np.ones(len(shape)), *rng.standard_normal((20, len(shape)))]
     prior = ShapePrior.isotropic(lattice(shape, ball))
-    costs = [cut_cost(prior, np.int32(offsets[ball] @ normal > 0)) for normal in normals]
-    assert max(costs) / min(costs) < 1.2
+    costs = np.array([cut_cost(prior, np.int32(offsets[ball] @ normal > 0)) for normal in normals])
+    assert max(costs) / min(costs) < 1.18
+    # What is left is that of counting a node's face and diagonal neighbours along each normal.
+    steps = np.argwhere(np.ones((3,) * len(shape))) - 1
+    steps = steps[np.abs(steps).sum(axis=1) <= 2]
+    crossed = np.abs(normals @ steps.T).sum(axis=1) / np.linalg.norm(normals, axis=1)
+    np.testing.assert_allclose(costs / costs.mean(), crossed / crossed.mean(), atol=0.04)
+
+
+def test_converged_is_not_said_of_a_fit_that_still_rises(rng):
+    data, adjacency = gradual_data((24, 24, 16), rng, 60), lattice((24, 24, 16)).matrix()
+    for n_sweeps, converged in ((None, False), (150, True)):
+        noisy = data + rng.standard_normal(data.shape)
+        fit = parcellate(noisy, adjacency, n_parcels=60, n_chains=2, n_sweeps=n_sweeps)
+        fitted, trace = fit.settings["fitted"], fit.traces["log_posterior"].mean(axis=0)
+        assert (fitted["converged"], fitted["settled"]) == (converged, True)
+        assert converged or trace[-1] > trace[-2] > trace[-3]
 
 
 @pytest.mark.parametrize(("rise", "converged"), [(0, True), (4, False)])

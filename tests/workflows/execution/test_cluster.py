@@ -39,6 +39,7 @@ def cluster(tmp_path):
 def test_results_equal_a_local_runs_after_losing_a_worker(cluster, study, tmp_path, run):
     file, client, workers = cluster
     flags, joint = ("participant", "--contrast", "faces"), ("group", "--group-method", "joint")
+    joint += "--n-sweeps", "10"
     run(study.derivatives, tmp_path / "here", *flags)
     run(study.derivatives, tmp_path / "here", *joint)
 
@@ -62,8 +63,8 @@ def test_results_equal_a_local_runs_after_losing_a_worker(cluster, study, tmp_pa
             "--dask-scheduler",
             client.scheduler.address,
         )
-    # Three fits of four chains, in one round each.
-    assert len(stream.data) >= 3 * 4
+    # Three fits of four chains, in two rounds each.
+    assert len(stream.data) >= 3 * 4 * 2
     hierarchical = "group", "--group-method", "hierarchical", "--no-split-half"
     run(study.derivatives, tmp_path / "here", *hierarchical)
     with distributed.get_task_stream(client) as stream:
