@@ -12,7 +12,7 @@ RUN sh /src/containers/install.sh app
 FROM ${BASE_IMAGE}
 LABEL org.opencontainers.image.title="bayesparc" \
       org.opencontainers.image.description="Bayesian parcellation of fMRIPrep derivatives" \
-      org.opencontainers.image.version="0.3.0" \
+      org.opencontainers.image.version="0.4.0" \
       org.opencontainers.image.licenses="BSD-3-Clause AND LicenseRef-WU-Minn-HCP-Open-Access-Data-Use-Terms"
 COPY --from=build /opt/bayesparc /opt/bayesparc
 RUN useradd --create-home --uid 1000 bayesparc

@@ -6,12 +6,23 @@ The names in ``__all__`` are the public API. Every submodule is internal.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.3.0"
-__all__ = ["GroupAtlas", "Parcellation", "Parcellator", "__version__", "group_atlas", "parcellate"]
+__version__ = "0.4.0"
+__all__ = [
+    "GroupAtlas",
+    "Parcellation",
+    "Parcellator",
+    "Study",
+    "__version__",
+    "group_atlas",
+    "load_results",
+    "parcellate",
+]
 
 _HOMES = {
     "group_atlas": "bidsapp.models.group",
     "GroupAtlas": "bidsapp.models.atlas.hierarchical",
+    "load_results": "bidsapp.results.study",
+    "Study": "bidsapp.results.study",
     "parcellate": "bidsapp.models.api",
     "Parcellation": "bidsapp.models.result",
     "Parcellator": "bidsapp.estimator",

@@ -4,6 +4,8 @@ import contextlib
 import itertools
 import json
 import os
+import re
+import shlex
 import socket
 import subprocess
 import sys
@@ -18,6 +20,7 @@ import pytest
 from scipy import signal, stats
 from scipy.special import softmax
 
+from bidsapp.cli import main
 from bidsapp.graph.adjacency import from_edges, lattice
 from bidsapp.graph.labels import pieces, random_parcels
 from bidsapp.images.geometry import geometry_of
@@ -109,6 +112,15 @@ def assert_pybids_finds_each_sidecar(folder):
     for file in files:
         sidecar = Path(file.path).with_name(file.filename.partition(".")[0] + ".json")
         assert dict(layout.get_metadata(file.path)) == json.loads(sidecar.read_text()), file.path
+
+
+def follow_advice(printed):
+    """Run the commands that the last message with any ends in, and return their words."""
+    line = re.findall(r": (bayesparc \S+ \S+ participant .*)", printed)[-1]
+    commands = [shlex.split(command)[1:] for command in line.split(" && ")]
+    for words in commands:
+        assert main(words) == 0
+    return commands
 
 
 def snapshot(folder):

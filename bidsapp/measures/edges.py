@@ -22,6 +22,7 @@ def _read(cohort: Cohort) -> Values | None:
 EDGES = Measure(
     stat="edges",
     read=_read,
+    must_agree=frozenset({"atlas", "mask", "cleaning"}),
     heading="Connectivity",
     noun="edges",
     hint="Each edge's t, with the parcels ordered by network where they have one. Effects are in "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.results.cohort import Cohort
+from bidsapp.results.records.identity import Part
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Measure:
         The `stat` entity of its comparison's table.
     read
         Returns its values, or None if the cohort's results do not have it.
+    must_agree
+        The parts of the results' identities that its values depend on.
     heading, noun, hint
         Its section's heading, its name in a sentence, and how to read the section.
     description
@@ -54,6 +57,7 @@ class Measure:
 
     stat: str
     read: Callable[[Cohort], Values | None]
+    must_agree: frozenset[Part]
     heading: str
     noun: str
     hint: str

@@ -17,6 +17,7 @@ def _read(cohort: Cohort) -> Values | None:
 SIZES = Measure(
     stat="sizes",
     read=_read,
+    must_agree=frozenset({"atlas", "mask", "cleaning"}),
     heading="Sizes",
     noun="sizes",
     hint="Each dot is a participant, and each bar a group's mean. Where there are many parcels, "

@@ -22,6 +22,7 @@ def _read(cohort: Cohort) -> Values | None:
 TASK_EFFECTS = Measure(
     stat="parceleffects",
     read=_read,
+    must_agree=frozenset({"atlas", "mask", "cleaning", "glm"}),
     heading="Task effects",
     noun="task effects by parcel",
     hint="Each participant's effect was averaged in parcels that were not fitted to the same data.",

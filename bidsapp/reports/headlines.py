@@ -1,8 +1,9 @@
 """What a result is, and what it found: its title, and the sentences that open its page."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
+from bidsapp.errors import some
 from bidsapp.measures.registry import MEASURES
 from bidsapp.reports.verdict import Standing
 from bidsapp.results.faults import known_faults
@@ -200,12 +201,16 @@ def lead(record: Record) -> list[str]:
     return [*sentences, *_activation(summary)]
 
 
-def cautions(record: Record) -> list[str]:
+def cautions(record: Record, deleted: Collection[str]) -> list[str]:
     """Return what a reader must know before trusting the result."""
-    if not (faults := known_faults(record)):
-        return record.summary.warnings
-    earlier = (
-        f"Caution: bayesparc {record.version} made this result. {' '.join(faults)} Add "
-        "--overwrite to make it anew."
-    )
-    return [earlier, *record.summary.warnings]
+    summary, found = record.summary, []
+    if faults := known_faults(record):
+        found.append(
+            f"Caution: bayesparc {record.version} made this result. {' '.join(faults)} Add "
+            "--overwrite to make it anew."
+        )
+    if isinstance(summary, GroupSummary | ComparisonSummary):
+        gone = [f"sub-{subject}" for subject in summary.participants if subject in deleted]
+        if gone:
+            found.append(f"This result includes {some(gone, 200)}, who are no longer in the input.")
+    return found + summary.warnings

@@ -2,7 +2,8 @@
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -57,16 +58,20 @@ def _contrasts(summary: Summary) -> list[_Contrast]:
 class _Section:
     """What the templates show of one result in the output folder `root`."""
 
-    def __init__(self, root: Path, record: Record) -> None:
+    def __init__(
+        self, root: Path, record: Record, outdated: str | None, deleted: Collection[str]
+    ) -> None:
         summary, settings = record.summary, record.settings
         self.summary = summary
         self.notes = record.notes
         self.is_comparison = isinstance(summary, ComparisonSummary)
         self.is_group = isinstance(summary, GroupSummary)
+        self.has_atlas = settings.has_atlas
         self.title = headlines.title(record)
         self.subtitle = headlines.subtitle(record)
         self.lead = headlines.lead(record)
-        self.cautions = headlines.cautions(record)
+        self.cautions = headlines.cautions(record, deleted)
+        self.outdated = outdated
         self.methods, self.references = methods_paragraph(record)
         self.contrasts = _contrasts(summary)
         self.maps_first = (
@@ -83,14 +88,15 @@ class _Section:
             if not path.is_file():
                 continue
             if name == "viewer":
-                self.viewer = json.loads(path.read_bytes())
+                with suppress(ValueError):
+                    self.viewer = json.loads(path.read_bytes())
             else:
                 self.images[name] = base64.b64encode(path.read_bytes()).decode()
 
 
-def _precedence(record: Record) -> tuple[bool, bool]:
-    """Put last what a study does first: its own parcels, then an atlas, then comparisons."""
-    return not isinstance(record.summary, ComparisonSummary), not record.settings.has_atlas
+def _precedence(section: _Section) -> tuple[bool, bool, bool]:
+    """Put first what a study does last, which is to compare, and last what no longer holds."""
+    return bool(section.outdated), not section.is_comparison, not section.has_atlas
 
 
 @cache
@@ -109,16 +115,23 @@ def render_page(
     name: str,
     root: Path,
     records: Sequence[Record],
-    participants: Sequence[Record[ParticipantSummary]] = (),
+    participants: Sequence[Record[ParticipantSummary]],
+    outdated: Mapping[str, str | None],
+    deleted: Collection[str],
 ) -> str:
-    """Return a page with a section for each of `records`, and a table of any `participants`."""
+    """Return a page with a section for each of `records`, and a table of any `participants`.
+
+    `outdated` says by a record's `key` why it no longer holds. `deleted` are the participants who
+    are no longer in the input.
+    """
+    sections = [_Section(root, record, outdated.get(record.key), deleted) for record in records]
     likeness: dict[str, float | None] = {}
     for record in records:
         if isinstance(record.summary, GroupSummary):
             likeness |= record.summary.likeness
     page = _template().render(
         name=name,
-        results=[_Section(root, record) for record in sorted(records, key=_precedence)],
+        results=sorted(sections, key=_precedence),
         measures=MEASURES,
         comparison=tables.score_rows(records),
         averages=tables.mean_score_rows(participants),

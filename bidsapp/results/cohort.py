@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bidsapp.errors import DataError
 from bidsapp.results.participant import ParticipantResult
 
 
@@ -41,9 +39,13 @@ class Effects(NamedTuple):
 
 @dataclass(frozen=True)
 class Cohort:
-    """Results of one task, space and parcellation."""
+    """Results that measured the same thing, as `pooling.pool` returns them.
+
+    `cautions` name the differences between them that could bias a comparison.
+    """
 
     results: Sequence[ParticipantResult]
+    cautions: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.results)
@@ -57,17 +59,11 @@ class Cohort:
         return list(dict.fromkeys(result.subject for result in self.results))
 
     def where(self, flags: Sequence[bool] | np.ndarray) -> "Cohort":
-        return Cohort(list(compress(self.results, flags)))
+        return Cohort(list(compress(self.results, flags)), self.cautions)
 
-    @cached_property
+    @property
     def parcel_names(self) -> list[str]:
         """Return the parcels of a shared atlas."""
-        if any(result.parcel_names != self.first.parcel_names for result in self.results):
-            raise DataError(
-                f"The seg-{self.first.seg} results in {self.first.root} do not have the same "
-                "parcels. Run the participant level again with one --atlas for everyone, and "
-                "--overwrite."
-            )
         return self.first.parcel_names
 
     def effects(self) -> dict[str, Effects]:

@@ -1,25 +1,32 @@
 """One participant's stored result, and reading its files."""
 
+import csv
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import msgspec
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace as changed
 
+from bidsapp.bids.names import BidsFile
 from bidsapp.bids.spaces import Space
+from bidsapp.bids.text import read_json
 from bidsapp.config import Cleaning
 from bidsapp.correlations import pooled_correlation
+from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.files import open_grid
 from bidsapp.images.grid import Grid, reading
+from bidsapp.results.currency import is_altered
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.settings import Settings
 from bidsapp.results.records.summaries import ParticipantSummary, Run
 from bidsapp.results.storage import read_record, record_paths
+
+T = TypeVar("T")
 
 
 class Amounts(NamedTuple):
@@ -51,12 +58,14 @@ class ParticipantResult:
     """A record at `path` in the output folder `root`.
 
     `is_partial` marks one session of a result that pooled several: see `of_session`.
+    `stored_labels` has the label in its files of each contrast that was `relabelled`.
     """
 
     root: Path
     path: Path
     record: Record[ParticipantSummary]
     is_partial: bool = False
+    stored_labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def summary(self) -> ParticipantSummary:
@@ -73,6 +82,11 @@ class ParticipantResult:
     @property
     def participant_id(self) -> str:
         return f"sub-{self.subject}"
+
+    @property
+    def name(self) -> str:
+        """Name the participant, and the session if there is one."""
+        return self.record.named_by("sub", "ses")
 
     @property
     def session(self) -> str | None:
@@ -100,13 +114,33 @@ class ParticipantResult:
     def cleaning(self) -> Cleaning:
         return self.settings.cleaning or Cleaning()
 
+    @property
+    def bold_desc(self) -> str:
+        """Return the `desc` of the BOLD that was read, which says how it had been cleaned."""
+        file = BidsFile.parse(Path(self.summary.runs[0].name))
+        return (file and file.get("desc")) or "preproc"
+
+    @cached_property
+    def contrasts(self) -> dict[str, dict[str, float]]:
+        """Return the weights of each task contrast by its label. Seed maps have none."""
+        stored = self.summary.identity.contrasts
+        if stored is not None:
+            return {label: stored[label] for label in self.summary.glm if label in stored}
+        found = {}
+        for label, maps in self.summary.glm.items():
+            sidecar = maps.arms["voxel"].effect[0].partition(".")[0] + ".json"
+            described = read_json(self.checked(sidecar))["Contrasts"][label]
+            if "Weights" in described:
+                found[label] = described["Weights"]
+        return found
+
     @cached_property
     def amounts(self) -> Amounts:
         return Amounts.of(self.summary.runs)
 
     def of_session(self, session: str) -> "ParticipantResult":
         """View one session of a pooled result. Only its time series are that session's own."""
-        summary = msgspec.structs.replace(
+        summary = changed(
             self.summary,
             runs=[run for run in self.summary.runs if _session_of(run) == session],
             connectome={},
@@ -118,14 +152,52 @@ class ParticipantResult:
         record = replace(self.record, entities=entities, summary=summary)
         return replace(self, record=record, is_partial=True)
 
+    def relabelled(self, changes: Mapping[str, str]) -> "ParticipantResult":
+        """View the result with new labels for some of its contrasts."""
+        summary, reliability = self.summary, self.summary.reliability
+
+        def rekeyed(by_label: Mapping[str, T]) -> dict[str, T]:
+            return {changes.get(label, label): value for label, value in by_label.items()}
+
+        def renamed(rows: Sequence[Any]) -> list[Any]:
+            return [changed(row, contrast=changes.get(row.contrast, row.contrast)) for row in rows]
+
+        summary = changed(
+            summary,
+            glm=rekeyed(summary.glm),
+            identity=changed(summary.identity, contrasts=rekeyed(self.contrasts)),
+            reliability=changed(
+                reliability,
+                dice=renamed(reliability.dice),
+                prediction=renamed(reliability.prediction),
+            ),
+        )
+        stored = {new: self.stored_labels.get(old, old) for old, new in changes.items()}
+        record = replace(self.record, summary=summary)
+        return replace(self, record=record, stored_labels={**self.stored_labels, **stored})
+
+    def checked(self, name: str, thorough: bool = True) -> Path:
+        """Return one of the result's files, if it has its size and if `thorough` its checksum."""
+        path = self.root / name
+        if not path.is_file():
+            raise MissingInputError(
+                f"{path} is missing: run the participant level for {self.participant_id} again."
+            )
+        if is_altered(self.record, self.root, name, thorough):
+            raise DataError(
+                f"{path} is not as it was written: it was cut short or edited. Restore it, or run "
+                f"the participant level for {self.participant_id} again with --overwrite."
+            )
+        return path
+
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         """Read one of the result's TSV files, with options of `pandas.read_csv`."""
-        path = self.root / name
+        path = self.checked(name)
         with reading(path):
             return pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False, **options)
 
     def image(self, names: Sequence[str]) -> Grid:
-        return open_grid([self.root / name for name in names])
+        return open_grid([self.checked(name) for name in names])
 
     def labels(self, sites: np.ndarray) -> np.ndarray:
         """Return the dseg's label less 1 at each of `sites`, which is -1 outside the parcels."""
@@ -138,7 +210,9 @@ class ParticipantResult:
     @cached_property
     def parcel_names(self) -> list[str]:
         """Return the columns of the time series and matrices, also parcels without data."""
-        return list(self.table(self.summary.runs[0].timeseries, nrows=0))
+        name = self.summary.connectome.get("own") or self.summary.runs[0].timeseries
+        with self.checked(name, thorough=False).open(encoding="utf-8", newline="") as file:
+            return next(csv.reader(file, delimiter="\t"))
 
     def parcel_table(self) -> pd.DataFrame:
         """Return the dseg's table, over both hemispheres."""
@@ -180,7 +254,18 @@ class ParticipantResult:
         if self.summary.parcel_effects is None:
             return {}
         table = self.table(self.summary.parcel_effects, dtype={"contrast": str})
-        return {str(label): rows for label, rows in table.groupby("contrast", sort=False)}
+        labels = {old: new for new, old in self.stored_labels.items()}
+        by_label = table.groupby("contrast", sort=False)
+        return {labels.get(str(label), str(label)): rows for label, rows in by_label}
+
+
+# The columns that every study has, whatever its table of people holds.
+BUILT_IN: dict[str, Callable[[ParticipantResult], float]] = {
+    "mean_fd": lambda result: result.amounts.mean_fd,
+    "n_volumes": lambda result: result.amounts.n_volumes,
+    "repetition_time": lambda result: round(result.amounts.seconds / result.amounts.n_volumes, 3),
+    "model_revision": lambda result: result.record.provenance.model_revision,
+}
 
 
 def participant_results(root: Path, subject: str = "*") -> list[ParticipantResult]:

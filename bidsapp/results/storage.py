@@ -15,6 +15,7 @@ from pathlib import Path
 
 from bidsapp.bids.names import Entities, file_stem, folder_of
 from bidsapp.bids.outputs.writing import (
+    checksum_of,
     inside,
     locked,
     state_path,
@@ -48,10 +49,6 @@ def record_paths(root: Path, folder: str) -> list[Path]:
     patterns = (f"{folder}/func/*{RECORD_SUFFIX}", f"{folder}/*/func/*{RECORD_SUFFIX}")
     paths = [path for pattern in patterns for path in root.glob(pattern)]
     return sorted(path for path in paths if not path.name.startswith("."))
-
-
-def missing_files(root: Path, record: Record) -> list[str]:
-    return [name for name in record.files if not (root / name).is_file()]
 
 
 @dataclass(frozen=True)
@@ -98,7 +95,7 @@ class Place:
     def commit(self, record: Record, overwrite: bool) -> None:
         """List the staged files in the record, and move them all into place."""
         staged = sorted(path for path in self._staging.rglob("*") if path.is_file())
-        files = {path.relative_to(self._staging).as_posix(): path.stat().st_size for path in staged}
+        files = {path.relative_to(self._staging).as_posix(): path for path in staged}
         ours = self._old_files()
         for name in files:
             if not overwrite and name not in ours and os.path.lexists(self.root / name):
@@ -106,7 +103,9 @@ class Place:
                     f"{self.root / name} exists, and no record says how it was made. Add "
                     "--overwrite to replace it, or use another output folder."
                 )
-        content = encode(replace(record, files=files))
+        sizes = {name: path.stat().st_size for name, path in files.items()}
+        checksums = {name: checksum_of(path) for name, path in files.items()}
+        content = encode(replace(record, files=sizes, checksums=checksums))
         # A record that cannot be read back must not replace one that can.
         decode(content)
         write_atomically(self._staging / self.record_name, content)

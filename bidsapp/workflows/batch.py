@@ -10,8 +10,9 @@ from bidsapp import runtime
 from bidsapp.bids.inputs.discovery import select_subjects, subjects_in
 from bidsapp.bids.inputs.events import only_for_the_glm
 from bidsapp.bids.inputs.raw import find_raw_dataset
-from bidsapp.bids.outputs.dataset import check_output_folder, describe_dataset
+from bidsapp.bids.outputs.dataset import Datasets, check_output_folder, describe_dataset
 from bidsapp.config import Config
+from bidsapp.errors import some
 from bidsapp.workflows.execution.cluster import as_they_finish, connected
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.notes import kind_of, merged
@@ -19,7 +20,7 @@ from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
 from bidsapp.workflows.execution.runner import Finished, run
-from bidsapp.workflows.pages import write_page
+from bidsapp.workflows.pages import refresh_group_page, write_page
 from bidsapp.workflows.participant.jobs import participant_jobs
 
 
@@ -53,9 +54,26 @@ def _describe(job: Job) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _warn_of_deleted(config: Config, subjects: list[str]) -> None:
+    """Name those who have results of this input, and are no longer in it."""
+    if config.selection.participants or not config.output_dir.is_dir():
+        return
+    if Datasets.linked_by(config.output_dir).roots.get("preprocessed") != config.input_dir:
+        return
+    if deleted := set(subjects_in(config.output_dir)) - set(subjects):
+        log.warning(
+            "%s has results of %s, who are not in %s. The group level will use them, unless you "
+            "remove their folders.",
+            config.output_dir,
+            some((f"sub-{subject}" for subject in deleted), 200),
+            config.input_dir,
+        )
+
+
 def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job]:
     """Return the jobs whose inputs are sound and that fit in memory; a dry run prints them."""
     if config.level == "participant":
+        _warn_of_deleted(config, subjects)
         planned = participant_jobs(config, subjects, outcome)
     else:
         # The group level needs libraries that take a second to load.
@@ -97,7 +115,7 @@ def _announce_shared(jobs: list[Job]) -> list[Job]:
 
 def run_job(job: Job) -> Finished:
     finished = run(job)
-    write_page(job.config.output_dir, job.entities.get("sub"))
+    write_page(job.config, job.entities.get("sub"))
     return finished
 
 
@@ -114,3 +132,6 @@ def run_jobs(config: Config, jobs: list[Job], outcome: Outcome) -> None:
             with outcome.isolating(job.title), runtime.using(client=client):
                 titles = outcome.made if finish().was_made else outcome.skipped
                 titles.append(job.title)
+    # A job that made a participant anew, or that refused a stale result, has not written that page.
+    if outcome.failed or (outcome.made and config.level == "participant"):
+        refresh_group_page(config)

@@ -101,7 +101,7 @@ def arguments(function):
 
 
 def public_callables():
-    classes = bidsapp.Parcellation, bidsapp.Parcellator, bidsapp.GroupAtlas
+    classes = bidsapp.Parcellation, bidsapp.Parcellator, bidsapp.GroupAtlas, bidsapp.Study
     methods = {
         f"{kind.__name__}.{name}": member
         for kind in classes

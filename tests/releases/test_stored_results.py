@@ -5,13 +5,16 @@ import re
 from dataclasses import dataclass, replace
 from typing import Annotated
 
+import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+import bidsapp
 from bidsapp.models.core.options import Number
 from bidsapp.models.registry import METHODS
-from tests.releases.freeze import ATLAS, FINISHED, KILLED
-from tests.support import assert_valid_bids, one, snapshot, table_of, values_of
+from tests.releases.freeze import ATLAS, FINISHED, KILLED, LEARNED_ATLAS
+from tests.support import assert_valid_bids, follow_advice, one, snapshot, table_of, values_of
 
 
 def without_pages(files):
@@ -81,6 +84,75 @@ def test_the_group_combines_old_and_new_results(stored, release, run):
     ) == {3}
     assert one(out, "*atlas-Mixed*facesMinusHouses_stat-z_desc-ensemble*.gz")
     assert_valid_bids(out)
+
+
+@pytest.fixture
+def compared(stored, release):
+    """The start of a command on the study of patients, and the flags that its people had."""
+    if "compared" not in release:
+        pytest.skip("this release compared nobody")
+    return (release["cohort"], "compared"), release["compared"]
+
+
+def test_old_and_new_results_of_one_atlas_and_cleaning_pool(compared, stored, run):
+    command, steps = compared
+    before = table_of(one(stored / "compared", "tpl*stat-parceleffects_metrics.tsv"))
+    # The same weights, under another label.
+    flags = [word.replace("d=faces - houses", "-houses + faces") for word in steps["adapted"]]
+    run(*command, *flags, "--participant-label", "02", "05", "--overwrite")
+    printed = run(*command, *steps["comparison"], "--overwrite")
+    assert "differ in the" not in printed
+    after = table_of(one(stored / "compared", "tpl*stat-parceleffects_metrics.tsv"))
+    np.testing.assert_allclose(after.effect, before.effect, rtol=1e-3)
+    assert set(after.task_contrast) == {"d"}
+
+
+@pytest.mark.parametrize(
+    ("change", "aspect"),
+    [
+        (["--global-signal"], "cleaning"),
+        (["--mask", ATLAS], "the mask"),
+        (["--atlas", ATLAS, "--atlas-name", "HierarchicalCaesar"], "the atlas"),
+        (["--contrast", "d=houses - faces"], "the weights of contrast d"),
+    ],
+)
+def test_old_and_new_results_that_differ_are_refused_and_mended(change, aspect, compared, run):
+    command, steps = compared
+    flags = steps["adapted"][:-2] if "--contrast" in change else steps["adapted"]
+    run(*command, *flags, *change, "--participant-label", "02", "--overwrite")
+    printed = run(*command, *steps["comparison"], "--overwrite", code=65)
+    assert f"differ in {aspect}" in printed
+    # That release kept only the name of an atlas outside the datasets.
+    name = LEARNED_ATLAS.rpartition("/")[2]
+    (words,) = follow_advice(printed.replace(f"--atlas {name}", f"--atlas {LEARNED_ATLAS}"))
+    assert words[3:6] == ["--participant-label", "02", "--task-id"]
+    run(*command, *steps["comparison"], "--overwrite")
+
+
+def test_old_results_of_two_versions_of_a_learned_atlas_are_refused(compared, stored, run):
+    command, steps = compared
+    path = one(stored / "compared", "sub-03*record.json")
+    record = json.loads(path.read_text())
+    record["Inputs"][LEARNED_ATLAS.rpartition("/")[2].replace("dseg", "probseg")] = "0" * 64
+    path.write_text(json.dumps(record))
+    assert re.search("the atlas .* in sub-03", run(*command, *steps["comparison"], code=65))
+
+
+@pytest.mark.filterwarnings("ignore:An earlier release")
+def test_every_releases_results_load(stored, release):
+    study = bidsapp.load_results(stored / "results")
+    assert (study.seg, list(study.participants.index)) == ("individualConsensusCaesar", ["sub-01"])
+    runs = [table_of(path) for path in stored.glob("results/sub-01/*/*individual*-mean_*.tsv")]
+    matrices = list(stored.glob("results/sub-01/*/*individual*-connectome_relmat.tsv"))
+    expected = table_of(matrices[0]) if matrices else pd.concat(runs).corr()
+    np.testing.assert_allclose(study.connectomes[0], expected, atol=1e-5)
+    assert study.sizes.to_numpy().sum() == pytest.approx(1, abs=1e-5)
+    own = bidsapp.load_results(stored / "results", seg="caesar")
+    assert own.labels("03").shape == (6, 7, 4)
+    if "compared" in release:
+        study = bidsapp.load_results(stored / "compared")
+        assert study.participants.diagnosis.tolist() == ["control"] * 3 + ["patient"] * 3
+        assert study.effects["d"].shape == study.sizes.shape == (6, len(study.parcels))
 
 
 def test_an_old_atlas_is_adapted_with_its_covariance(stored, release, run):

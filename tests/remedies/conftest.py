@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from bidsapp.cli import main
-from tests.support import QUICK
+from tests.support import QUICK, follow_advice
 
 
 class Trial:
@@ -47,6 +47,11 @@ class Trial:
         assert code == 0, printed
         assert " 0 made" not in printed
         return printed
+
+    def follows(self, printed):
+        """Run the command that a message ends in."""
+        follow_advice(printed)
+        self._capsys.readouterr()
 
     def accepts(self, *words):
         """Run, then remove the outputs, so that another remedy can be tried."""

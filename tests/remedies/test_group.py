@@ -129,8 +129,7 @@ def test_two_atlases_under_one_name(group, study):
     for subject, most in (("01", 5), ("02", 3)):
         write_volume(path, np.minimum(study.atlas, most), affine=affine)
         group.runs("--participant-label", subject)
-    group.refuses("with one --atlas for everyone, and --overwrite", "group")
-    group.runs("--overwrite")
+    group.follows(group.refuses("differ in the atlas", "group"))
     group.runs("group")
 
 

@@ -15,6 +15,7 @@ from bidsapp.reports.boilerplate import methods_paragraph
 from bidsapp.reports.page import render_page
 from bidsapp.reports.participants import participant_rows
 from bidsapp.reports.verdict import verdict
+from bidsapp.results.records.identity import Identity
 from bidsapp.results.records.provenance import Provenance
 from bidsapp.results.records.record import Record, decode
 from bidsapp.results.records.summaries import Fit, Parcels, ParticipantSummary, Run
@@ -166,6 +167,7 @@ def cohort(n_participants):
             kind="volume", dseg=[], n_nodes=999, n_parcels=50 + number % 5, sizes=[], stability=1
         )
         summary = ParticipantSummary(
+            identity=Identity(),
             parcels=parcels,
             fit=Fit(n_samples=1),
             space=Space("volume", None),
@@ -185,7 +187,7 @@ def test_the_participants_table_flags_outliers():
 
 @needs_chromium
 def test_a_table_of_a_thousand_is_filtered_on_a_phone(tmp_path):
-    page = render_page("group", tmp_path, [], cohort(1000))
+    page = render_page("group", tmp_path, [], cohort(1000), {}, ())
     assert "Local DCBC" not in page
     seen = in_a_browser(page + FILTER, tmp_path, 400)
     assert seen == {"all": 1000, "typed": ["sub-0042"], "flagged": ["sub-0007"], "overflow": 0}

@@ -21,6 +21,19 @@ def row_correlations(first, second):
     return np.array([np.corrcoef(a, b)[0, 1] for a, b in zip(first, second, strict=True)])
 
 
+def test_scrubbing_drops_volumes_by_motion_by_dvars_and_in_short_stretches(tmp_path):
+    study = Study(tmp_path).add()
+    table = table_of(path := study.file("*confounds*.tsv"))
+    table[["white_matter", "csf"]] = study.rng.standard_normal((120, 2))
+    table["std_dvars"] = 1.4
+    table.loc[[20, 54], "std_dvars"] = 1.6
+    table.to_csv(path, sep="\t", index=False)
+    study.run("participant", *BRIEF, *WARD, "--denoise-strategy", "scrubbing")
+    # The head moves in volume 50, which leaves only three volumes before the next one dropped.
+    dropped = study.table("*stat-mean_timeseries.tsv").isna().all(axis=1)
+    assert np.flatnonzero(dropped).tolist() == [20, 50, 51, 52, 53, 54]
+
+
 @pytest.mark.parametrize(("t_r", "censored", "least"), [(2, 0, 0.9), (0.8, 0, 0.9), (2, 0.1, 0.85)])
 def test_band_passed_series_agree_with_nilearns(t_r, censored, least, rng):
     data, confounds = noise_field((50,), 400, rng, 0.5), rng.standard_normal((400, 6))

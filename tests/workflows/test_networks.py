@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import bidsapp
 from tests.layouts import surface_dataset, write_volume
 from tests.octants import BRIEF, OCTANTS, SHAPE, WARD, Study, means
 from tests.support import one, table_of
@@ -84,6 +85,24 @@ def test_areas_are_measured_on_the_participants_own_surface(tmp_path, run):
     sides = points[faces[:, 1:]] - points[faces[:, :1]]
     area = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1).sum() / 2
     assert table_of(one(tmp_path, "*hemi-R*dseg.tsv")).area_mm2.sum() == pytest.approx(area, 1e-4)
+
+
+def test_shares_are_of_area_and_not_of_vertices(tmp_path, run):
+    root = surface_dataset(tmp_path / "in", "fsnative", ["01"])
+    image = nib.load(path := one(root, "*hemi-R_midthickness*"))
+    image.darrays[0].data = 2 * image.darrays[0].data
+    image.to_filename(path)
+    run(root, tmp_path / "out", "participant", *BRIEF, *WARD, "--denoise-strategy", "none")
+    areas = []
+    for hemi in "LR":
+        points, faces = nib.load(one(root, f"*hemi-{hemi}_midthickness*")).agg_data()
+        sides = points[faces[:, 1:]] - points[faces[:, :1]]
+        areas.append(np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1).sum() / 2)
+    right = table_of(one(tmp_path, "*hemi-R*dseg.tsv"))
+    np.testing.assert_allclose(right.share, right.area_mm2 / sum(areas), rtol=1e-4)
+    assert right.share.sum() == pytest.approx(areas[1] / sum(areas), 1e-4)
+    shares = bidsapp.load_results(tmp_path / "out").sizes.loc["sub-01", right.name]
+    np.testing.assert_allclose(shares, right.share)
 
 
 def test_a_cohorts_networks_are_scattered_named_and_found_by_name(tmp_path):

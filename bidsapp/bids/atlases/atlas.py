@@ -35,6 +35,8 @@ class Atlas:
         How many sites each parcel has, or would have if the data's field of view held all of it.
     networks
         Each parcel's network, where its name or table gives one.
+    label_files, covariance_files
+        The image of labels, and the table that `covariance` came from, if there is one.
     probability_files
         Maps with one volume for each parcel, in that order, or none.
     sources, later_sources
@@ -48,6 +50,8 @@ class Atlas:
     networks: list[str | None]
     colours: np.ndarray | None
     covariance: np.ndarray | None
+    label_files: tuple[Path, ...]
+    covariance_files: list[Path]
     probability_files: tuple[Path, ...]
     sources: list[Path]
     later_sources: list[Path]
@@ -182,6 +186,8 @@ def place_atlas(image: LabelImage, grid: Grid, sites: np.ndarray, notes: list[st
         networks=[entry.network or network_in(entry.name) for entry in entries],
         colours=None if None in rgb else np.clip(np.array(rgb), 0, 1),
         covariance=covariance,
+        label_files=paths,
+        covariance_files=matrix_files,
         probability_files=maps,
         sources=sources,
         later_sources=[one for one in sources if one not in known],

@@ -82,6 +82,12 @@ class Participants:
         return cls(table.of_rows(rows), [str(owners[row]) for row in rows])
 
     @property
+    def headings(self) -> list[str]:
+        """Name the columns, besides that of the participants' labels."""
+        labels = next(name for name in _ID_COLUMNS if name in self.table)
+        return [heading for heading, _ in self.table.written if column_key(heading) != labels]
+
+    @property
     def _sidecar(self) -> Path:
         return self.table.path.with_suffix(".json")
 

@@ -90,6 +90,28 @@ class Datasets:
             roots["raw"] = config.raw_dir
         return cls(roots)
 
+    @classmethod
+    def linked_by(cls, output: Path) -> "Datasets":
+        """Take the folders that an output folder's description links."""
+        description = output / "dataset_description.json"
+        links = field(read_json(description), "DatasetLinks") if description.is_file() else None
+        linked = {
+            name: Path(os.path.normpath(output / link)) for name, link in (links or {}).items()
+        }
+        return cls({"": output} | linked)
+
+    @property
+    def output(self) -> Path:
+        return self.roots[""]
+
+    def path(self, uri: str) -> Path | None:
+        """Return the file that a URI names, if it points into one of the datasets."""
+        scheme, _, rest = uri.partition(":")
+        name, _, relative = rest.partition(":")
+        if scheme != "bids" or name not in self.roots:
+            return None
+        return self.roots[name] / relative
+
     def uri(self, path: Path) -> str:
         """Name a file by the first dataset that holds it, or else by its own name."""
         for name, root in self.roots.items():

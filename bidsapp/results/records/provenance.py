@@ -6,7 +6,7 @@ settings that a user chose, or that describe the data.
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ class Provenance:
         The release, and the `Method.revision` of its model.
     later_inputs
         The inputs that an earlier release may not have read, so that its results cannot list them.
+    input_sizes, input_paths
+        By URI: each input's bytes, and the path from the output folder to those that lie outside
+        the linked datasets. Releases before 0.4.0 kept neither.
     """
 
     settings: Mapping[str, object]
@@ -33,6 +36,8 @@ class Provenance:
     version: str
     model_revision: int
     later_inputs: frozenset[str] = frozenset()
+    input_sizes: Mapping[str, int] = field(default_factory=dict)
+    input_paths: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def chosen(self) -> dict[str, object]:

@@ -10,6 +10,7 @@ import msgspec
 from bidsapp.bids.names import Entities
 from bidsapp.bids.outputs.writing import json_bytes
 from bidsapp.results.records import first_release
+from bidsapp.results.records.earlier_identity import earlier_identity
 from bidsapp.results.records.provenance import Provenance
 from bidsapp.results.records.settings import Settings
 from bidsapp.results.records.summaries import (
@@ -19,9 +20,13 @@ from bidsapp.results.records.summaries import (
     Summary,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # These parts of a summary have no key of their own in the file: their fields lie among the others.
 _SECTIONS = ("parcels", "fit", "held_out", "reliability")
+
+_NOT_OF_THE_MODEL = (
+    "method", "seed", "timing", "confound_columns", "split_half", "name_by", "outputs",
+)  # fmt: skip
 
 S = TypeVar("S", bound=Summary, covariant=True)
 
@@ -36,8 +41,9 @@ class Record(Generic[S]):
         What the names of its files begin with.
     notes
         What was skipped or assumed.
-    files
-        The size in bytes of each file, by its path in the output folder.
+    files, checksums
+        The size in bytes and the SHA-256 of each file, by its path in the output folder. Releases
+        before 0.4.0 kept only the sizes.
     """
 
     entities: Entities
@@ -45,6 +51,7 @@ class Record(Generic[S]):
     summary: S
     notes: Sequence[str]
     files: Mapping[str, int] = field(default_factory=dict)
+    checksums: Mapping[str, str] = field(default_factory=dict)
     settings: Settings = field(init=False)
 
     def __post_init__(self) -> None:
@@ -60,6 +67,15 @@ class Record(Generic[S]):
         """Return a name that no other result has."""
         return self.named_by(*sorted(self.entities))
 
+    @property
+    def model_choices(self) -> dict[str, object]:
+        """Return the sizes and the options of a participant's model that the user chose."""
+        return {
+            name: value
+            for name, value in self.provenance.chosen.items()
+            if "." not in name and name not in _NOT_OF_THE_MODEL and value is not None
+        }
+
     def named_by(self, *keys: str) -> str:
         """Spell some of the entities, as in `sub-01 ses-pre`."""
         return " ".join(f"{key}-{self.entities[key]}" for key in keys if self.entities.get(key))
@@ -74,15 +90,18 @@ class _Versioned(msgspec.Struct, rename="pascal"):
 
 
 class _Stored(_Versioned, kw_only=True):
-    """The file's layout. The defaults are for the keys that release 0.1.0 did not write."""
+    """The file's layout. The defaults are for the keys that earlier releases did not write."""
 
     entities: dict[str, str | None]
     settings: dict[str, Any]
     defaulted: list[str] | None = None
     model_revision: int = 1
     inputs: dict[str, str]
+    input_sizes: dict[str, int] = {}
+    input_paths: dict[str, str] = {}
     summary: dict[str, Any]
     files: dict[str, int]
+    checksums: dict[str, str] = {}
 
 
 class _Remarks(msgspec.Struct):
@@ -90,8 +109,12 @@ class _Remarks(msgspec.Struct):
     notes: list[str]
 
 
-def _migrate(stored: _Stored) -> None:
-    """Fill in what earlier releases left out, where a field's default would be wrong."""
+def _migrate_from_format_1(stored: _Stored) -> None:
+    """Fill in what releases 0.1.0 to 0.3.0 left out, where a field's default would be wrong."""
+    if stored.entities.get("sub"):
+        settings, title = Settings.of(stored.settings), stored.summary.get("atlas_title")
+        identity = earlier_identity(stored.inputs, settings, title)
+        stored.summary["identity"] = msgspec.to_builtins(identity)
     if stored.defaulted is None:
         stored.defaulted = first_release.defaulted_settings(stored.settings)
     if "meshes" not in stored.summary:
@@ -116,7 +139,8 @@ def decode(content: bytes) -> Record[Summary]:
     if version > FORMAT_VERSION:
         raise NewerFormatError(version)
     stored = msgspec.convert(parsed, _Stored)
-    _migrate(stored)
+    if version == 1:
+        _migrate_from_format_1(stored)
     remarks = msgspec.convert(stored.summary, _Remarks)
     provenance = Provenance(
         stored.settings,
@@ -124,11 +148,15 @@ def decode(content: bytes) -> Record[Summary]:
         stored.inputs,
         remarks.version,
         stored.model_revision,
+        input_sizes=stored.input_sizes,
+        input_paths=stored.input_paths,
     )
     # Each section picks its own fields from all of them.
     nested = stored.summary | dict.fromkeys(_SECTIONS, stored.summary)
     summary = msgspec.convert(nested, _summary_type(stored))
-    return Record(stored.entities, provenance, summary, remarks.notes, stored.files)
+    return Record(
+        stored.entities, provenance, summary, remarks.notes, stored.files, stored.checksums
+    )
 
 
 def encode(record: Record[Summary]) -> bytes:
@@ -143,7 +171,10 @@ def encode(record: Record[Summary]) -> bytes:
         defaulted=sorted(provenance.defaulted),
         model_revision=provenance.model_revision,
         inputs=dict(provenance.inputs),
+        input_sizes=dict(provenance.input_sizes),
+        input_paths=dict(provenance.input_paths),
         summary=summary | {"version": provenance.version, "notes": record.notes},
         files=dict(record.files),
+        checksums=dict(record.checksums),
     )
     return json_bytes(msgspec.to_builtins(stored))

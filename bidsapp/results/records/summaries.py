@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from bidsapp.bids.spaces import Space
 from bidsapp.results.records import tables
+from bidsapp.results.records.identity import Identity
 
 
 class Parcels(Struct, frozen=True, kw_only=True):
@@ -159,6 +160,7 @@ class ParcellationSummary(Summary, frozen=True, kw_only=True):
 class ParticipantSummary(ParcellationSummary, frozen=True, kw_only=True):
     """`connectome` has the file of the `own` one and, under an atlas, of the `atlas` one."""
 
+    identity: Identity
     ensemble: list[str]
     runs: list[Run]
     connectome: dict[str, str] = {}
@@ -186,10 +188,20 @@ class TestedMeasure(Struct, frozen=True, kw_only=True):
 
 
 class ComparisonSummary(Summary, frozen=True, kw_only=True):
-    """`groups` has each group's size, and `tables` each tested measure by its `stat`."""
+    """A test of one column.
+
+    Attributes
+    ----------
+    groups, tables
+        Each group's size, and each tested measure by its `stat`.
+    people, categorical
+        The file with the columns that were used, and those of them that were read as groups.
+    """
 
     participants: list[str]
     groups: dict[str, int]
     is_paired: bool
     balance: list[tables.Balance]
     tables: dict[str, TestedMeasure]
+    people: str | None = None
+    categorical: list[str] = []

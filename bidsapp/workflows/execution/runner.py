@@ -1,6 +1,9 @@
 """The one runner: it locks a job's result, skips it if it is done, or makes and commits it."""
 
+import os
 import shutil
+from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -8,12 +11,12 @@ from threadpoolctl import threadpool_limits
 from bidsapp import __version__, runtime
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import as_json, checksum_of
-from bidsapp.errors import OutputError
+from bidsapp.errors import OutputError, some
 from bidsapp.models.registry import find_method
+from bidsapp.results.currency import damage_to
 from bidsapp.results.faults import known_faults
 from bidsapp.results.records.provenance import Provenance
 from bidsapp.results.records.record import Record
-from bidsapp.results.storage import missing_files
 from bidsapp.workflows.execution.checkpoints import checkpoint_folder
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.notes import announce, merged, routing_warnings
@@ -28,18 +31,37 @@ class Finished(NamedTuple):
     notes: list[str]
 
 
+def _by_uri(paths: Sequence[Path], datasets: Datasets) -> tuple[dict[str, Path], set[str]]:
+    """Name each source, and list the names that only tell apart two files of one name."""
+    named: dict[str, Path] = {}
+    numbered: dict[str, Path] = {}
+    for path in dict.fromkeys(paths):
+        uri = datasets.uri(path)
+        # The last such file has the plain name, as in releases before 0.4.0.
+        if uri in named:
+            numbered[f"{uri} ({len(numbered) + 2})"] = named[uri]
+        named[uri] = path
+    return named | numbered, set(numbered)
+
+
 def provenance_of(job: Job) -> Provenance:
     """Checksum the job's sources: modification times change when datasets are copied."""
     datasets = Datasets.of(job.config)
-    paths = list(dict.fromkeys(job.sources))
-    checksums = runtime.map_threads(checksum_of, paths)
+    sources, numbered = _by_uri(job.sources, datasets)
+    checksums = runtime.map_threads(checksum_of, list(sources.values()))
     return Provenance(
-        settings=as_json(dict(job.settings)),
+        settings=as_json(job.settings),
         defaulted=job.defaulted.intersection(job.settings),
-        inputs=dict(zip(map(datasets.uri, paths), checksums, strict=True)),
+        inputs=dict(zip(sources, checksums, strict=True)),
         version=__version__,
         model_revision=find_method(job.config.model.name, adaptation=True).revision,
-        later_inputs=frozenset(map(datasets.uri, job.later_sources)),
+        later_inputs=frozenset(map(datasets.uri, job.later_sources)) | numbered,
+        input_sizes={uri: path.stat().st_size for uri, path in sources.items()},
+        input_paths={
+            uri: os.path.relpath(path, datasets.output)
+            for uri, path in sources.items()
+            if datasets.path(uri) is None
+        },
     )
 
 
@@ -56,7 +78,14 @@ def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
             f"settings or inputs ({'; '.join(conflicts[:4])}). Add --overwrite to replace it, "
             f"or {beside}."
         )
-    return not missing_files(place.root, stored)
+    missing, altered = damage_to(stored, place.root, thorough=True)
+    if altered:
+        # Someone may have edited it on purpose, so it is not replaced unasked.
+        raise OutputError(
+            f"These files are not as they were written, so they were cut short or edited: "
+            f"{some(altered, 4)}. Restore them, or add --overwrite to make the result anew."
+        )
+    return not missing
 
 
 def _skip(job: Job, provenance: Provenance, stored: Record) -> list[str]:

@@ -8,8 +8,9 @@ from bidsapp.config import Config, ModelConfig
 from bidsapp.errors import MissingInputError, UsageError, some
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
+from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.group.atlases.jobs import atlas_job, joint_job
-from bidsapp.workflows.group.comparisons.jobs import column_jobs, model_jobs
+from bidsapp.workflows.group.comparisons.jobs import column_jobs, model_jobs, with_distinct_names
 from bidsapp.workflows.group.plan import GroupPlan
 from bidsapp.workflows.group.selection import Results, analyses, find_results
 from bidsapp.workflows.participant.jobs import selected_scans
@@ -30,6 +31,19 @@ def _joint_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> li
     return jobs
 
 
+def _flags_for_new_atlases(config: Config) -> list[str]:
+    """Name the flags that were given, and that only shape an atlas that the group level makes."""
+    model, compares = config.model, config.comparisons.columns or config.stats_model
+    given = {
+        "--group-method": config.group_method != "consensus",
+        "--n-parcels": model.n_parcels,
+        "--parcel-size": model.parcel_size,
+        "--min-parcel-size": model.options.get("min_parcel_size"),
+        "--mask": (config.mask or config.grey_matter) and not compares,
+    }
+    return [flag for flag, is_given in given.items() if is_given]
+
+
 def _selected_analyses(config: Config, subjects: Sequence[str]) -> list[Results]:
     results = find_results(config, subjects)
     if not results:
@@ -47,6 +61,10 @@ def _selected_analyses(config: Config, subjects: Sequence[str]) -> list[Results]
             "These participants each have their own parcels and no GLM, so they have nothing in "
             "common to compare. Run the participant level with an --atlas, such as Schaefer400 or "
             "one that the group level made."
+        )
+    if not own and (idle := _flags_for_new_atlases(config)):
+        log.warning(
+            "%s: no effect here, as the participants' parcels are those of an atlas.", some(idle)
         )
     return own + shared
 
@@ -71,7 +89,7 @@ def _analysis_jobs(
     comparisons = column_jobs(config, first, analysis)
     of_model, remarks = model_jobs(config, first, outcome)
     first = replace(first, standing=[*first.standing, *remarks])
-    return [first, *others, *comparisons, *of_model]
+    return [first, *others, *with_distinct_names(comparisons + of_model)]
 
 
 def group_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> list[Job]:

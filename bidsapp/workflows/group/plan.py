@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.bids.atlases.atlas import Atlas
+from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.spaces import Space
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, DataError, MissingInputError, some
 from bidsapp.images.grid import Grid
-from bidsapp.models.registry import find_method
 from bidsapp.results.cohort import Cohort
-from bidsapp.results.faults import known_faults
-from bidsapp.results.participant import ParticipantResult
+from bidsapp.results.pooling import pool
 from bidsapp.workflows.group.rereading import scans_of
-from bidsapp.workflows.group.selection import one_each
+from bidsapp.workflows.group.selection import Results, one_each
 from bidsapp.workflows.participant.planning.atlases import Target
 from bidsapp.workflows.participant.planning.regions import (
     grey_matter_of,
@@ -26,8 +25,6 @@ from bidsapp.workflows.participant.planning.regions import (
 )
 from bidsapp.workflows.participant.planning.scans import with_meshes
 from bidsapp.workflows.staging.nodes import Naming
-
-_MAY_DIFFER = ("timing", "confound_columns", "seed", "split_half", "outputs")
 
 
 @dataclass(frozen=True)
@@ -75,11 +72,11 @@ def open_name_by(
     return target.open(config.name_by, notes)[0]
 
 
-def _note_on_absent(cohort: Cohort, expected: Sequence[str], are_required: bool) -> Iterator[str]:
-    absent = set(expected) - set(cohort.subjects)
+def _note_on_absent(results: Results, expected: Sequence[str], are_required: bool) -> Iterator[str]:
+    absent = set(expected) - {result.subject for result in results}
     if not absent:
         return
-    first = cohort.first
+    first = results[0]
     message = (
         f"No seg-{first.seg} result of task {first.task} in space {first.space} is there for "
         f"{some((f'sub-{subject}' for subject in absent), 200)}"
@@ -92,26 +89,10 @@ def _note_on_absent(cohort: Cohort, expected: Sequence[str], are_required: bool)
     yield f"{message}; the atlas was made without them."
 
 
-def _notes_on_age(results: Sequence[ParticipantResult]) -> Iterator[str]:
-    latest = find_method(results[0].settings.method, adaptation=True).revision
-    earlier = [one for one in results if one.record.provenance.model_revision < latest]
-    if earlier:
-        yield (
-            f"An earlier model made the parcels of {some(one.participant_id for one in earlier)}. "
-            "Run the participant level with --overwrite to make them anew."
-        )
-    if faulty := [one for one in results if known_faults(one.record)]:
-        yield (
-            f"An earlier release made the results of {some(one.participant_id for one in faulty)}"
-            f", such as {faulty[0].path.name}. {' '.join(known_faults(faulty[0].record))} Run the "
-            "participant level with --overwrite."
-        )
-
-
-def _common_grid(cohort: Cohort, config: Config) -> Grid:
-    first = cohort.first
+def _common_grid(results: Results, config: Config) -> Grid:
+    first = results[0]
     grid = first.image(first.summary.parcels.dseg)
-    for result in cohort.results[1:]:
+    for result in results[1:]:
         grid.require_same(
             result.image(result.summary.parcels.dseg),
             "Run both levels with a --space in which they have one grid, or leave one out with "
@@ -122,27 +103,32 @@ def _common_grid(cohort: Cohort, config: Config) -> Grid:
 
 
 def plan_group(
-    config: Config, analysis: list[ParticipantResult], expected: Sequence[str], notes: list[str]
+    config: Config, analysis: Results, expected: Sequence[str], notes: list[str]
 ) -> GroupPlan:
     """Take one result of an analysis for each participant, and note who of `expected` has none."""
-    cohort = Cohort(one_each(analysis))
-    first = cohort.first
+    results = one_each(analysis)
+    first = results[0]
     require_shared(first.space, first.root / first.summary.parcels.dseg[0])
     # Not everyone need have been given an atlas, even if they were named for another analysis.
     are_required = bool(config.selection.participants) and not first.settings.has_atlas
-    notes.extend(_note_on_absent(cohort, expected, are_required))
-    grid = _common_grid(cohort, config)
-    notes.extend(_notes_on_age(cohort.results))
-    differing = {
-        key
-        for result in cohort.results
-        for key, value in result.record.provenance.settings.items()
-        if key not in _MAY_DIFFER and value != first.record.provenance.settings.get(key, value)
-    }
-    if differing:
-        notes.append(f"The participants were not all run with the same {some(differing)}.")
+    notes.extend(_note_on_absent(results, expected, are_required))
+    grid = _common_grid(results, config)
+    cohort = pool(results, Datasets.of(config), covariates=config.comparisons.covariates)
     name_by = open_name_by(config, grid, first.space, first.task, notes)
     return GroupPlan(cohort, cohort.subjects, first.space, first.task, grid, name_by)
+
+
+def group_mask(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarray:
+    """Flag the sites in the group level's --mask. Grey matter is that of most participants."""
+    grid, results = plan.grid, plan.cohort.results
+    if config.mask:
+        return read_region(config.mask, grid, plan.space, notes)
+    if not config.grey_matter or grid.kind != "volume":
+        return np.ones(grid.n_sites, bool)
+    votes = np.zeros(grid.n_sites, np.int32)
+    for result in results:
+        votes += grey_matter_of(scans_of(result, config).files, grid)
+    return 2 * votes > len(results)
 
 
 def common_sites(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarray:
@@ -151,20 +137,39 @@ def common_sites(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarra
     votes = np.zeros(grid.n_sites, np.int32)
     for result in results:
         votes += result.labels(np.arange(grid.n_sites)) >= 0
-    inside = 2 * votes > len(results)
-    if config.mask:
-        inside &= read_region(config.mask, grid, plan.space, notes)
+    inside = (2 * votes > len(results)) & group_mask(plan, config, notes)
     if config.grey_matter and grid.kind == "volume":
-        votes[:] = 0
-        for result in results:
-            votes += grey_matter_of(scans_of(result, config).files, grid)
-        inside = without_specks(inside & (2 * votes > len(results)), grid, notes)
+        inside = without_specks(inside, grid, notes)
     if np.count_nonzero(inside) < 2:
         raise DataError(
             f"The participants' parcellations in {config.output_dir} do not overlap: check their "
             "alignment and masks."
         )
     return np.flatnonzero(inside)
+
+
+def parcels_in_mask(plan: GroupPlan, config: Config, notes: list[str]) -> list[str]:
+    """Name the parcels of a shared atlas that lie mostly in the group's --mask, over everyone."""
+    names = plan.cohort.parcel_names
+    if not config.mask and not config.grey_matter:
+        return names
+    inside = group_mask(plan, config, notes)
+    excess = pd.Series(0.0, names)
+    for result in plan.cohort.results:
+        table = result.parcel_table()
+        indices = result.labels(np.arange(plan.grid.n_sites)) + 1
+        rows = pd.Index(table["index"]).get_indexer(indices)
+        n_inside = np.bincount(rows[inside & (rows >= 0)], minlength=len(table))
+        excess[table.name] += 2 * n_inside - table.n_nodes.to_numpy()
+    kept = excess.index[excess > 0].tolist()
+    mask = config.mask or "gm"
+    if not kept:
+        raise DataError(f"No parcel lies mostly in --mask {mask}: give a larger mask, or drop it.")
+    notes.append(
+        f"Only the {len(kept)} of {len(names)} parcels that lie mostly in --mask {Path(mask).name} "
+        "were compared, each as a whole."
+    )
+    return kept
 
 
 def networks_of(plan: GroupPlan, names: Sequence[str]) -> list[str | None]:

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bidsapp.config import Config, ModelConfig, Selection
-from bidsapp.errors import DataError, MissingInputError, some
+from bidsapp.errors import DataError, some
 from bidsapp.results.participant import ParticipantResult, participant_results
-from bidsapp.results.storage import missing_files
 from bidsapp.workflows.participant.planning.scans import report_short
 
 Results = list[ParticipantResult]
@@ -80,10 +79,8 @@ def one_each(results: Results) -> Results:
                 f"({some(result.path.name for result in own)}): choose one with --session-label, "
                 "or give --compare session."
             )
-        if lost := missing_files(own[0].root, own[0].record):
-            raise MissingInputError(
-                f"{own[0].root / lost[0]} is missing: run the participant level for {name} again."
-            )
+        for file in own[0].record.files:
+            own[0].checked(file, thorough=False)
         chosen.append(own[0])
     return chosen
 

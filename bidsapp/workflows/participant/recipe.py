@@ -21,6 +21,7 @@ from bidsapp.workflows.participant.halves import (
     stage_held_out,
     stage_reliability,
 )
+from bidsapp.workflows.participant.identity import identity_of
 from bidsapp.workflows.participant.load import load
 from bidsapp.workflows.participant.planning.plan import ParticipantPlan
 from bidsapp.workflows.participant.planning.regions import share_outside_grey_matter
@@ -39,6 +40,7 @@ from bidsapp.workflows.staging.statmaps import stage_maps
 
 def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSummary:
     scans, atlas, config, notes = plan.scans, plan.atlas, work.config, work.notes
+    identity = identity_of(plan, config)
 
     # The data
     with work.step("reading and cleaning"):
@@ -112,6 +114,7 @@ def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSu
     }
     products.stage_sidecars(common_metadata(work, scans.files.space, nodes.grid) | details)
     return ParticipantSummary(
+        identity=identity,
         parcels=staged_parcels,
         fit=staged_fit,
         held_out=held_out,

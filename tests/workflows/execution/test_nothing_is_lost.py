@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from bidsapp.bids.outputs import writing
+from bidsapp.results.records.record import FORMAT_VERSION
 from bidsapp.runtime import Snapshot
 from bidsapp.workflows.execution import resources
 from tests.support import COMMAND, QUICK, assert_valid_bids, one, snapshot
@@ -90,6 +91,18 @@ def test_a_killed_fit_resumes_to_the_same_files(study, tmp_path, run):
     assert "Resuming after round 1" in printed
     assert snapshot(tmp_path / "out") == snapshot(tmp_path / "whole")
     assert not list((tmp_path / "work").rglob("*.npz"))
+
+
+def test_a_checkpoint_is_not_resumed_after_its_inputs_changed(study, tmp_path, run):
+    flags = "participant", *ONE, "--no-glm", "--no-split-half", "--n-sweeps", "15"
+    killed("*.npz", 2, study.derivatives, tmp_path / "out", *flags)
+    assert list((tmp_path / "out").rglob("*.npz"))
+    ours, other = (one(study.derivatives, f"sub-0{n}*run-1*bold.nii.gz") for n in (1, 2))
+    ours.write_bytes(other.read_bytes())
+    printed = run(study.derivatives, tmp_path / "out", *flags)
+    assert "starts afresh: the settings or inputs have changed" in printed
+    run(study.derivatives, tmp_path / "whole", *flags)
+    assert snapshot(tmp_path / "out") == snapshot(tmp_path / "whole")
 
 
 @pytest.mark.parametrize(
@@ -193,7 +206,9 @@ def test_outputs_stay_in_their_own_folder(study, tmp_path, run):
 def test_a_record_from_a_newer_release_is_refused(study, tmp_path, run):
     run(study.derivatives, tmp_path / "out", "participant", *QUICK, *ONE)
     path = one(tmp_path / "out", "*record.json")
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"FormatVersion": 2}))
+    path.write_text(
+        json.dumps(json.loads(path.read_text()) | {"FormatVersion": FORMAT_VERSION + 1})
+    )
     assert "upgrade" in run(study.derivatives, tmp_path / "out", "group", code=65)
 
 

@@ -75,6 +75,14 @@ def test_edges_sizes_and_effects_are_those_of_least_squares(cohort):
     np.testing.assert_allclose(slopes, least_squares(edges(cohort), AGE), rtol=1e-3, atol=1e-5)
 
 
+def test_the_tables_p_values_are_corrected(cohort):
+    table = cohort.table("*contrast-age_stat-edges_metrics.tsv")
+    np.testing.assert_allclose(table.p_fdr, stats.false_discovery_control(table.p), rtol=1e-4)
+    # Correlated edges are fewer tests than 28 independent ones, but far more than one.
+    assert (table.p_fwe > 1 - (1 - table.p) ** 7 - 0.01).all()
+    assert (table.p_fwe < 1 - (1 - table.p) ** 28 + 0.1).all()
+
+
 def test_maps_are_compared_too(cohort):
     own = [cohort.map(f"sub-{n + 1:02d}*stat-percent_desc-voxel_statmap") for n in range(N)]
     expected = least_squares(np.array(own), np.arange(N) >= 5, AGE)[:, 0]
@@ -223,7 +231,32 @@ def test_two_sessions_get_a_paired_test(apart, tmp_path):
     assert len(list(study.out.rglob("*atlas-oursSesPost*connectome*.tsv"))) == apart
 
 
-def test_unlike_cleaning_and_amounts_are_warned_of_and_own_parcels_refused(tmp_path, run):
+def test_a_paired_test_is_adjusted_for_the_change_in_motion(tmp_path):
+    study, changes = Study(tmp_path, n_volumes=60), np.array([0, 0.1, 0.3, 0.2, 0.4, 0.15])
+    for number, change in enumerate(changes, 1):
+        study.add(f"0{number}", session="pre", fd=0.1)
+        study.add(f"0{number}", session="post", fd=0.1 + change, edge=4 * change)
+    flags = "participant", *BRIEF, "--atlas", study.atlas(), "--fixed-atlas", "--session-label"
+    study.run(*flags, "pre").run(*flags, "post")
+    paired = "group", "--compare", "session", "--session-label", "pre", "post"
+    study.run(*paired, "--covariate", "mean_fd")
+    pre, post = (
+        np.arctanh(
+            [
+                study.table(f"sub-0{n}_ses-{ses}*connectome_relmat.tsv").iloc[6, 7]
+                for n in range(1, 7)
+            ]
+        )
+        for ses in ("pre", "post")
+    )
+    expected = stats.linregress(changes, post - pre)
+    row = study.table("*contrast-session_stat-edges*.tsv").iloc[-1]
+    assert row.effect == pytest.approx(expected.intercept, abs=1e-4)
+    assert row.t == pytest.approx(expected.intercept / expected.intercept_stderr, abs=1e-3)
+    assert abs(row.effect - np.mean(post - pre)) > 0.3
+
+
+def test_unlike_amounts_are_warned_of_and_own_parcels_refused(tmp_path, run):
     study = Study(tmp_path, n_volumes=60)
     for number in range(1, 7):
         study.add(f"0{number}")
@@ -235,7 +268,7 @@ def test_unlike_cleaning_and_amounts_are_warned_of_and_own_parcels_refused(tmp_p
     study.run(*fixed, "01", "02", "03").run(*fixed, "04", "05", "06", "--max-time", 80)
     printed = run(*command)
     assert "differ in amount of data (n_volumes of a: 60; b: 40" in printed
-    assert "differ in cleaning or acquisition: max_time (80.0, null)" in printed
+    assert "were kept (the defaults in sub-01, sub-02, sub-03; --max-time 80 in sub-04" in printed
 
 
 @pytest.mark.parametrize("shared", [False, True])

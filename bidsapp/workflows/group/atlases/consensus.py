@@ -15,7 +15,7 @@ from bidsapp.workflows.group.atlases.examination import examine, read_each
 from bidsapp.workflows.group.atlases.pooling import Halves
 from bidsapp.workflows.group.atlases.publishing import publish
 from bidsapp.workflows.group.plan import GroupPlan, background_of, common_sites
-from bidsapp.workflows.group.rereading import reread
+from bidsapp.workflows.group.rereading import require_fitted_data, reread
 from bidsapp.workflows.participant.fitting import requested_count
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.staging.nodes import Nodes
@@ -23,6 +23,7 @@ from bidsapp.workflows.staging.parcels import NamedParcels
 
 
 def make_consensus(plan: GroupPlan, work: Workspace) -> GroupSummary:
+    require_fitted_data(plan.cohort, work)
     nodes = common_nodes(plan, work)
     atlas = consensus_atlas(plan, nodes, work)
     return examine_and_publish(plan, atlas, work)

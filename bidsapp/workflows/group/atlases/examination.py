@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.stats import rankdata
 from sklearn.metrics import adjusted_rand_score
 
+from bidsapp.bids.inputs.tasks import is_rest
 from bidsapp.bids.outputs.products import Products
 from bidsapp.errors import BayesparcError
 from bidsapp.evaluation.agreement import parcel_consistency
@@ -58,7 +59,7 @@ def _task_ranking(
     plan: GroupPlan, series: ParcelSeries, consistency: np.ndarray, notes: list[str]
 ) -> dict[str, np.ndarray]:
     """Rank parcels that follow the task without a model of it (thesis, paper A)."""
-    if len(plan.subjects) < 2 or "rest" in (plan.task or "").lower():
+    if len(plan.subjects) < 2 or is_rest(plan.task):
         return {}
     if len(series.timelines) > 1:
         notes.append("Parcels were not ranked: participants differ in run length or event times.")

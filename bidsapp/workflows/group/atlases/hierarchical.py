@@ -27,12 +27,13 @@ from bidsapp.workflows.group.atlases.consensus import (
 )
 from bidsapp.workflows.group.atlases.pooling import Halves
 from bidsapp.workflows.group.plan import GroupPlan
-from bidsapp.workflows.group.rereading import reread
+from bidsapp.workflows.group.rereading import require_fitted_data, reread
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.parcels import NamedParcels
 
 
 def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
+    require_fitted_data(plan.cohort, work)
     nodes = common_nodes(plan, work)
     start = consensus_atlas(plan, nodes, work)
     atlas = _learned_from(start, plan, work)
@@ -40,6 +41,7 @@ def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
 
 
 def make_networks(plan: GroupPlan, work: Workspace) -> GroupSummary:
+    require_fitted_data(plan.cohort, work)
     nodes = common_nodes(plan, work)
     start = _clustered_networks(plan, nodes, work)
     atlas = _learned_from(start, plan, work)

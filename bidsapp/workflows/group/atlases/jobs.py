@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 from bidsapp.bids.names import Entities, as_label
+from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.config import Config, ModelConfig
 from bidsapp.models.atlas.networks import N_NETWORKS
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
+from bidsapp.results.pooling import pool
 from bidsapp.results.storage import Place
 from bidsapp.workflows.execution import settings
 from bidsapp.workflows.execution.job import Job
@@ -22,6 +24,7 @@ from bidsapp.workflows.group.atlases.joint import JointPlan, make_joint
 from bidsapp.workflows.group.atlases.majority import make_majority
 from bidsapp.workflows.group.plan import GroupPlan, open_name_by, plan_group, require_shared
 from bidsapp.workflows.group.selection import one_each
+from bidsapp.workflows.group.standing import standing_notes
 from bidsapp.workflows.participant.planning.scans import Scans
 
 _RECIPES = {
@@ -109,7 +112,6 @@ def atlas_job(
     listed, defaulted = _settings(config), settings.defaulted_settings(config)
     if config.group_method == "majority":
         seg, memory_mb = first.seg, memory.majority_mb(cohort)
-        cohort.parcel_names  # noqa: B018
         listed |= {"adapt": first.settings.adapt, "preset": first.settings.preset}
         listed["split_half"] = False
     elif config.group_method == "consensus":
@@ -132,6 +134,7 @@ def atlas_job(
         memory_mb=memory_mb,
         outline=_outline(plan, config),
         notes=notes,
+        standing=standing_notes(plan.cohort, config),
     )
 
 
@@ -149,7 +152,8 @@ def joint_job(
     alike = [one for one in finished if (one.seg, one.space, one.task) == (seg, space, task)]
     subjects = [scans.files.subject for scans in everyone]
     name_by = open_name_by(config, first.grid, space, task, notes)
-    plan = GroupPlan(Cohort(one_each(alike)), subjects, space, task, first.grid, name_by)
+    cohort = pool(one_each(alike), Datasets.of(config))
+    plan = GroupPlan(cohort, subjects, space, task, first.grid, name_by)
     runs = [path for scans in everyone for path in scans.run_sources]
     regions = [path for scans in everyone for path in scans.region]
     return Job(
@@ -178,4 +182,5 @@ def joint_job(
         memory_mb=memory.joint_mb(everyone, config.model.name),
         outline=_outline(plan, config),
         notes=notes,
+        standing=standing_notes(plan.cohort, config),
     )

@@ -13,6 +13,7 @@ from bidsapp.workflows.group.atlases.built import BuiltAtlas
 from bidsapp.workflows.group.atlases.examination import examine
 from bidsapp.workflows.group.atlases.publishing import publish
 from bidsapp.workflows.group.plan import GroupPlan
+from bidsapp.workflows.group.rereading import require_fitted_data
 from bidsapp.workflows.participant.fitting import fit_parcels, requested_count
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.planning.regions import without_specks
@@ -31,6 +32,7 @@ class JointPlan:
 
 def make_joint(plan: JointPlan, work: Workspace) -> GroupSummary:
     group = plan.group
+    require_fitted_data(group.cohort, work)
     datasets = _load_all(plan, _sites_in_most_masks(plan, work), work)
     _drop_uncovered_nodes(datasets, work.notes)
     nodes = Nodes.of(group.grid, datasets[0].sites, group.name_by)

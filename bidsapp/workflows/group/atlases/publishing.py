@@ -127,7 +127,7 @@ def publish(
         reliability=reliability,
         glm=staged_maps,
         figures={**findings.figures, **figures},
-        warnings=findings.warnings,
+        warnings=[*plan.cohort.cautions, *findings.warnings],
         atlas_title=findings.atlas_title,
         space=plan.space,
         meshes=[str(path) for path in mesh_sources(plan.grid)],

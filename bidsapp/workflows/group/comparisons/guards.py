@@ -1,19 +1,17 @@
 """What else the compared participants differ in, which could pass for the tested difference."""
 
-import json
-from dataclasses import asdict
-
 import numpy as np
 
 from bidsapp.bids.outputs.products import Products
 from bidsapp.bids.text import column_key
-from bidsapp.errors import some
 from bidsapp.inference.permutations import compare
+from bidsapp.results.participant import BUILT_IN
 from bidsapp.results.records.tables import Balance
-from bidsapp.workflows.group.comparisons.questions import BUILT_IN, Question
+from bidsapp.workflows.group.comparisons.questions import Question
 
 _ALPHA = 0.05
 _BALANCE = "Each group's mean motion and number of volumes, and the p of their difference."
+_CHECKED = {"mean_fd": "motion", "n_volumes": "amount of data"}
 _REMEDIES = {
     "mean_fd": "Add --covariate mean_fd, and see the QC-FC.",
     "n_volumes": "Run the participant level with --max-time, or add --covariate n_volumes.",
@@ -23,8 +21,8 @@ _REMEDIES = {
 def stage_balance(products: Products, question: Question, warnings: list[str]) -> list[Balance]:
     """Stage each group's motion and amount of data, and warn of those that differ."""
     groups, rows = np.array(question.groups), []
-    for name, words in BUILT_IN.items():
-        values = np.array([[getattr(result.amounts, name) for result in question.results]], float)
+    for name, words in _CHECKED.items():
+        values = np.array([[BUILT_IN[name](result) for result in question.results]], float)
         means = {
             str(level): float(np.nanmean(values[0, groups == level]))
             for level in sorted(set(groups))
@@ -47,21 +45,3 @@ def stage_balance(products: Products, question: Question, warnings: list[str]) -
             )
     products.table(rows, "balance", _BALANCE)
     return Balance.listed(rows)
-
-
-def unlike_processing(question: Question) -> list[str]:
-    """Warn if the participants were not all cleaned and scanned alike."""
-    seen: dict[str, set[str]] = {}
-    for result in question.results:
-        times = sorted({round(run.repetition_time, 2) for run in result.summary.runs})
-        for key, value in (asdict(result.cleaning) | {"repetition time": times}).items():
-            seen.setdefault(key, set()).add(json.dumps(value))
-    if differing := [
-        f"{key} ({some(values, 4)})" for key, values in seen.items() if len(values) > 1
-    ]:
-        return [
-            f"The participants differ in cleaning or acquisition: {some(differing)}. If that goes "
-            "with the groups, it can cause differences by itself. Run the participant level with "
-            "one command for everyone, and --overwrite."
-        ]
-    return []

@@ -14,7 +14,8 @@ from bidsapp.bids.stats_models.model import INTERCEPT, Node, StatsModel, listed
 from bidsapp.errors import DataError, did_you_mean, some
 from bidsapp.glm.contrasts import Contrast
 from bidsapp.inference.permutations import Design
-from bidsapp.workflows.group.comparisons.questions import BUILT_IN, Question, Variables
+from bidsapp.results.participant import BUILT_IN
+from bidsapp.workflows.group.comparisons.questions import Question, Variables
 
 _WITHIN_PEOPLE = {"session", "run"}
 _NO_COLUMNS = {"contrast", "subject", "task"}

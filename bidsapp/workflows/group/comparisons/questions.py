@@ -13,9 +13,8 @@ from bidsapp.bids.text import column_key
 from bidsapp.config import Config, is_session
 from bidsapp.errors import DataError, UsageError, some
 from bidsapp.inference.permutations import Design
-from bidsapp.results.participant import ParticipantResult
+from bidsapp.results.participant import BUILT_IN, ParticipantResult
 
-BUILT_IN = {"mean_fd": "motion", "n_volumes": "amount of data"}
 _MOST_GROUPS = 12
 # Covariates that explain this share of the tested column leave little to test.
 _NEARLY_ALL = 0.9
@@ -69,6 +68,7 @@ class Variables:
     results: list[ParticipantResult]
     notes: list[str]
     used: list[Participants] = field(default_factory=list)
+    read: dict[str, Column] = field(default_factory=dict)
 
     @cached_property
     def table(self) -> Participants:
@@ -83,8 +83,9 @@ class Variables:
 
     def column(self, name: str) -> Column:
         if column_key(name) not in BUILT_IN:
-            return self.table.column(name, self.notes)
-        values = {one.subject: getattr(one.amounts, column_key(name)) for one in self.results}
+            self.read[name] = self.table.column(name, self.notes)
+            return self.read[name]
+        values = {one.subject: _amount(one, name) for one in self.results}
         return {subject: float(value) for subject, value in values.items() if np.isfinite(value)}
 
     def complete(self, columns: dict[str, Column]) -> list[str]:
@@ -228,7 +229,7 @@ def between_sessions(name: str, covariates: list[str], variables: Variables) -> 
 
 
 def _amount(result: ParticipantResult, name: str) -> float:
-    return float(getattr(result.amounts, column_key(name)))
+    return float(BUILT_IN[column_key(name)](result))
 
 
 def ask(name: str, variables: Variables) -> Question:

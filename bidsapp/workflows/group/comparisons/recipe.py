@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bidsapp.bids.outputs.products import Products
 from bidsapp.config import Config
@@ -23,7 +24,13 @@ from bidsapp.results.records.tables import Difference
 from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.group.comparisons import guards
 from bidsapp.workflows.group.comparisons.questions import Question
-from bidsapp.workflows.group.plan import GroupPlan, background_of, common_sites, networks_of
+from bidsapp.workflows.group.plan import (
+    GroupPlan,
+    background_of,
+    common_sites,
+    networks_of,
+    parcels_in_mask,
+)
 from bidsapp.workflows.staging.illustrate import draw_maps
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.sidecars import common_metadata
@@ -39,22 +46,46 @@ _COLUMNS = (
 )
 
 
+_PEOPLE = "The columns of the participants' table that were used, as they were read."
+
+
 @dataclass(frozen=True)
 class ComparisonPlan:
-    """`group` lends its grid and its names. `contrasts` are those whose maps are compared."""
+    """One question, and what it is asked of.
+
+    Attributes
+    ----------
+    group
+        The plan of the same participants' atlas, which lends its grid and its names.
+    people
+        The columns that were read from their table, by participant label.
+    measures, contrasts
+        What is compared by parcel, and the contrasts whose maps are.
+    """
 
     group: GroupPlan
     cohort: Cohort
     question: Question
+    people: pd.DataFrame
+    measures: list[Measure]
     contrasts: list[str]
+
+
+def measures_for(question: Question) -> list[Measure]:
+    if not question.results[0].settings.has_atlas:
+        return []
+    return [one for one in MEASURES.values() if one.is_of_task or not question.is_of_task]
 
 
 def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
     group, cohort, question = plan.group, plan.cohort, plan.question
     sites = common_sites(group, work.config, work.notes) if plan.contrasts else np.arange(0)
+    parcels = parcels_in_mask(group, work.config, work.notes) if plan.measures else []
     products = work.products(group.grid, sites)
+    people = plan.people.add_prefix("sub-", axis="index").reset_index(names="participant_id")
+    people_file = products.table(people, "participants", _PEOPLE)
 
-    warnings = guards.unlike_processing(question)
+    warnings = list(cohort.cautions)
     balance = guards.stage_balance(products, question, warnings)
     if any(known_faults(result.record) for result in cohort.results):
         warnings.append(
@@ -71,8 +102,8 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
     tables, pictures = {}, {}
     staged_maps: dict[str, ContrastMaps] = {}
     with work.step("comparing"):
-        for measure in MEASURES.values():
-            if (values := _values_asked_of(measure, plan)) is not None:
+        for measure in plan.measures:
+            if (values := _values_asked_of(measure, plan, parcels)) is not None:
                 tested = _test(values.values, question, N_FLIPS, work.config)
                 tables[measure.stat] = _stage_table(products, measure, values, tested, plan, work)
                 pictures[measure.stat] = _draw(measure, values, tested, plan, work.config)
@@ -94,18 +125,22 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
         is_paired=question.paired,
         balance=balance,
         tables=tables,
+        people=people_file,
+        categorical=list(plan.people.select_dtypes(exclude="number")),
     )
 
 
-def _values_asked_of(measure: Measure, plan: ComparisonPlan) -> Values | None:
-    question = plan.question
-    if not plan.cohort.first.settings.has_atlas or (question.is_of_task and not measure.is_of_task):
-        return None
+def _values_asked_of(measure: Measure, plan: ComparisonPlan, parcels: list[str]) -> Values | None:
+    """Read a measure, as far as it lies in these parcels and is of a contrast that is asked for."""
     values = measure.read(plan.cohort)
-    if values is None or not measure.is_of_task:
+    if values is None:
+        return None
+    asked = values.labels.filter(["parcel", "other_parcel"]).isin(parcels).all(axis=1)
+    if measure.is_of_task:
+        asked &= values.labels.task_contrast.map(plan.question.asks_of)
+    if asked.all():
         return values
-    asked = values.labels.task_contrast.map(question.asks_of).to_numpy(bool)
-    return values.where(asked) if asked.any() else None
+    return values.where(asked.to_numpy()) if asked.any() else None
 
 
 def _test(values: np.ndarray, question: Question, n_flips: int, config: Config) -> Tested:
@@ -142,7 +177,7 @@ def _draw(
     measure: Measure, values: Values, tested: Tested, plan: ComparisonPlan, config: Config
 ) -> bytes:
     if measure.figure == "matrix":
-        names = plan.cohort.parcel_names
+        names = [values.labels.parcel[0], *values.labels.other_parcel.unique()]
         mean = np.ma.masked_invalid(values.values, copy=False).mean(axis=1).filled(np.nan)
         networks = networks_of(plan.group, names)
         order = figures.Order.of(matrix_of(np.tanh(mean), 1), names, networks)

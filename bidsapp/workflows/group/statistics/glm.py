@@ -103,7 +103,7 @@ def voxel_z_maps(results: Sequence[ParticipantResult], sites: np.ndarray) -> np.
         (result, contrast.arms["voxel"].z)
         for result in results
         for label, contrast in result.summary.glm.items()
-        if contrast.arms["voxel"].z and not label.startswith("seedX")
+        if contrast.arms["voxel"].z and label in result.contrasts
     ]
     if not images:
         return None
@@ -130,11 +130,10 @@ def second_level_maps(
     described: dict[str, Metadata] = {}
     for (label, arm), flags in _who_has_each_map(cohort).items():
         having = cohort.where(flags)
-        expressions = {result.summary.glm[label].expression for result in having.results}
-        if len(having) < _FEWEST_FOR_MAPS or len(expressions) > 1:
+        if len(having) < _FEWEST_FOR_MAPS:
             notes.append(
                 f"No second-level {arm} map for {label}: it needs {_FEWEST_FOR_MAPS} participants "
-                "with the same contrast under that name."
+                "with that contrast."
             )
             continue
         one = group_map(having.maps(label, arm, "effect", sites), test)
@@ -149,7 +148,7 @@ def second_level_maps(
                 "second-level thresholds are Bonferroni's."
             )
         described[label] = {
-            "Expression": expressions.pop(),
+            "Expression": having.first.summary.glm[label].expression,
             "Participants": having.subjects,
             "FamilyWiseMethod": "sign flips" if flipped else "Bonferroni",
         }

@@ -10,21 +10,32 @@ from bidsapp.bids.atlases.file_names import atlas_title, check_space, file_suits
 from bidsapp.bids.atlases.label_images import read_label_image
 from bidsapp.bids.atlases.standard import StandardAtlas
 from bidsapp.bids.spaces import Space
-from bidsapp.errors import MissingInputError, UsageError, some
+from bidsapp.errors import DataError, MissingInputError, UsageError, some
 from bidsapp.images.grid import Grid
+from bidsapp.results.currency import damage_to
 from bidsapp.results.storage import read_record, record_paths
 from bidsapp.workflows.participant.planning.regions import check_placement
+
+
+def _is_atlas_image(path: Path) -> bool:
+    """Tell a group's labels and probabilities from its tables, which users may edit, and maps."""
+    is_other_map = "_contrast-" in path.name or "_desc-" in path.name
+    return path.name.endswith((".nii", ".nii.gz", ".gii")) and not is_other_map
 
 
 def _own_atlases(root: Path, name: str) -> dict[Path, str | None]:
     """Return the dsegs that the group level wrote under a name, and the task of each."""
     records = [read_record(path) for path in record_paths(root, "tpl-*")]
     learned = [one for one in records if one.settings.group_method not in (None, "majority")]
-    found = {
-        root / one.summary.parcels.dseg[0]: one.entities["task"]
-        for one in learned
-        if str(one.entities["atlas"]).lower() == name.lower()
-    }
+    named = [one for one in learned if str(one.entities["atlas"]).lower() == name.lower()]
+    for record in named:
+        damage = damage_to(record, root)
+        if needed := list(filter(_is_atlas_image, damage.missing + damage.altered)):
+            raise DataError(
+                f"{needed[0]} is missing, or not as it was written. Restore it, or make that atlas "
+                "anew: run the group level with --overwrite."
+            )
+    found = {root / one.summary.parcels.dseg[0]: one.entities["task"] for one in named}
     if not found:
         raise MissingInputError(
             f"There is no atlas {name!r}. Give a file, Yeo7, Yeo17, Schaefer100 to Schaefer1000, "

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bidsapp.bids.inputs.events import where_events_lie
+from bidsapp.bids.inputs.tasks import is_rest
 from bidsapp.bids.names import as_label, checksum
 from bidsapp.bids.stats_models.model import INTERCEPT, StatsModel, matching
 from bidsapp.config import Config
@@ -225,7 +226,7 @@ def plan_glms(
             )
         elif not config.glm.contrasts:
             contrasts = [against_baseline(condition) for condition in conditions]
-        if not config.glm.skip and not (scans.files.task or "").lower().startswith("rest"):
+        if not config.glm.skip and not is_rest(scans.files.task):
             lacking = [run for run in scans.runs if not run.events_path]
             what = "so no task GLM was run" if len(lacking) == len(scans.runs) else "for some runs"
             glm_plan.notes.extend(

@@ -1,0 +1,13 @@
+"""What a task's label says of the task."""
+
+import re
+
+_WORDS = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+# A label in one case has no word boundaries, so these are the words that may adjoin `rest`.
+_AROUND = "(?:eyes|open|closed|eo|ec|pre|post|ap|pa|lr|rl|mb|me|run|fmri|scan|state|fix)*"
+_REST = re.compile(f"{_AROUND}rest(?:ing)?{_AROUND}")
+
+
+def is_rest(task: str | None) -> bool:
+    """Tell `rest`, `restingstate` and `EyesOpenRest` from `forrestgump` and `restraint`."""
+    return any(_REST.fullmatch(word.lower()) for word in _WORDS.findall(task or ""))
