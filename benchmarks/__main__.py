@@ -8,6 +8,7 @@ from benchmarks import (
     activation,
     atlases,
     cohorts,
+    groups,
     kernels,
     loading,
     long_runs,
@@ -16,6 +17,7 @@ from benchmarks import (
     papers,
     real,
     scaling,
+    twins,
     whole_brain,
 )
 from benchmarks.datasets import NoDataError
@@ -33,9 +35,12 @@ SUITES = {
         atlases.adapted,
         cohorts.group_atlases,
         cohorts.individuals,
+        twins.twins_power,
+        twins.twins_errors,
     ],
     "simulated": [
         noise.verdicts,
+        groups.hard_groups,
         activation.null,
         activation.known_activation,
         atlases.little_data,
@@ -54,7 +59,8 @@ SUITES = {
         whole_brain.forrest,
         long_runs.long_runs,
         memory.estimates,
-        long_runs.comparison,
+        twins.comparison,
+        groups.large_comparison,
         loading.loading,
         whole_brain.fit,
         whole_brain.consensus,

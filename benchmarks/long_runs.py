@@ -1,20 +1,17 @@
-"""The command on long runs, and a comparison of many participants."""
+"""The command on long runs."""
 
 import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from nilearn.mass_univariate import permuted_ols
 
 from benchmarks.datasets import data_path
-from benchmarks.harness import Row, isolated, timed
+from benchmarks.harness import Row, isolated
 from benchmarks.memory import command_cost
-from bidsapp import runtime
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.files import open_grid
 from bidsapp.images.meshes import find_mesh
-from bidsapp.inference.permutations import Design, compare
 from bidsapp.simulate.parcels import noise_field, parcel_series
 
 _N_RUNS, _N_VOLUMES, _T_R = 4, 1200, 0.72
@@ -48,22 +45,3 @@ def long_runs() -> list[Row]:
             row = command_cost(Path(folder), *flags)
             rows.append({"": name, "data GB": size, **row, "× data": row["peak GB"] / size})
     return rows
-
-
-def _tested(name: str) -> Row:
-    rng = np.random.default_rng(0)
-    edges = rng.standard_normal((400 * 399 // 2, 200), np.float32)
-    group, age = np.arange(200)[:, None] % 2.0, rng.standard_normal((200, 1))
-    if name == "bayesparc":
-        design = Design(np.c_[group, age, np.ones(200)], np.eye(1, 3))
-        with runtime.using(n_jobs=2):
-            return {"seconds": timed(compare, edges, design, 5000)[0]}
-    settings = {"confounding_vars": age, "n_perm": 500, "n_jobs": 1, "random_state": 0}
-    return {"seconds": 10 * timed(permuted_ols, group, edges.T, **settings)[0]}
-
-
-def comparison() -> list[Row]:
-    """5,000 permutations of 200 participants × the edges of 400 parcels, with a covariate"""
-    rows = {name: isolated(_tested, name) for name in ("nilearn, 10 × 500", "bayesparc")}
-    peer = rows["nilearn, 10 × 500"]["seconds"]
-    return [{"": name, "× nilearn": row["seconds"] / peer} | row for name, row in rows.items()]

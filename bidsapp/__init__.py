@@ -8,17 +8,21 @@ from typing import Any
 
 __version__ = "0.4.0"
 __all__ = [
+    "Comparison",
     "GroupAtlas",
     "Parcellation",
     "Parcellator",
     "Study",
     "__version__",
+    "compare",
     "group_atlas",
     "load_results",
     "parcellate",
 ]
 
 _HOMES = {
+    "compare": "bidsapp.inference.api",
+    "Comparison": "bidsapp.inference.answers",
     "group_atlas": "bidsapp.models.group",
     "GroupAtlas": "bidsapp.models.atlas.hierarchical",
     "load_results": "bidsapp.results.study",

@@ -87,17 +87,28 @@ class GlmConfig:
 
 @dataclass(frozen=True)
 class Comparisons:
+    """`columns` are the words of --compare: each is `COLUMN` or `A:B`, after any `NAME=`."""
+
     columns: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     participants_file: Path | None = None
+    family: str | None = None
+    categorical: tuple[str, ...] = ()
+    references: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
 
     @property
     def is_paired(self) -> bool:
-        return any(map(is_session, self.columns))
+        return any(map(has_session, self.columns))
 
 
 def is_session(column: str) -> bool:
     return column.lower() in ("session", "ses", "session_id")
+
+
+def has_session(compared: str) -> bool:
+    """Tell whether a word of --compare tests the session, alone or in an interaction."""
+    return any(is_session(term.strip()) for term in compared.rpartition("=")[2].split(":"))
 
 
 @dataclass(frozen=True)

@@ -23,13 +23,18 @@ def pooled_correlation(runs: Sequence[np.ndarray]) -> np.ndarray:
 
 def edges_of(matrix: np.ndarray) -> np.ndarray:
     """Return Fisher's z of the correlations above the diagonal, row by row."""
-    above = matrix[np.triu_indices(len(matrix), 1)]
+    above = matrix[~np.tri(len(matrix), dtype=bool)]
     return np.arctanh(np.clip(above, -1 + 1e-6, 1 - 1e-6)).astype(np.float32)
+
+
+def size_of(n_edges: int) -> int:
+    """Return the number of parcels that have so many edges."""
+    return round((1 + np.sqrt(1 + 8 * n_edges)) / 2)
 
 
 def matrix_of(edges: np.ndarray, diagonal: float = np.nan) -> np.ndarray:
     """Lay values in the order of `edges_of` out as a symmetric matrix."""
-    size = round((1 + np.sqrt(1 + 8 * len(edges))) / 2)
-    matrix, above = np.full((size, size), diagonal, float), np.triu_indices(size, 1)
+    size = size_of(len(edges))
+    matrix, above = np.full((size, size), diagonal, float), ~np.tri(size, dtype=bool)
     matrix[above] = matrix.T[above] = edges
     return matrix

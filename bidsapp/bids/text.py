@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ import numpy as np
 from bidsapp.errors import DataError, require_file
 
 MOST_BYTES = 256 * 2**20
+_MOST_TITLE_LINES = 10
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -115,12 +116,14 @@ class Table:
     """Cells by `column_key`, and the line of the file that each row came from.
 
     `written` has each column under its own heading. Headings that differ only in case have no key.
+    `title` is what stood above the headings.
     """
 
     path: Path
     columns: dict[str, list[str]]
     lines: list[int]
     written: list[tuple[str, list[str]]]
+    title: str = ""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -134,7 +137,7 @@ class Table:
 
         columns = {name: some(cells) for name, cells in self.columns.items()}
         written = [(heading, some(cells)) for heading, cells in self.written]
-        return Table(self.path, columns, [self.lines[row] for row in rows], written)
+        return Table(self.path, columns, [self.lines[row] for row in rows], written, self.title)
 
     def cells(self, name: str) -> list[str]:
         """Return the column with this key, or else with this very heading."""
@@ -180,17 +183,31 @@ class Table:
                         row, name, f"{cell[:40]!a} is not a number. Write one, or n/a."
                     )
                 values[row] = number
+        self.require_clear_commas(name)
+        return values
+
+    def require_clear_commas(self, name: str) -> None:
+        cells = self.cells(name)
         commas = [row for row, cell in enumerate(cells) if "," in cell]
         if commas and all(_GROUPED.fullmatch(cells[row]) for row in commas):
             raise self.fault(
                 commas[0], name, f"the comma in {cells[commas[0]]} could mark decimals or "
                 "thousands. Write numbers with a decimal point and no grouping."
             )  # fmt: skip
-        return values
 
 
-def _rows(path: Path, comments: bool) -> list[tuple[int, list[str]]]:
-    text = COMMENT.sub("", read_text(path)) if comments else read_text(path)
+def _without_title(text: str, headings: Collection[str]) -> tuple[str, str]:
+    """Blank the few lines above the first that has one of `headings`, and return them too."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        if any(column_key(cell.strip(' "')) in headings for cell in re.split("[\t;,|]", line)):
+            start = int(text.startswith("sep=") and number > 0)
+            title = tidy(" ".join(lines[start:number])).strip(" ;,")
+            return "\n".join(lines[:start] + [""] * (number - start) + lines[number:]), title
+    return text, ""
+
+
+def _rows(path: Path, text: str) -> list[tuple[int, list[str]]]:
     if stated := re.match(r"sep=(.)\n", text):
         delimiter, text = stated[1], text[stated.end() - 1 :]
     else:
@@ -211,9 +228,14 @@ def _rows(path: Path, comments: bool) -> list[tuple[int, list[str]]]:
     return rows
 
 
-def read_table(path: Path, comments: bool = False) -> Table:
-    """Read a table with one header line, skipping empty rows and unnamed empty columns."""
-    rows = _rows(path, comments)
+def read_table(path: Path, comments: bool = False, headed_by: Collection[str] = ()) -> Table:
+    """Read a table with one header line, skipping empty rows and unnamed empty columns.
+
+    A title may stand above a header that has one of the keys `headed_by`.
+    """
+    text = COMMENT.sub("", read_text(path)) if comments else read_text(path)
+    text, title = _without_title(text, headed_by)
+    rows = _rows(path, text)
     if not rows:
         raise DataError(f"{path} is empty: it needs a line of column names, then its rows.")
     names = [tidy(cell) for cell in rows[0][1]]
@@ -230,4 +252,4 @@ def read_table(path: Path, comments: bool = False) -> Table:
     ]
     counts = Counter(column_key(name) for name, _ in written)
     columns = {column_key(name): cells for name, cells in written if counts[column_key(name)] == 1}
-    return Table(path, columns, [line for line, _ in rows[1:]], written)
+    return Table(path, columns, [line for line, _ in rows[1:]], written, title)

@@ -13,7 +13,7 @@ from bidsapp.config import (
     GlmConfig,
     ModelConfig,
     Selection,
-    is_session,
+    has_session,
 )
 from bidsapp.errors import UsageError
 from bidsapp.models.atlas.options import HierarchyOptions
@@ -51,6 +51,7 @@ def _without_effect(args: argparse.Namespace, defaults: argparse.Namespace) -> l
     if args.analysis_level == "participant":
         idle = [
             *("group_method", "compare", "covariate", "participants_file"),
+            *("family", "categorical", "reference", "exclude"),
             *([] if args.atlas else ["atlas_name"]),
             *(_TESTS if args.no_glm else ()),
         ]
@@ -111,9 +112,13 @@ def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
         raise UsageError(
             "--covariate and --participants-file need a column to test: add --compare."
         )
+    if group and not args.compare:
+        for name in ["reference"] + ["family", "categorical", "exclude"] * (not args.model):
+            if getattr(args, name):
+                raise UsageError(f"--{name} shapes a comparison: add --compare, or drop it.")
     if group and args.compare and args.group_method == "joint":
         raise UsageError("--compare tests the participants' results: drop --group-method joint.")
-    if group and any(map(is_session, args.compare)) and len(set(args.compare)) > 1:
+    if group and len(set(map(has_session, args.compare))) > 1:
         raise UsageError("--compare session is a paired test: run the other columns by themselves.")
     if args.fixed_atlas and not args.atlas:
         raise UsageError("--fixed-atlas applies an atlas unchanged: name it with --atlas.")
@@ -211,6 +216,10 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
             tuple(dict.fromkeys(args.compare)),
             tuple(dict.fromkeys(args.covariate)),
             args.participants_file,
+            args.family,
+            tuple(dict.fromkeys(args.categorical)),
+            tuple(dict.fromkeys(args.reference)),
+            tuple(dict.fromkeys(args.exclude)),
         ),
         raw_dir=args.raw_dir,
         mask=None if args.mask == "gm" else args.mask,

@@ -295,10 +295,25 @@ def _add_glm(parser: argparse.ArgumentParser) -> None:
 def _add_comparisons(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("comparing participants, at group level").add_argument
     for flag, words in (
-        ("--compare", "column of participants.tsv to test, or mean_fd, n_volumes or session"),
+        (
+            "--compare",
+            "column of participants.tsv to test, or mean_fd, n_volumes or session; A:B tests an "
+            "interaction, and NAME=COLUMN names the result",
+        ),
         ("--covariate", "column to adjust for"),
+        ("--categorical", "column whose numbers are codes for groups"),
+        ("--exclude", "column that marks whom to leave out, with anything but 0, no or n/a"),
     ):
         add(flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=words)
+    add("--family", metavar="COLUMN", help="column in which relatives share a value")
+    add(
+        "--reference",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="LEVEL",
+        help="group that the others are compared with (default: all pairs)",
+    )
     add(
         "--participants-file",
         type=values.path,

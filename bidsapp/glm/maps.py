@@ -32,7 +32,8 @@ class StatMap:
     """One contrast in one arm.
 
     `z`, `effect` and `percent` (signal change) have one value per node, and `tested` one z for each
-    test. `threshold` is the family-wise one.
+    test. `threshold` is the family-wise one. Where several `pairs` of groups are compared,
+    `pair` says which one each node's values are of, from 1; 0 is none.
     """
 
     z: np.ndarray
@@ -41,6 +42,8 @@ class StatMap:
     test: Thresholding
     threshold: float
     percent: np.ndarray | None = None
+    pair: np.ndarray | None = None
+    pairs: Sequence[str] = ()
 
     @cached_property
     def fdr_threshold(self) -> float:

@@ -25,8 +25,6 @@ EDGES = Measure(
     must_agree=frozenset({"atlas", "mask", "cleaning"}),
     heading="Connectivity",
     noun="edges",
-    hint="Each edge's t, with the parcels ordered by network where they have one. Effects are in "
-    "Fisher's z.",
+    hint="Each edge's t. Many parcels are ordered by network. Effects are in Fisher's z.",
     description="Differences in each edge of the connectome, as Fisher's z.",
-    figure="matrix",
 )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -38,7 +37,7 @@ class Measure:
     Attributes
     ----------
     stat
-        The `stat` entity of its comparison's table.
+        The `stat` entity of its comparison's table. With an `other_parcel`, it is a connectome.
     read
         Returns its values, or None if the cohort's results do not have it.
     must_agree
@@ -47,10 +46,8 @@ class Measure:
         Its section's heading, its name in a sentence, and how to read the section.
     description
         What the sidecar says of its table.
-    figure
-        `matrix` draws each edge's t, and `dots` each participant's values.
     axis_label, axis_factor
-        What the dots' axis shows, and what the values are multiplied by for that.
+        What the axis of each person's values shows, and what the values are multiplied by for that.
     is_of_task
         Whether it comes from the GLM, and so is asked for by a BIDS Stats Model.
     """
@@ -62,7 +59,11 @@ class Measure:
     noun: str
     hint: str
     description: str
-    figure: Literal["matrix", "dots"] = "dots"
     axis_label: str = ""
     axis_factor: float = 1
     is_of_task: bool = False
+
+    @property
+    def whole(self) -> str:
+        """Name its row among the overall tests."""
+        return "connectome" if self.stat == "edges" else self.stat

@@ -20,9 +20,8 @@ SIZES = Measure(
     must_agree=frozenset({"atlas", "mask", "cleaning"}),
     heading="Sizes",
     noun="sizes",
-    hint="Each dot is a participant, and each bar a group's mean. Where there are many parcels, "
-    "those that differ most are drawn. Effects are shares of the whole: 0.01 is one percentage "
-    "point.",
+    hint="Each dot is a participant, in the parcels that differ most. Effects are shares of the "
+    "whole: 0.01 is one percentage point.",
     description="Differences in each parcel's share of the whole.",
     axis_label="share of the whole (%)",
     axis_factor=100,

@@ -179,12 +179,30 @@ class _Paragraph:
         yield f"{sentence}."
         if "edges" in summary.tables:
             yield "Edges were transformed to Fisher's z."
+        if summary.overall:
+            yield (
+                "Each measure was first tested as a whole, by asking whether unrelated people with "
+                "like values of the tested variable are alike in it (a kernel test with people "
+                "weighted by their precision), with Holm's correction over the measures."
+            )
+        if summary.networks:
+            yield (
+                "For that, connectomes were shrunk by 0.2 towards the identity and embedded in the "
+                "tangent space at their mean. Each pair of networks was tested in its mean edge, "
+                "and by the same kernel test in the pattern of its edges."
+            )
+        errors = "cluster-robust (CR2)" if summary.n_families else "HC2"
+        draws = "random sign flips of the null model's residuals"
+        if summary.is_shuffled:
+            draws += " and under permutations of them, of which the larger p counted"
         yield (
-            "Tests were two-sided, with HC2 standard errors and Satterthwaite's degrees of "
+            f"Tests were two-sided, with {errors} standard errors and Satterthwaite's degrees of "
             "freedom. The family-wise error of each table or map was held by the maximum "
-            "statistic under random sign flips of the null model's residuals, and the false "
-            "discovery rate by Benjamini and Hochberg's rule."
+            f"statistic under {draws}, and the false discovery rate by Benjamini and Hochberg's "
+            "rule."
         )
+        if summary.n_families:
+            yield f"Each of the {summary.n_families} families was resampled as a whole."
 
     def parcellation(self, summary: ParcellationSummary) -> Iterator[str]:
         yield f"Data were parcellated with bayesparc {self.record.version}."

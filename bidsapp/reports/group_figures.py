@@ -1,11 +1,23 @@
 """Charts of a group's motion and of its differences, as PNG bytes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from itertools import cycle
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
+from numpy.polynomial import Polynomial
 
-from bidsapp.reports.figures import DPI, Order, as_labels, as_png, chart, connectivity, title
+from bidsapp.reports.figures import (
+    DPI,
+    MOST_NAMED,
+    Order,
+    as_labels,
+    as_png,
+    chart,
+    connectivity,
+    title,
+)
 
 _GROUP_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666")
 
@@ -26,13 +38,19 @@ def motion(correlations: np.ndarray, lengths: np.ndarray) -> bytes:
     return as_png(figure)
 
 
+def _in_lines(names: Collection[str]) -> list[str]:
+    return ["\n".join(as_labels(name.split("\n"), 26)) for name in names]
+
+
 def by_group(
-    values: np.ndarray, names: Collection[str], groups: Sequence[str], label: str
+    values: np.ndarray, names: Collection[str], groups: pd.Categorical, label: str
 ) -> bytes:
     """Show measures × participants as dots, with a bar at the mean of each group."""
-    levels, group = np.unique(groups, return_inverse=True)
-    figure = Figure((np.clip(0.3 * len(levels) * len(names) + 2, 5, 10), 4.2), DPI)
-    margin = 0.06 + 0.016 * max(map(len, as_labels(names)))
+    levels, group = groups.categories, groups.codes
+    labels = _in_lines(names)
+    room = 0.3 * max(len(levels), 1 + labels[0].count("\n") * 2)
+    figure = Figure((np.clip(room * len(names) + 2, 5, 10), 4.2), DPI)
+    margin = 0.06 + 0.016 * max(len(line) for label in labels for line in label.split("\n"))
     axis, width = figure.add_axes((0.11, margin, 0.87, 0.88 - margin)), 0.8 / len(levels)
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(group))
     for number, level in enumerate(as_labels(levels)):
@@ -41,11 +59,65 @@ def by_group(
         spots = middles[:, None] + width * jitter[group == number]
         axis.plot(spots.ravel(), own.ravel(), ".", color=colour, alpha=0.5, label=f" {level}")
         means = np.ma.masked_invalid(own).mean(axis=1)
-        axis.hlines(means, middles - width / 2, middles + width / 2, colour, linewidth=2.5)
-    axis.set_xticks(range(len(names)), as_labels(names), fontsize=8, rotation=90)
-    axis.set_ylabel(label)
+        axis.hlines(means, middles - width / 2, middles + width / 2, "black", zorder=3)
+    axis.set_xticks(range(len(names)), labels, fontsize=8, rotation=90)
+    axis.set_ylabel(as_labels([label], 60)[0])
     axis.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="upper center", ncols=4, frameon=False, markerscale=2)
+    return as_png(figure)
+
+
+def by_score(
+    values: np.ndarray, names: Collection[str], score: pd.Series, groups: np.ndarray, label: str
+) -> bytes:
+    """Show each of measures × participants against a score, with each group's straight line."""
+    levels, x = sorted(set(groups)), score.to_numpy(float)
+    n_columns = min(len(names), 3)
+    n_rows = -(-len(names) // n_columns)
+    figure = Figure((3.2 * n_columns + 0.4, 2.7 * n_rows + 0.4), DPI, layout="constrained")
+    for number, (name, y) in enumerate(zip(_in_lines(names), values, strict=True)):
+        axis = figure.add_subplot(n_rows, n_columns, number + 1)
+        for level, colour in zip(levels, cycle(_GROUP_COLOURS)):
+            own = (groups == level) & np.isfinite(y)
+            legend = f" {as_labels([level])[0]}" if number == 0 else None
+            axis.plot(x[own], y[own], ".", color=colour, alpha=0.5, label=legend)
+            if len(np.unique(x[own])) > 1:
+                ends = np.array([x[own].min(), x[own].max()])
+                axis.plot(ends, Polynomial.fit(x[own], y[own], 1)(ends), color=colour)
+        axis.set_title(name, fontsize=9)
+        axis.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel(as_labels([score.name], 60)[0], fontsize=10)
+    figure.supylabel(as_labels([label], 60)[0], fontsize=10)
+    if len(levels) > 1:
+        figure.legend(loc="outside upper center", ncols=4, frameon=False, markerscale=2)
+    return as_png(figure)
+
+
+def network_pairs(pairs: pd.DataFrame, alpha: float) -> bytes:
+    """Show the two tests of each pair of networks, with a dot on those that pass."""
+    names = sorted({*pairs.network, *pairs.other_network})
+    columns, rows = (
+        pd.Index(names).get_indexer(pairs[end]) for end in ("network", "other_network")
+    )
+    figure = Figure((10, 5.2), DPI, layout="compressed")
+    panels = (
+        ("mean edge", "t", pairs.robust_t, pairs.p_fwe, "RdBu_r", -1),
+        ("pattern of the edges", "z", pairs.pattern_z, pairs.pattern_p_fwe, "Oranges", 0),
+    )
+    for axis, panel in zip(figure.subplots(1, 2, sharey=True), panels, strict=True):
+        words, symbol, scores, p, colours, lowest = panel
+        matrix = np.full((len(names), len(names)), np.nan)
+        matrix[rows, columns] = scores
+        limit = np.ceil(np.clip(scores.abs().fillna(0).max(), 4, 10))
+        image = axis.imshow(matrix, colours, vmin=lowest * limit, vmax=limit)
+        axis.plot(columns[p <= alpha], rows[p <= alpha], "o", color="k", markeredgecolor="w")
+        named = range(0, len(names), len(names) // MOST_NAMED + 1)
+        labels = as_labels(names[position] for position in named)
+        axis.set_xticks(named, labels, fontsize=8, rotation=90)
+        axis.set_yticks(named, labels, fontsize=8)
+        axis.spines[["top", "right"]].set_visible(False)
+        title(axis, words)
+        figure.colorbar(image, label=symbol, shrink=0.6)
     return as_png(figure)
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 
 from bidsapp.errors import some
-from bidsapp.measures.registry import MEASURES
+from bidsapp.reports.findings import findings
 from bidsapp.reports.verdict import Standing
 from bidsapp.results.faults import known_faults
 from bidsapp.results.records.record import Record
@@ -41,6 +41,7 @@ def title(record: Record) -> str:
     name = record.entities.get("atlas")
     named = "" if name in (None, "majority", *_GROUP_KINDS) else f" “{name}”"
     if settings.compare is not None:
+        named = f" “{settings.compare_name}”" if settings.compare_name else named
         return f"The test of {settings.compare}{named}, in {parcels}"
     if settings.group_method == "majority":
         return f"The group{named} in {parcels}"
@@ -170,28 +171,10 @@ def _shared(summary: GroupSummary) -> Iterator[str]:
         )
 
 
-def _comparison(summary: ComparisonSummary, settings: Settings) -> Iterator[str]:
-    groups = ", ".join(f"{name}: {count}" for name, count in summary.groups.items())
-    what = " and ".join(f"“{one}”" for one in settings.contrasts[:_MOST_CONTRASTS_NAMED])
-    if len(settings.contrasts) > _MOST_CONTRASTS_NAMED:
-        what += " and the other pairs"
-    sentence = f"We tested {what} in {len(summary.participants)} participants ({groups})"
-    if settings.covariates:
-        sentence += f", adjusted for {', '.join(settings.covariates)}"
-    yield f"{sentence}."
-    if summary.tables:
-        counts = [
-            f"{one.n_significant:,} of {one.n_tested:,} {MEASURES[stat].noun}"
-            for stat, one in summary.tables.items()
-        ]
-        rate = "family-wise" if settings.glm.correction == "fwe" else "FDR-corrected"
-        yield f"At {rate} p ≤ {settings.glm.alpha:g}, these differ: {', '.join(counts)}."
-
-
 def lead(record: Record) -> list[str]:
     summary, settings = record.summary, record.settings
     if isinstance(summary, ComparisonSummary):
-        sentences = _comparison(summary, settings)
+        sentences = findings(summary, settings)
     elif not settings.has_atlas:
         sentences = _own_parcels(summary, settings)
     elif isinstance(summary, GroupSummary):

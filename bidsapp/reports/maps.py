@@ -72,6 +72,13 @@ def shares(picture: Picture, labels: np.ndarray, values: np.ndarray, name: str) 
     )
 
 
+def counts(picture: Picture, labels: np.ndarray, values: np.ndarray, words: str) -> bytes:
+    """Show a number of edges for each node, and leave those with none unpainted."""
+    most = max(values.max(), 1)
+    painted = picture.paint(colormaps["YlOrRd"](values / most), labels, 1.0 * (values > 0))
+    return _panels(picture, {words: painted}, ("YlOrRd", 0, most, "edges"))
+
+
 def arms(picture: Picture, maps: Mapping[str, StatMap]) -> bytes:
     """Show each arm's z on one scale, ever fainter below its threshold."""
     limit = max(

@@ -64,6 +64,7 @@ class _Section:
         summary, settings = record.summary, record.settings
         self.summary = summary
         self.notes = record.notes
+        self.test = settings.glm
         self.is_comparison = isinstance(summary, ComparisonSummary)
         self.is_group = isinstance(summary, GroupSummary)
         self.has_atlas = settings.has_atlas
@@ -133,6 +134,7 @@ def render_page(
         name=name,
         results=sorted(sections, key=_precedence),
         measures=MEASURES,
+        n_questions=sum(section.is_comparison and not section.outdated for section in sections),
         comparison=tables.score_rows(records),
         averages=tables.mean_score_rows(participants),
         participants=tables.as_cells(participant_rows(participants, likeness)),

@@ -1,37 +1,52 @@
 """The table of a stored study's people: their own columns, their motion and their data."""
 
 import warnings
+from itertools import filterfalse
 
 import pandas as pd
 
-from bidsapp.bids.inputs.participants import Participants, find_participants_file
+from bidsapp.bids.inputs.participants import People, Scanned
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.text import column_key
+from bidsapp.config import is_session
 from bidsapp.errors import BayesparcError, MissingInputError
+from bidsapp.inference.people.columns import Cells, is_groups, labels_in, read_column
+from bidsapp.inference.people.unnamed import names_families
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import BUILT_IN
 from bidsapp.results.records.summaries import ComparisonSummary
 from bidsapp.results.storage import read_record, record_paths
 
 
+def _typed(cells: Cells) -> pd.Series:
+    """Read a column as a comparison would, and warn of the values that this changes."""
+    if names_families(cells.name):
+        return labels_in(cells)
+    column = read_column(cells)
+    for note in column.notes:
+        if note != column.reading:
+            warnings.warn(note, stacklevel=6)
+    return column.values.astype(object) if is_groups(column.values) else column.values
+
+
 def _linked_columns(cohort: Cohort, datasets: Datasets) -> dict[str, pd.Series]:
     """Read participants.tsv of the linked datasets, if they are still there."""
     if "preprocessed" not in datasets.roots:
         return {}
+    roots = datasets.roots
     try:
-        raw = datasets.roots.get("raw")
-        path = find_participants_file(datasets.roots["preprocessed"], raw)
+        tables = People.find(roots["preprocessed"], roots.get("raw"), None, cohort.subjects, [])
+        headings = tables.headings()
     except MissingInputError:
         return {}
-    columns = {}
-    try:
-        table = Participants.read(path, cohort.subjects, [])
     except BayesparcError as error:
         warnings.warn(f"The participants' table was left out. {error}", stacklevel=5)
         return {}
-    for name in table.headings:
+    scanned = [Scanned.of(result.subject, result.sessions) for result in cohort.results]
+    columns = {}
+    for name in filterfalse(is_session, headings):
         try:
-            columns[name] = pd.Series(table.column(name, [])).add_prefix("sub-")
+            columns[name] = _typed(tables.cells(name, scanned))
         except BayesparcError as error:
             warnings.warn(f"The column {name} was left out. {error}", stacklevel=5)
     return columns

@@ -1,42 +1,38 @@
-"""participants.tsv, as people and spreadsheets write it."""
+"""The tables of participants, sessions and phenotypes, as people and spreadsheets write them."""
 
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from bidsapp.bids import text
 from bidsapp.bids.inputs.raw import nearby_datasets, raw_candidates
-from bidsapp.bids.text import (
-    Table,
-    column_key,
-    field,
-    is_missing,
-    parse_number,
-    read_json,
-    read_table,
-)
+from bidsapp.bids.text import Table, column_key, is_missing, parse_number, read_json, read_table
 from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean, some
+from bidsapp.inference.people.codes import numeric_codes, stated_codes
+from bidsapp.inference.people.columns import Cells, spelt
 
 _ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
-_PLACEHOLDERS = (-9999, -999, -99, 999, 9999)
+_SESSION_COLUMNS = ("session_id", "session", "ses")
 
-# A number or a level for each participant who has one, by label.
-Column = dict[str, float] | dict[str, str]
+Cell = float | str
 
 
-def find_participants_file(root: Path, raw: Path | None) -> Path:
-    paths = [folder / "participants.tsv" for folder in (*raw_candidates(root, raw), root)]
-    if found := next((path for path in paths if path.exists() or path.is_symlink()), None):
-        return found
-    nearby = (folder / "participants.tsv" for folder in nearby_datasets(root, raw))
-    raise MissingInputError(
-        f"There is no participants.tsv in {root} or in its raw dataset. Give the table with "
-        f"--participants-file {next(filter(Path.is_file, nearby), 'FILE')}."
-    )
+class Scanned(NamedTuple):
+    """A participant's label, and the sessions of one result of theirs."""
+
+    subject: str
+    sessions: frozenset[str]
+
+    @classmethod
+    def of(cls, subject: str, sessions: Collection[str | None]) -> "Scanned":
+        return cls(subject, frozenset(filter(None, sessions)))
 
 
 def _loosely(label: str) -> str:
@@ -62,84 +58,257 @@ def _owners(table: Table, subjects: Collection[str], notes: list[str]) -> list[s
     return [label if label in subjects else alike.get(label) for label in labels]
 
 
+def _cell(word: str) -> Cell:
+    number = parse_number(word)
+    return word if number is None else number
+
+
+class _Entry(NamedTuple):
+    """One filled cell, and where it stands."""
+
+    value: Cell
+    session: str | None
+    table: Table
+    row: int
+
+
 @dataclass(frozen=True)
-class Participants:
-    """The rows of the participants in question, and the label of each."""
+class _Sheet:
+    """The rows of one file that are of the participants in question, and the label of each."""
 
     table: Table
     labels: list[str]
+    sidecars: list[Path]
 
     @classmethod
-    def read(cls, path: Path, subjects: Collection[str], notes: list[str]) -> "Participants":
-        table = read_table(path)
-        owners = _owners(table, subjects, notes)
+    def read(cls, path: Path, subjects: Collection[str], notes: list[str]) -> "_Sheet":
+        table = read_table(path, headed_by=(*_ID_COLUMNS, *_SESSION_COLUMNS))
+        if table.title:
+            notes.append(f"In {path.name}, the title {table.title[:60]!r} was passed over.")
+        sidecars = [path.with_suffix(".json")]
+        if own := re.fullmatch(r"sub-(.+)_sessions\.tsv", path.name):
+            owners: list[str | None] = [own[1]] * len(table)
+            sidecars.append(path.parents[1] / "sessions.json")
+        else:
+            owners = _owners(table, subjects, notes)
         rows = [row for row, owner in enumerate(owners) if owner]
-        if not rows:
-            raise DataError(
-                f"{path} lists none of {some(f'sub-{one}' for one in subjects)}. Write those in "
-                "its participant_id column, or give the right table with --participants-file."
-            )
-        return cls(table.of_rows(rows), [str(owners[row]) for row in rows])
+        labels = [str(owners[row]) for row in rows]
+        return cls(table.of_rows(rows), labels, list(filter(Path.is_file, sidecars)))
 
     @property
     def headings(self) -> list[str]:
         """Name the columns, besides that of the participants' labels."""
-        labels = next(name for name in _ID_COLUMNS if name in self.table)
+        labels = next((name for name in _ID_COLUMNS if name in self.table), None)
         return [heading for heading, _ in self.table.written if column_key(heading) != labels]
 
-    @property
-    def _sidecar(self) -> Path:
-        return self.table.path.with_suffix(".json")
+    def _sessions(self) -> list[str | None]:
+        column = next((name for name in _SESSION_COLUMNS if name in self.table), None)
+        words = self.table.words(column) if column else [None] * len(self.labels)
+        return [word and _loosely(re.sub("(?i)^ses[-_ ]", "", word)) for word in words]
 
-    @property
-    def sources(self) -> list[Path]:
-        return [self.table.path, *filter(Path.is_file, [self._sidecar])]
+    def entries(self, name: str) -> Iterator[tuple[str, _Entry]]:
+        """Yield each filled cell of a column, after its participant's label."""
+        words = self.table.words(name)
+        self.table.require_clear_commas(name)
+        for row, (word, session) in enumerate(zip(words, self._sessions(), strict=True)):
+            if word and not is_missing(word):
+                yield self.labels[row], _Entry(_cell(word), session, self.table, row)
 
-    def _numbers(self, name: str, notes: list[str]) -> list:
-        values = self.table.numbers(name)
-        rest = values[np.isfinite(values) & ~np.isin(values, _PLACEHOLDERS)]
-        for row in np.flatnonzero(np.isin(values, _PLACEHOLDERS)).tolist() if len(rest) else ():
-            if abs(values[row]) > 5 * np.abs(rest).max():
-                problem = f"{values[row]:g} looks like a code for a missing value. Write n/a."
-                raise self.table.fault(row, name, problem)
-        if 2 < len(codes := np.unique(rest)) <= 5 and set(np.diff(codes)) == {1}:
-            notes.append(
-                f"{name} was read as a number. If {some(f'{code:g}' for code in codes)} stand for "
-                f"groups, write them as words, or list them as Levels in {self._sidecar.name}."
+    def described(self, name: str, key: str) -> object:
+        """Return what the nearest sidecar says of a column, such as its Levels."""
+        found = (text.field(text.field(read_json(path), name), key) for path in self.sidecars)
+        return next(filter(None, found), None)
+
+
+def _of_sessions(entries: list[_Entry], sessions: frozenset[str]) -> list[_Entry]:
+    wanted = {None, *map(_loosely, sessions)}
+    return [entry for entry in entries if entry.session in wanted or not sessions]
+
+
+def _one_value(name: str, subject: str, entries: list[_Entry], may_average: bool) -> Cell:
+    """Return the value of a participant's rows, or the mean over their sessions."""
+    by_session: dict[str | None, Cell] = {}
+    for value, session, table, row in entries:
+        if by_session.setdefault(session, value) != value:
+            problem = f"sub-{subject} has another value further up. Keep one row for each."
+            raise table.fault(row, name, problem)
+    values = list(by_session.values())
+    if len(set(values)) == 1:
+        return values[0]
+    if may_average and all(isinstance(value, float) for value in values):
+        return float(np.mean(np.array(values, float)))
+    raise entries[-1].table.fault(
+        entries[-1].row,
+        name,
+        f"sub-{subject} has {some(map(spelt, values))} in the sessions {some(by_session)}, and "
+        "their result is not of just one of those. Give each person one value, or run both "
+        "levels with one --session-label.",
+    )
+
+
+def _joined(
+    rows: Cells, entries: list[_Entry], people: Sequence[Scanned], as_groups: bool, notes: list[str]
+) -> list[Cell | None]:
+    """Pick a value for each of `people` from the `entries`, whose values `rows` has."""
+    is_code = stated_codes(rows.values, rows.levels) | numeric_codes(rows.values, rows.levels)
+    known: dict[str, list[_Entry]] = defaultdict(list)
+    coded: dict[str, list[_Entry]] = defaultdict(list)
+    for label, entry, flagged in zip(rows.values.index, entries, is_code, strict=True):
+        (coded if flagged else known)[label].append(entry)
+    values: list[Cell | None] = []
+    borrowed, averaged = [], []
+    for subject, sessions in people:
+        # A code is passed on, to be named where the column is read.
+        own = _of_sessions(known[subject], sessions) or _of_sessions(coded[subject], sessions)[:1]
+        if not own and len({entry.value for entry in known[subject]}) == 1:
+            own = known[subject]
+            borrowed.append(f"sub-{subject}")
+        may_average = not (as_groups or rows.levels)
+        values.append(_one_value(rows.name, subject, own, may_average) if own else None)
+        if len({entry.value for entry in own}) > 1:
+            averaged.append(f"sub-{subject}")
+    if borrowed:
+        notes.append(f"The {rows.name} of {some(borrowed)} was taken from another session's row.")
+    if averaged:
+        notes.append(f"The {rows.name} of {some(averaged)} is the mean over their sessions.")
+    return values
+
+
+@dataclass
+class People:
+    """A study's tables, each of which is read only once a column is looked for in it.
+
+    Attributes
+    ----------
+    files
+        The files of each table, in the order in which they are searched. The sessions' table has
+        one for each participant.
+    sources
+        The files that a column was taken from.
+    """
+
+    files: list[list[Path]]
+    subjects: Collection[str]
+    notes: list[str]
+    sources: list[Path] = field(default_factory=list)
+    _faults: list[str] = field(default_factory=list)
+
+    @classmethod
+    def find(
+        cls,
+        root: Path,
+        raw: Path | None,
+        given: Path | None,
+        subjects: Collection[str],
+        notes: list[str],
+    ) -> "People":
+        """Take the `given` table or participants.tsv first, from the raw dataset before `root`."""
+        folders = [*raw_candidates(root, raw), root]
+        defaults = (folder / "participants.tsv" for folder in folders)
+        main = given or next((one for one in defaults if one.exists() or one.is_symlink()), None)
+        files = [[main]] if main else []
+        for folder in dict.fromkeys(folders):
+            each = [folder / f"sub-{one}" / f"sub-{one}_sessions.tsv" for one in sorted(subjects)]
+            files.append(list(filter(Path.is_file, each)))
+            others = [*folder.glob("sessions.tsv"), *sorted(folder.glob("phenotype/[!.]*.tsv"))]
+            files += [[path] for path in others]
+        if not any(files):
+            nearby = (folder / "participants.tsv" for folder in nearby_datasets(root, raw))
+            raise MissingInputError(
+                f"There is no participants.tsv in {root} or in its raw dataset. Give the table "
+                f"with --participants-file {next(filter(Path.is_file, nearby), 'FILE')}."
             )
-        return [None if np.isnan(value) else float(value) for value in values]
+        return cls(list(filter(None, files)), subjects, notes)
 
-    def _levels(self, name: str, words: list[str | None]) -> list:
-        spellings: dict[str, str] = {}
-        for row, word in enumerate(words):
-            key = unicodedata.normalize("NFKC", word or "").lower().replace(" ", "").rstrip(".")
-            if word and (first := spellings.setdefault(key, word)) != word:
-                raise self.table.fault(
-                    row, name, f"{word!r} and {first!r} differ only by case or spaces, or by a "
-                    "full stop. Spell one group one way, and give different groups different words."
-                )  # fmt: skip
-        return words
+    @cached_property
+    def _first(self) -> list[_Sheet]:
+        sheets = [_Sheet.read(path, self.subjects, self.notes) for path in self.files[0]]
+        if not any(sheet.labels for sheet in sheets):
+            raise DataError(
+                f"{self.path} lists none of {some(f'sub-{one}' for one in self.subjects)}. Write "
+                "those in its participant_id column, or give the right table with "
+                "--participants-file."
+            )
+        return sheets
 
-    def column(self, name: str, notes: list[str]) -> Column:
-        """Read numbers, unless most cells are words or the sidecar lists the column's Levels."""
-        if name not in self.table:
-            headings = [heading for heading, _ in self.table.written]
+    @cached_property
+    def _others(self) -> list[list[_Sheet]]:
+        """Pass over what cannot be read, which may have nothing to do with the question."""
+        tables = []
+        for paths in self.files[1:]:
+            try:
+                tables.append([_Sheet.read(path, self.subjects, self.notes) for path in paths])
+            except DataError as error:
+                self._faults.append(f" This table was not searched: {error}")
+        return tables
+
+    @property
+    def path(self) -> Path:
+        return self.files[0][0]
+
+    def headings(self, everywhere: bool = False) -> list[str]:
+        """Name the columns of the first table, or of all."""
+        tables = [self._first, *self._others] if everywhere else [self._first]
+        names = [name for sheets in tables for sheet in sheets for name in sheet.headings]
+        return list(dict.fromkeys(names))
+
+    def _sheets_with(self, name: str) -> list[_Sheet]:
+        if own := [sheet for sheet in self._first if name in sheet.table]:
+            return own
+        found = [[sheet for sheet in sheets if name in sheet.table] for sheets in self._others]
+        found = list(filter(None, found))
+        if len(found) > 1 and all(sheets[0].table.path.match("phenotype/*") for sheets in found):
+            paths = [sheets[0].table.path for sheets in found]
             raise UsageError(
-                f"{self.table.path} has no column {name!r}.{did_you_mean(name, headings)} It has "
-                f"{some(headings, 30)}; mean_fd, n_volumes and session are built in."
+                f"{some(paths)} each have a column {name!r}. Rename all but one, or copy the one "
+                "that you mean into participants.tsv."
             )
-        name = name if column_key(name) not in self.table.columns else column_key(name)
-        words = [None if is_missing(word or "") else word for word in self.table.words(name)]
-        numeric = [bool(re.match(r"[-+\u2212<>]?[.,]?[0-9]", word)) for word in words if word]
-        described = field(read_json(self._sidecar), name) if self._sidecar.is_file() else None
-        exact = [parse_number(word) is not None for word in words if word]
-        if not field(described, "Levels") and any(exact) and 2 * sum(numeric) > len(numeric):
-            values = self._numbers(name, notes)
-        else:
-            values = self._levels(name, words)
-        found: dict = {}
-        for row, (label, value) in enumerate(zip(self.labels, values, strict=True)):
-            if value is not None and found.setdefault(label, value) != value:
-                problem = f"sub-{label} has another value further up. Keep one row for each."
-                raise self.table.fault(row, name, problem)
-        return found
+        return found[0] if found else []
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._sheets_with(name))
+
+    def require(self, name: str) -> None:
+        if name not in self:
+            headings = self.headings(everywhere=True)
+            raise UsageError(
+                f"{self.path} has no column {name!r}.{did_you_mean(name, headings)} It has "
+                f"{some(headings, 30)}; mean_fd, n_volumes and session are built in."
+                + "".join(self._faults[:3])
+            )
+
+    def _note_source(self, name: str, sheets: list[_Sheet]) -> None:
+        path = sheets[0].table.path
+        listed = {label for sheet in sheets for label in sheet.labels}
+        if path not in self.sources and (absent := set(self.subjects) - listed):
+            names = some((f"sub-{one}" for one in absent), 200)
+            self.notes.append(f"{path.name} does not list {names}.")
+        if path not in self.files[0]:
+            self.notes.append(
+                f"{name} was taken from {some((one.table.path.name for one in sheets), 2)}."
+            )
+        for sheet in sheets:
+            files = [sheet.table.path, *sheet.sidecars]
+            self.sources += [file for file in files if file not in self.sources]
+
+    def cells(self, name: str, people: Sequence[Scanned], as_groups: bool = False) -> Cells:
+        """Return a column's value for each of `people`, joined by participant and session."""
+        self.require(name)
+        sheets = self._sheets_with(name)
+        self._note_source(name, sheets)
+        filled = [pair for sheet in sheets for pair in sheet.entries(name)]
+        entries = [entry for _, entry in filled]
+        levels = sheets[0].described(name, "Levels")
+        meanings = levels.items() if isinstance(levels, dict) else ()
+        words = [word for sheet in sheets for word in sheet.table.words(name) if word]
+        rows = Cells(
+            name,
+            pd.Series([one.value for one in entries], [label for label, _ in filled], dtype=object),
+            str(sheets[0].table.path),
+            {_cell(key): str(text.field(one, "Description") or one) for key, one in meanings},
+            str(sheets[0].described(name, "Units") or ""),
+            {_cell(word): word for word in reversed(words)},
+        )
+        values = _joined(rows, entries, people, as_groups, self.notes)
+        names = [f"sub-{one.subject}" for one in people]
+        return replace(rows, values=pd.Series(values, names, dtype=object))

@@ -20,6 +20,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         The names of those files, or of a standard atlas.
     compare, covariates, contrasts
         What a comparison tested, what it adjusted for, and its contrasts in words.
+    compare_name, family
+        What the user calls a comparison, and its column of relatives.
     """
 
     method: str
@@ -37,6 +39,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     compare: str | None = None
     covariates: list[str] = []
     contrasts: list[str] = []
+    compare_name: str | None = None
+    family: str | None = None
 
     @classmethod
     def of(cls, stored: Mapping[str, object]) -> "Settings":

@@ -82,6 +82,7 @@ class ArmMaps(Struct, frozen=True, kw_only=True, omit_defaults=True):
     zfdr: list[str] = []
     effect: list[str] = []
     percent: list[str] = []
+    pair: list[str] = []
 
 
 class ContrastMaps(Struct, frozen=True, kw_only=True):
@@ -185,6 +186,14 @@ class TestedMeasure(Struct, frozen=True, kw_only=True):
     n_tested: int
     n_significant: int
     strongest: list[tables.Difference]
+    hubs: list[tables.Hub] = []
+
+
+class TestedNetworks(Struct, frozen=True, kw_only=True):
+    """`strongest` has every pair that passes either test, and at least a few."""
+
+    n_tested: int
+    strongest: list[tables.NetworkPair]
 
 
 class ComparisonSummary(Summary, frozen=True, kw_only=True):
@@ -196,12 +205,21 @@ class ComparisonSummary(Summary, frozen=True, kw_only=True):
         Each group's size, and each tested measure by its `stat`.
     people, categorical
         The file with the columns that were used, and those of them that were read as groups.
+    readings
+        How each column was read, in words.
+    is_shuffled
+        Whether chance was drawn by shuffles as well as by sign flips; None before 0.4.0.
     """
 
     participants: list[str]
     groups: dict[str, int]
     is_paired: bool
     balance: list[tables.Balance]
+    overall: list[tables.Overall] = []
     tables: dict[str, TestedMeasure]
     people: str | None = None
     categorical: list[str] = []
+    networks: TestedNetworks | None = None
+    readings: list[str] = []
+    n_families: int | None = None
+    is_shuffled: bool | None = None

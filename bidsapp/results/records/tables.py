@@ -97,6 +97,7 @@ class Cluster(Row, frozen=True, kw_only=True):
     parcel: str | None = None
     network: str | None = None
     network_share: float | None = None
+    difference: str | None = None
 
 
 class Dice(Row, frozen=True):
@@ -196,18 +197,50 @@ class Balance(Row, frozen=True):
     p: float | None = None
 
 
-class Difference(Row, frozen=True, kw_only=True):
-    """One tested measure of a comparison."""
+class Overall(Row, frozen=True):
+    """One test of a whole measure. `p_fwe` is corrected over a comparison's measures."""
 
-    parcel: str
-    other_parcel: str | None = None
-    task_contrast: str | None = None
-    unit: str | None = None
+    measure: str
+    p: float
+    p_fwe: float
+    z: float
+    n_values: int
+
+
+class Estimate(Row, frozen=True, kw_only=True):
     difference: str | None = None
     effect: float | None = None
+    effect_low: float | None = None
+    effect_high: float | None = None
+    standardised_effect: float | None = None
     t: float | None = None
     p: float
     p_fwe: float | None = None
     p_fdr: float | None = None
     robust_t: float | None = None
     dof: float | None = None
+    network: str | None = None
+    other_network: str | None = None
+
+
+class Difference(Estimate, frozen=True, kw_only=True):
+    """One tested measure of a comparison."""
+
+    parcel: str
+    other_parcel: str | None = None
+    task_contrast: str | None = None
+    unit: str | None = None
+
+
+class NetworkPair(Estimate, frozen=True, kw_only=True):
+    """The mean edge of two networks, and the pattern of their edges."""
+
+    pattern_p_fwe: float | None = None
+
+
+class Hub(Row, frozen=True):
+    """A parcel, and how many of its edges differ."""
+
+    parcel: str
+    network: str
+    n_edges: int

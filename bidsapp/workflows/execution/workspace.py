@@ -58,6 +58,12 @@ class Workspace:
         return stage(f"{title_of(self.entities)}: {doing}")
 
     @contextmanager
+    def counting(self, doing: str) -> Iterator[None]:
+        """Announce a step, and give what runs inside a progress bar."""
+        with self.step(doing) as progress, runtime.using(progress=progress):
+            yield
+
+    @contextmanager
     def fitting(self, part: str) -> Iterator[None]:
         """Give the fit inside a progress bar and a checkpoint, and note its warnings."""
         path = checkpoint_folder(self.config, self.place.name) / f"{part.replace(' ', '-')}.npz"

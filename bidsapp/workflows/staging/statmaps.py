@@ -32,6 +32,7 @@ _PERCENT = (
     "node's mean signal. A participant's sidecar names each event under PercentReferenceEvent; a "
     f"regressor without one counts per unit.{_SHRUNK}"
 )
+_PAIR = "Which of the contrast's Pairs differs most, and is described by the other maps; 0 is none."
 _CLUSTERS = "Connected groups of significant nodes, with the position of each peak in mm."
 _CLUSTER_COLUMNS = ("arm", "cluster", "x", "y", "z", "peak_z", "n_nodes", "parcel")
 # The table has them all; the page shows the first few.
@@ -54,13 +55,15 @@ def _layers(one: StatMap) -> dict[str, tuple[np.ndarray, str]]:
     layers["effect"] = one.effect, _EFFECT
     if one.percent is not None:
         layers["percent"] = one.percent.astype(np.float32), _PERCENT
+    if one.pair is not None:
+        layers["pair"] = one.pair.astype(np.float32), _PAIR
     return layers
 
 
 def _stage_arm(
     products: Products, one: StatMap, metadata: Metadata, contrast: str, arm: str, leads: bool
 ) -> ArmMaps:
-    essential = {"z", "zfwe", "zfdr", "effect"} if leads else set()
+    essential = {"z", "zfwe", "zfdr", "effect", "pair"} if leads else set()
     if arm in UNSHRUNK_ARMS:
         essential |= {"effect", "percent"}
     files = {
@@ -74,13 +77,18 @@ def _stage_arm(
 
 
 def _cluster_table(arm: str, one: StatMap, nodes: Nodes, parcel_names: np.ndarray) -> pd.DataFrame:
-    rows, labels = [], np.full(len(one.z), -1)
+    rows, peaks, labels = [], [], np.full(len(one.z), -1)
     for number, (peak, members) in enumerate(clusters(one, nodes.graph)):
         place = nodes.geometry.positions[peak]
         rows.append((arm, number + 1, *place, one.z[peak], len(members), parcel_names[peak]))
+        peaks.append(peak)
         labels[members] = number
     table = pd.DataFrame(rows, columns=_CLUSTER_COLUMNS)
-    return table.join(nodes.naming.columns(labels, len(rows))) if nodes.naming else table
+    if nodes.naming:
+        table = table.join(nodes.naming.columns(labels, len(rows)))
+    if one.pair is not None:
+        table["difference"] = [one.pairs[int(one.pair[peak]) - 1] for peak in peaks]
+    return table
 
 
 def _stage_clusters(
@@ -118,6 +126,8 @@ def stage_maps(
             tests.setdefault(arm, {"Description": DESCRIPTIONS[arm], **test})
         thresholds = {arm: one.chosen_threshold for arm, one in by_arm.items()}
         contrast = {**described[label], "Thresholds": thresholds}
+        if pairs := by_arm[leading_arm(by_arm)].pairs:
+            contrast["Pairs"] = {str(number): pair for number, pair in enumerate(pairs, 1)}
         metadata = {"Contrasts": {label: contrast}, "Arms": tests}
         arms = {
             arm: _stage_arm(products, one, metadata, label, arm, leads=arm == leading_arm(by_arm))

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import bidsapp
 from tests.octants import BRIEF, OCTANTS, WARD, Study, means
 from tests.support import assert_valid_bids
 
@@ -175,8 +177,7 @@ def test_a_spreadsheets_table_gives_the_same_answer_without_those_it_lacks(copy,
         ({"code": [1] * 5 + [2] * 5}, ("--covariate", "code"), "code duplicates diagnosis"),
         ({}, ("--covariate", "Diagnosis"), "duplicates the tested column"),
         ({}, ("--covariate", "aeg"), "Did you mean 'age'?"),
-        ({"age": ["89+", *AGE[1:]]}, ("--covariate", "age"), "line 2, column age: '89+' is not"),
-        ({"age": [-999, *AGE[1:]]}, ("--covariate", "age"), "a code for a missing value"),
+        ({"age": ["3l", *AGE[1:]]}, ("--covariate", "age"), "column age: '3l' of sub-01 is not"),
         ({"diagnosis": ["control"] * 9 + ["patient"]}, (), "each group needs two"),
     ],
 )
@@ -190,13 +191,142 @@ def test_tables_that_cannot_be_trusted(columns, flags, said, copy, run):
 
 def test_several_groups_and_built_in_columns(copy):
     copy.people(site=[1, 1, 1, 2, 2, 3, 3, 3, 3, 4])
-    (copy.root / "prep/participants.json").write_text(json.dumps({"site": {"Levels": {"1": "x"}}}))
+    levels = {"site": {"Levels": dict(zip("1234", "wxyz", strict=True))}}
+    (copy.root / "prep/participants.json").write_text(json.dumps(levels))
     copy.run("group", "--compare", "site", "mean_fd")
     row = copy.table("*contrast-site_stat-edges*.tsv").iloc[-1]
     assert row.difference in ("3 - 1", "3 - 2")
     assert ">Difference</th>" in (copy.out / "group.html").read_text()
     assert "sub-10 was left out: nobody else" in copy.notes("*contrast-site_stat-summary")
     assert copy.table("*contrast-meanFd_stat-edges*.tsv").t.idxmax() == 27
+
+
+def test_three_steps_are_written_and_named_on_the_page(cohort):
+    overall = cohort.table("*diagnosis_stat-overall*.tsv")
+    assert overall.measure.tolist() == ["connectome", "sizes", "parceleffects"]
+    assert overall.p_fwe.max() < 0.05 < cohort.table("*-age_stat-overall*.tsv").p.min()
+    table = cohort.table("*diagnosis_stat-edges*.tsv")
+    pairs = cohort.table("*diagnosis_stat-networkpairs*.tsv")
+    ends = np.sort(table[["network", "other_network"]].to_numpy(str), axis=1)
+    by_person = pd.DataFrame(edges(cohort).T).groupby(list(ends.T)).mean().to_numpy().T
+    expected = least_squares(by_person, np.arange(N) >= 5, AGE)
+    np.testing.assert_allclose(pairs[["effect", "t"]], expected, rtol=1e-3, atol=1e-4)
+    stored = cohort.table("*diagnosis_stat-networkmeans*.tsv").set_index("participant_id")
+    np.testing.assert_allclose(stored, by_person, atol=1e-4)
+    centres = np.mean([one[["x", "y", "z"]] for one in each(cohort, "dseg.tsv")], axis=0)
+    np.testing.assert_allclose(table[["x", "y", "z"]], centres[ABOVE[0]], atol=0.01)
+    np.testing.assert_allclose(table.other_z, centres[ABOVE[1], 2], atol=0.01)
+    page = (cohort.out / "group.html").read_text()
+    steps = "1. Is there a difference at all?", "2. In which networks?", "3. At which edges?"
+    assert sorted(steps, key=page.index) == list(steps)
+    best = table.iloc[27]
+    assert f"parcel007 with parcel008 ({best.effect:+.2g}, 95% CI {best.ci_low:+.2g} to" in page
+    for words in ("one of 2 questions", "p ≤ 0.025", "blind to what", "age was read as a number"):
+        assert words in page
+    assert "age ≤" not in page
+    for name in ("networkpairs", "networkpeople", "edgepeople", "gathering"):
+        assert len(list(cohort.out.rglob(f"*contrast-*_{name}.png"))) == 2
+
+
+def test_named_models_stand_side_by_side(copy, cohort, run):
+    copy.run("group", "--compare", "plain=diagnosis", "--reference", "Patient")
+    copy.run("group", "--compare", "adjusted=diagnosis", "both=diagnosis:age", "--covariate", "age")
+    z, patient, age = edges(cohort), np.arange(N) >= 5, np.array(AGE)
+    for name, columns in (
+        ("plain", [~patient]),
+        ("adjusted", [patient, age]),
+        ("both", [patient * age, patient, age]),
+    ):
+        table = copy.table(f"*contrast-{name}_stat-edges*.tsv")[["effect", "t"]]
+        np.testing.assert_allclose(table, least_squares(z, *columns), rtol=1e-3, atol=1e-4)
+    own = [cohort.map(f"sub-{n + 1:02d}*stat-percent_desc-voxel_statmap") for n in range(N)]
+    found = copy.map("*contrast-bothOnA_stat-effect_desc-voxel_statmap")
+    np.testing.assert_allclose(found, least_squares(np.array(own), *columns)[:, 0], atol=1e-4)
+    command = copy.root / "prep", copy.out, "group", "--dry-run", "--compare"
+    assert "its own name" in run(*command, "a=diagnosis", "a=age", code=2)
+    assert "are: control, patient" in run(*command, "diagnosis", "--reference", "sick", code=2)
+    assert "different columns" in run(*command, "age:age", code=2)
+
+
+def test_the_flags_that_warnings_name_mend_them(copy, cohort, run):
+    families = [1, 1, 2, 3, 4, 5, 5, 6, 7, 999]
+    site = [1, 2, 7, 1, 2, 7, 1, 2, 7, 1]
+    copy.people(diagnosis=DIAGNOSIS, family_id=families, exclude=[0] * 8 + [1, None], site=site)
+    command = copy.root / "prep", copy.out, "group", "--compare", "diagnosis", "--covariate", "site"
+    advice = re.findall(r"add (--\w+) (\w+)\.", run(*command, "--dry-run"))
+    flags = dict(advice)
+    assert flags == {"--family": "family_id", "--exclude": "exclude", "--categorical": "site"}
+    printed = run(*command, *np.ravel(list(flags.items())))
+    assert "in 9 participants from 7 families" in printed
+    assert not re.findall("add --(family|exclude|categorical)", printed)
+    kept = np.arange(N) != 8
+    columns = np.c_[np.arange(N) >= 5, np.equal.outer(site, [2, 7])][kept]
+    table = copy.table("*stat-edges*.tsv")
+    np.testing.assert_allclose(
+        table.t, least_squares(edges(cohort)[kept], columns)[:, 1], atol=1e-3
+    )
+    people = pd.read_csv(copy.root / "prep/participants.tsv", sep="\t")[kept]
+    options = {"covariates": "site", "categorical": "site", "family": "family_id"}
+    found = bidsapp.compare(edges(cohort)[kept], people, "diagnosis", **options)
+    np.testing.assert_allclose(table.robust_t, found.table.robust_t, atol=1e-3)
+
+
+def test_maps_of_three_groups_say_which_pair_differs(copy):
+    copy.people(arm=["a", "b", "a", "b", "a", "c", "c", "c", "c", "c"])
+    copy.run("group", "--compare", "arm", "--reference", "c", "--correction", "fdr", "--alpha", 0.2)
+    pair = copy.map("*armOnA_stat-pair_desc-voxel_statmap").astype(int)
+    sidecar = copy.sidecar("*armOnA_stat-pair_desc-voxel_statmap")
+    pairs = sidecar["Comparison-arm"]["Contrasts"]["armOnA"]["Pairs"]
+    assert pairs == {"1": "a - c", "2": "b - c"}
+    own = np.array([copy.map(f"sub-{n + 1:02d}*stat-percent_desc-voxel_statmap") for n in range(N)])
+    differences = np.array([own[0:5:2].mean(axis=0), own[1:5:2].mean(axis=0)]) - own[5:].mean(
+        axis=0
+    )
+    effect = copy.map("*armOnA_stat-effect_desc-voxel_statmap")
+    np.testing.assert_allclose(effect, np.choose(pair - 1, differences), atol=1e-4)
+    clusters = copy.table("*armOnA_stat-clusters*.tsv")
+    assert len(clusters)
+    assert set(clusters.difference) <= set(pairs.values())
+
+
+def test_a_treatments_effect_is_the_interaction_with_session(tmp_path):
+    study = Study(tmp_path, n_volumes=60)
+    for number in range(1, 9):
+        study.add(f"0{number}", session="pre")
+        study.add(f"0{number}", session="post", edge=2 * (number > 4))
+    study.people(arm=["placebo"] * 4 + ["treated"] * 4, dose=[0, 1, 2, 3, 4, 5, 6, 7.5])
+    flags = "participant", *BRIEF, "--atlas", study.atlas(), "--fixed-atlas", "--session-label"
+    study.run(*flags, "pre").run(*flags, "post")
+    study.run("group", "--compare", "arm:session", "session:dose", "--session-label", "pre", "post")
+    pre, post = (
+        np.arctanh(
+            [
+                study.table(f"sub-0{n}_ses-{ses}*connectome_relmat.tsv").to_numpy()[ABOVE]
+                for n in range(1, 9)
+            ]
+        )
+        for ses in ("pre", "post")
+    )
+    table = study.table("*contrast-armSession_stat-edges*.tsv")
+    expected = least_squares(post - pre, np.arange(8) >= 4)
+    np.testing.assert_allclose(table[["effect", "t"]], expected, rtol=1e-3, atol=1e-3)
+    assert table.difference[27] == "(treated - placebo) × (ses-post - ses-pre)"
+    np.testing.assert_allclose(table["mean_treated ses-post"], post[4:].mean(axis=0), atol=1e-4)
+    slopes = least_squares(post - pre, [0, 1, 2, 3, 4, 5, 6, 7.5])[:, 0]
+    np.testing.assert_allclose(
+        study.table("*sessionDose_stat-edges*.tsv").effect, slopes, atol=1e-4
+    )
+
+
+def test_one_scan_under_two_labels_is_named(tmp_path, run):
+    study = Study(tmp_path, n_volumes=60)
+    for number in range(1, 7):
+        study.add(f"0{number}")
+    shutil.copy(study.file("sub-02*bold.nii.gz"), study.file("sub-05*bold.nii.gz"))
+    study.people(group=list("aaabbb"))
+    study.run("participant", *BRIEF, "--atlas", study.atlas(), "--fixed-atlas")
+    printed = run(study.root / "prep", study.out, "group", "--compare", "group", "--dry-run")
+    assert "same scan under two labels: sub-02 and sub-05." in printed
 
 
 def test_subgroups_share_a_folder(copy, run):

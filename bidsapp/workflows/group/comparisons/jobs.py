@@ -8,9 +8,13 @@ import pandas as pd
 from bidsapp.bids.names import as_label, checksum
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.stats_models.model import StatsModel
-from bidsapp.config import Config, is_session
-from bidsapp.errors import DataError, some
+from bidsapp.config import Config, has_session
+from bidsapp.errors import DataError, UsageError, some
 from bidsapp.images.gifti import with_other_hemisphere
+from bidsapp.inference import cautions
+from bidsapp.inference.people.questions import require_references
+from bidsapp.measures.measure import Measure
+from bidsapp.measures.registry import MEASURES
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.pooling import pool
 from bidsapp.results.records.identity import GREY_MATTER, Part
@@ -18,10 +22,13 @@ from bidsapp.results.storage import RECORD_SUFFIX, read_record
 from bidsapp.workflows.execution import settings
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
-from bidsapp.workflows.execution.resources import fit_memory_mb
-from bidsapp.workflows.group.comparisons.model_nodes import node_questions, why_skipped
-from bidsapp.workflows.group.comparisons.questions import Question, Variables, ask
-from bidsapp.workflows.group.comparisons.recipe import ComparisonPlan, make_comparison, measures_for
+from bidsapp.workflows.execution.progress import log
+from bidsapp.workflows.group.comparisons.guards import on_shared_scans
+from bidsapp.workflows.group.comparisons.model_nodes import node_inquiries, why_skipped
+from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
+from bidsapp.workflows.group.comparisons.questions import Inquiry, inquire
+from bidsapp.workflows.group.comparisons.recipe import make_comparison
+from bidsapp.workflows.group.comparisons.variables import Variables
 from bidsapp.workflows.group.plan import GroupPlan
 from bidsapp.workflows.group.selection import Results, by_session
 
@@ -29,9 +36,9 @@ _OF_MAPS: frozenset[Part] = frozenset({"cleaning", "glm"})
 _LACKING = "not every participant's result has the contrasts that its edges let through"
 
 
-def _shared_contrasts(cohort: Cohort, question: Question, notes: list[str]) -> list[str]:
+def _shared_contrasts(cohort: Cohort, inquiry: Inquiry, notes: list[str]) -> list[str]:
     """Return the labels of the GLM's contrasts that everyone has."""
-    found = [set(filter(question.asks_of, result.summary.glm)) for result in cohort.results]
+    found = [set(filter(inquiry.asks_of, result.summary.glm)) for result in cohort.results]
     shared = set.intersection(*found)
     if partial := set.union(*found) - shared:
         notes.append(
@@ -52,76 +59,107 @@ def _own_config(config: Config, base: Job[GroupPlan]) -> Config:
     )
 
 
-def _memory_mb(plan: ComparisonPlan) -> int:
-    first = plan.cohort.first
-    n_edges = len(first.parcel_names) ** 2 // 2 if first.settings.has_atlas else 0
-    n_nodes = first.summary.parcels.n_nodes if plan.contrasts else 0
-    return fit_memory_mb(max(n_edges, n_nodes), len(plan.cohort), copies=3)
+def _measures_for(inquiry: Inquiry) -> list[Measure]:
+    if not inquiry.results[0].settings.has_atlas:
+        return []
+    return [one for one in MEASURES.values() if one.is_of_task or not inquiry.is_of_task]
+
+
+def _settings(config: Config, inquiry: Inquiry) -> dict[str, object]:
+    wanted = config.comparisons
+    # These are listed only if they are given, so that an earlier release's results still match.
+    optional = {
+        "mask": GREY_MATTER if config.grey_matter else None,
+        "compare_name": inquiry.name,
+        "family": wanted.family,
+        "exclude": list(wanted.exclude),
+        "categorical": list(wanted.categorical),
+    }
+    return {
+        "method": config.model.name,
+        "compare": inquiry.question.name,
+        "covariates": list(inquiry.covariates),
+        "contrasts": inquiry.question.contrasts,
+        "seed": config.model.seed,
+        **settings.threshold_settings(config),
+        "glm.two_sided": True,
+        **{name: value for name, value in optional.items() if value},
+    }
 
 
 def _job(
-    config: Config, base: Job[GroupPlan], question: Question, variables: Variables
+    config: Config, base: Job[GroupPlan], inquiry: Inquiry, variables: Variables
 ) -> Job[ComparisonPlan] | None:
     """Plan a comparison of the participants of the job `base`, unless they share no measure."""
-    config, notes = _own_config(config, base), list(variables.notes)
-    measures = measures_for(question)
+    config, question = _own_config(config, base), inquiry.question
+    notes = list(dict.fromkeys(variables.notes + question.notes))
+    measures = _measures_for(inquiry)
     must_agree = _OF_MAPS.union(*(measure.must_agree for measure in measures))
-    cohort = pool(question.results, Datasets.of(config), must_agree, question.covariates)
-    contrasts = _shared_contrasts(cohort, question, notes)
-    if not contrasts and (question.is_of_task or not measures):
+    cohort = pool(inquiry.results, Datasets.of(config), must_agree, inquiry.covariates)
+    contrasts = _shared_contrasts(cohort, inquiry, notes)
+    if not contrasts and (inquiry.is_of_task or not measures):
         return None
-    people = pd.DataFrame(variables.read, index=cohort.subjects)
-    plan = ComparisonPlan(base.plan, cohort, question, people, measures, contrasts)
-    entities = {**base.entities, "contrast": as_label(question.column)}
-    if question.paired:
+    warnings = [
+        *cohort.cautions,
+        *variables.cautions(question.people.index),
+        *on_shared_scans(cohort),
+        *cautions.on_design(question, config.glm.alpha),
+    ]
+    columns = {name: values.array for name, values in variables.read.items()}
+    people = pd.DataFrame(columns, variables.index).iloc[question.rows]
+    readings = list(variables.readings.values())
+    plan = ComparisonPlan(
+        base.plan, cohort, inquiry, people, readings, measures, contrasts, warnings
+    )
+    entities = {**base.entities, "contrast": as_label(inquiry.name or question.name)}
+    if question.is_paired:
         entities["atlas"] = config.atlas_name or base.config.group_method
-    sources = [result.path for result in cohort.results]
-    sources += [path for table in variables.used for path in table.sources]
-    if config.stats_model and question.is_of_task:
+    sources = [result.path for result in cohort.results] + variables.sources
+    if config.stats_model and inquiry.is_of_task:
         sources.append(config.stats_model)
     sources += base.plan.naming_sources
     if config.mask:
         sources += with_other_hemisphere(config.mask)
-    listed = {
-        "method": config.model.name,
-        "compare": question.column,
-        "covariates": question.covariates,
-        "contrasts": question.contrasts,
-        "seed": config.model.seed,
-        **settings.threshold_settings(config),
-        "glm.two_sided": True,
-    }
-    if config.grey_matter:
-        listed["mask"] = GREY_MATTER
     return Job(
         config=config,
         entities=entities,
         recipe=make_comparison,
         plan=plan,
-        settings=listed,
+        settings=_settings(config, inquiry),
         sources=sources,
         defaulted=settings.defaulted_settings(config),
-        memory_mb=_memory_mb(plan),
+        memory_mb=plan.memory_mb(),
         outline=[
             f"{some(question.contrasts)} in {len(question.design.matrix)} participants",
             f"covariates: {some(question.covariates)}",
         ],
         notes=notes,
-        standing=cohort.cautions,
+        standing=warnings,
     )
+
+
+def _log_readings(jobs: list[Job]) -> None:
+    for reading in dict.fromkeys(reading for job in jobs for reading in job.plan.readings):
+        log.info("%s", reading)
 
 
 def column_jobs(config: Config, base: Job[GroupPlan], analysis: Results) -> list[Job]:
     """Plan each --compare. `base` is the job of the atlas or summary of the same `analysis`."""
-    jobs = []
-    for column in config.comparisons.columns:
-        if is_session(column):
+    jobs: list[Job] = []
+    tested = []
+    for text in config.comparisons.columns:
+        if has_session(text):
             results = by_session(analysis, config.selection.sessions)
         else:
             results = list(base.plan.cohort.results)
-        variables = Variables(config, results, [])
-        if job := _job(config, base, ask(column, variables), variables):
+        variables = Variables.of(config, results)
+        inquiry = inquire(text, variables)
+        tested += [inquiry.question.people[name] for name in inquiry.question.terms]
+        if job := _job(config, base, inquiry, variables):
             jobs.append(job)
+    if tested:
+        require_references(config.comparisons.references, tested)
+    _log_readings(jobs)
     return jobs
 
 
@@ -143,9 +181,9 @@ def model_jobs(
         reason = why_skipped(model, node)
         if not reason:
             with outcome.isolating(f"{base.title} {node}"):
-                variables = Variables(config, list(base.plan.cohort.results), [])
-                questions = node_questions(model, node, variables)
-                planned = [_job(config, base, question, variables) for question in questions]
+                variables = Variables.of(config, list(base.plan.cohort.results))
+                inquiries = node_inquiries(model, node, variables)
+                planned = [_job(config, base, inquiry, variables) for inquiry in inquiries]
                 jobs += [job for job in planned if job]
                 if not all(planned):
                     reason = _LACKING
@@ -153,18 +191,21 @@ def model_jobs(
             skipped.append(f"{node} was skipped: {reason}")
         else:
             skipped += [f"{test} was skipped: it is no t test" for test in node.other_tests()]
+    _log_readings(jobs)
     return jobs, [f"In {model.path.name}, {one}." for one in skipped]
 
 
 def _stored_labels(job: Job) -> dict[str, str]:
-    """Return the labels of the stored comparisons beside a job's, by what they tested."""
+    """Return the labels of the stored comparisons beside a job's, by what they are called."""
     place = job.place
     start = place.name.rpartition("_contrast-")[0]
     labels = {}
     for path in (place.root / place.record_name.parent).glob(f"{start}_contrast-*{RECORD_SUFFIX}"):
         with suppress(DataError):
             record = read_record(path)
-            labels[str(record.settings.compare)] = str(record.entities["contrast"])
+            labels[str(record.settings.compare_name or record.settings.compare)] = str(
+                record.entities["contrast"]
+            )
     return labels
 
 
@@ -176,7 +217,12 @@ def with_distinct_names(jobs: list[Job]) -> list[Job]:
     if not jobs:
         return []
     labels = _stored_labels(jobs[0])
-    columns = [str(job.settings["compare"]) for job in jobs]
+    columns = [str(job.settings.get("compare_name", job.settings["compare"])) for job in jobs]
+    if repeated := {column for column in columns if columns.count(column) > 1}:
+        raise UsageError(
+            f"Two comparisons are called {some(repeated)}: give each its own name, as in "
+            "--compare NAME=COLUMN."
+        )
     # A column that is spelt as its label is has the first claim to it.
     for column in sorted(columns, key=lambda column: column != as_label(column)):
         if column not in labels:

@@ -7,15 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.inputs.participants import Column
 from bidsapp.bids.names import as_label
 from bidsapp.bids.stats_models.formulas import design_matrix, plain_name
 from bidsapp.bids.stats_models.model import INTERCEPT, Node, StatsModel, listed
 from bidsapp.errors import DataError, did_you_mean, some
 from bidsapp.glm.contrasts import Contrast
-from bidsapp.inference.permutations import Design
+from bidsapp.inference.people.columns import is_groups
+from bidsapp.inference.people.questions import EVERYONE, Question, complete_rows, family_labels
+from bidsapp.inference.statistics.designs import Design
 from bidsapp.results.participant import BUILT_IN
-from bidsapp.workflows.group.comparisons.questions import Question, Variables
+from bidsapp.workflows.group.comparisons.questions import Inquiry
+from bidsapp.workflows.group.comparisons.variables import Variables
 
 _WITHIN_PEOPLE = {"session", "run"}
 _NO_COLUMNS = {"contrast", "subject", "task"}
@@ -51,11 +53,11 @@ def _table(node: Node, selectors: set[str], variables: Variables) -> pd.DataFram
     needs_table = (
         node.get("Model", "Formula") or node.instructions or set(node.terms) - {INTERCEPT, *own}
     )
-    headings = [heading for heading, _ in variables.table.table.written] if needs_table else []
+    headings = variables.tables.headings() if needs_table else []
     names = dict.fromkeys([*mentioned(headings), *own, *sorted(selectors)])
-    columns: dict[str, Column] = {name: variables.column(name) for name in names}
-    subjects = variables.complete(columns)
-    table = pd.DataFrame({k: [v[one] for one in subjects] for k, v in columns.items()}, subjects)
+    table = pd.DataFrame({name: variables.column(name) for name in names}, variables.index)
+    table = table.iloc[complete_rows(table, list(names), variables.notes)]
+    table = table.astype({name: object for name in table if is_groups(table[name])})
     whole = [name for name in table if table[name].dtype.kind == "f" and not any(table[name] % 1)]
     return table.astype(dict.fromkeys(whole, int))
 
@@ -70,35 +72,54 @@ def _weights(node: Node, contrast: Contrast, columns: list[str]) -> np.ndarray:
     return np.array([[weights.get(name, 0.0) for name in columns]])
 
 
-def node_questions(model: StatsModel, node: Node, variables: Variables) -> Iterator[Question]:
-    """Yield a question for each of a node's groups and t contrasts."""
+def _selected(node: Node, filters: dict, groups: set[str], variables: Variables) -> pd.DataFrame:
+    table = _table(node, groups | (filters.keys() - _NO_COLUMNS), variables)
+    for key in filters.keys() - {"contrast", "task"}:
+        values = table.index.str.removeprefix("sub-") if key == "subject" else table[key]
+        table = table[
+            values.astype(str).isin([str(one).removeprefix("sub-") for one in filters[key]])
+        ]
+    return table
+
+
+def node_inquiries(model: StatsModel, node: Node, variables: Variables) -> Iterator[Inquiry]:
+    """Yield an inquiry for each of a node's groups and t contrasts."""
     filters, groups = model.route(node), set(listed(node.get("GroupBy"))) - _NO_COLUMNS
     assert not isinstance(filters, str)
     # A mean of everyone, for every contrast, is in the group's own maps.
-    if node.is_mean and not filters and not groups:
+    wanted = variables.config.comparisons
+    if node.is_mean and not (filters or groups or wanted.family or wanted.exclude):
         return
-    table = _table(node, groups | (filters.keys() - _NO_COLUMNS), variables)
-    for key in filters.keys() - {"contrast", "task"}:
-        values = table.index if key == "subject" else table[key].astype(str)
-        table = table[values.isin([str(one).removeprefix("sub-") for one in filters[key]])]
+    table = _selected(node, filters, groups, variables)
+    related = pd.DataFrame(variables.families(), variables.index)
     only = frozenset(as_label(str(one)) for one in filters.get("contrast", ()))
-    source = variables.used[0].table.path.name if variables.used else "the participants"
+    source = variables.sources[0].name if variables.sources else "the participants"
     for levels, rows in table.groupby(sorted(groups)) if groups else [((), table)]:
         columns = design_matrix(node, rows, source)
-        results = [one for one in variables.results if one.subject in rows.index]
+        positions = variables.index.get_indexer(rows.index)
+        families = family_labels(related.iloc[positions], wanted.family, variables.notes)
         words = [name for name in rows if rows[name].dtype.kind not in "fi"]
-        shown = rows[words[0]].tolist() if words else ["everyone"] * len(rows)
+        shown = rows[words[0]].tolist() if words else [EVERYONE] * len(rows)
         for contrast in [*node.dummy_contrasts(list(columns)), *node.contrasts()]:
             parts = [node.name, *levels] + [contrast.name] * (contrast.name != INTERCEPT)
             name = " ".join(map(str, parts))
-            design = Design(
-                np.column_stack(list(columns.values())), _weights(node, contrast, list(columns))
-            )
+            weights = _weights(node, contrast, list(columns))
+            design = Design(np.column_stack(list(columns.values())), weights, families)
             if not design.is_testable:
                 raise DataError(
                     f"{node.path}: {name!r} cannot be tested in {len(rows)} participants. Each "
                     "group needs two, and X no column that the others determine. Correct the "
                     "model, or add participants."
                 )
-            said = "the mean" if contrast.expression == INTERCEPT else contrast.expression
-            yield Question(name, [], results, design, [said], shown, design, task_contrasts=only)
+            question = Question(
+                name=name,
+                rows=positions,
+                people=rows,
+                design=design,
+                unadjusted=design,
+                contrasts=["the mean" if contrast.expression == INTERCEPT else contrast.expression],
+                groups=np.array(shown, object),
+                levels=sorted(set(shown)),
+            )
+            results = [variables.results[position] for position in positions]
+            yield Inquiry(question, results, task_contrasts=only)

@@ -5,7 +5,8 @@ import pandas as pd
 
 from bidsapp.bids.outputs.products import Products
 from bidsapp.glm.model import second_level
-from bidsapp.inference.permutations import Design, compare
+from bidsapp.inference.statistics.designs import Design
+from bidsapp.inference.statistics.univariate import each_measure
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.records.tables import Sensitivity
 
@@ -41,7 +42,7 @@ def stage_effects(
         if len(having) < _FEWEST:
             continue
         named = {"parcel": names, "task_contrast": label, "unit": effects.unit}
-        tables.append(pd.DataFrame(named | compare(effects.values, of_the_mean).columns()))
+        tables.append(pd.DataFrame(named | each_measure(effects.values, of_the_mean).columns()))
         by_unit = {
             "node": _sensitivity(having.maps(label, "voxel", "effect", products.sites), weights),
             "atlas": _sensitivity(effects.atlas_effect, shares),

@@ -1,0 +1,1 @@
+"""Fitting a design to many measures, and drawing chance."""

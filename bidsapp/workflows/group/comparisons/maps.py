@@ -1,0 +1,60 @@
+"""Comparing the participants' GLM maps, node by node."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bidsapp.bids.outputs.products import Products
+from bidsapp.config import Config
+from bidsapp.errors import some
+from bidsapp.glm.maps import Maps, StatMap
+from bidsapp.inference import cautions
+from bidsapp.inference.people.questions import Question
+from bidsapp.inference.statistics.univariate import each_measure
+from bidsapp.results.records.summaries import ContrastMaps
+from bidsapp.workflows.execution.workspace import Workspace
+from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
+from bidsapp.workflows.staging.nodes import Nodes
+from bidsapp.workflows.staging.statmaps import UNSHRUNK_ARMS, stage_maps, thresholding
+
+# Maps have many more measures than tables, so they get fewer draws.
+_N_DRAWS = 1000
+
+
+def _tested_map(values: np.ndarray, question: Question, config: Config) -> StatMap:
+    test = replace(thresholding(config.glm), two_sided=True)
+    n_draws = max(_N_DRAWS, test.n_null_maps)
+    tested = each_measure(values, question.design, n_draws, config.model.seed)
+    z, effect = np.nan_to_num([tested.z, tested.effect]).astype(np.float32)
+    # Every pair of groups counts as a test of the false discovery rate.
+    all_pairs = np.pad(z, (0, len(z) * (len(question.contrasts) - 1)))
+    found = StatMap(z, effect, all_pairs, test, tested.threshold(test.alpha))
+    if len(question.contrasts) == 1:
+        return found
+    return replace(found, pair=np.nan_to_num(tested.contrast + 1), pairs=question.contrasts)
+
+
+def compare_maps(
+    products: Products, plan: ComparisonPlan, nodes: Nodes, work: Workspace, warnings: list[str]
+) -> tuple[Maps, dict[str, ContrastMaps]]:
+    """Return the maps of each contrast's difference, and what was staged of them."""
+    cohort, question = plan.cohort, plan.inquiry.question
+    maps: Maps = {}
+    described = {}
+    for label in plan.contrasts:
+        name = f"{work.entities['contrast']}On{label[0].upper()}{label[1:]}"
+        # Percent is preferred, as SDs of the signal differ with the noise.
+        in_percent = cohort.have_percent(label, "voxel")
+        maps[name] = {}
+        for arm in UNSHRUNK_ARMS:
+            values = cohort.maps(label, arm, "percent" if in_percent else "effect", nodes.sites)
+            values = question.by_person(values)
+            with work.counting(f"comparing the {arm} maps of {label}"):
+                maps[name][arm] = _tested_map(values, question, work.config)
+            warnings += cautions.on_values(values, question, f"{arm} maps of {label}")
+        expression = cohort.first.summary.glm[label].expression
+        described[name] = {
+            "Expression": f"{some(question.contrasts)}, in {expression}",
+            "EffectUnit": "percent" if in_percent else "SD",
+        }
+    return maps, stage_maps(products, maps, described, nodes, np.full(len(nodes.sites), None))

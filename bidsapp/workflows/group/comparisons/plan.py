@@ -1,0 +1,48 @@
+"""What a comparison's recipe is given, and how much memory it needs."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bidsapp.inference.statistics.univariate import N_DRAWS
+from bidsapp.measures.measure import Measure
+from bidsapp.results.cohort import Cohort
+from bidsapp.workflows.execution.resources import fit_memory_mb
+from bidsapp.workflows.group.comparisons.questions import Inquiry
+from bidsapp.workflows.group.plan import GroupPlan
+
+
+@dataclass(frozen=True)
+class ComparisonPlan:
+    """One question, and what it is asked of.
+
+    Attributes
+    ----------
+    group
+        The plan of the same participants' atlas, which lends its grid and its names.
+    people, readings
+        The columns that were taken from their tables, and how each column was read.
+    measures, contrasts
+        What is compared by parcel, and the contrasts whose maps are.
+    warnings
+        What planning found that could make the result wrong.
+    """
+
+    group: GroupPlan
+    cohort: Cohort
+    inquiry: Inquiry
+    people: pd.DataFrame
+    readings: list[str]
+    measures: list[Measure]
+    contrasts: list[str]
+    warnings: list[str]
+
+    def memory_mb(self) -> int:
+        """Estimate the peak: copies of the values, the table of edges, and the draws."""
+        first, question = self.cohort.first, self.inquiry.question
+        n_edges = len(first.parcel_names) ** 2 // 2 if first.settings.has_atlas else 0
+        n_nodes = first.summary.parcels.n_nodes if self.contrasts else 0
+        values_mb = fit_memory_mb(max(n_edges, n_nodes), len(self.cohort), copies=3)
+        table_bytes = n_edges * len(question.levels) * 100
+        draws_bytes = N_DRAWS * len(self.cohort) * 4 * (3 + question.design.tested_basis.shape[1])
+        return values_mb + ((table_bytes + draws_bytes) >> 20)
