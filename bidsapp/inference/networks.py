@@ -54,7 +54,8 @@ def networks_for(
     clusters = _clustered(mean_edges, len(parcels))
     return clusters, (
         f"The parcels have no networks, so the mean connectome was clustered into "
-        f"{len(set(clusters))}, blind to what is tested. For named ones, give --name-by Yeo7."
+        f"{len(set(clusters))}, blind to what is tested; the table of edges has each parcel's. For "
+        "named ones, give --name-by Yeo7."
     )
 
 

@@ -13,8 +13,8 @@ from bidsapp.inference.statistics.designs import Design
 
 # Values in the products of one block of measures and draws: 8 MB, which stays in the cache.
 _BLOCK_VALUES = 1 << 21
-# Fewer draws than this at once make the matrix products slow.
-_FEWEST_DRAWS = 64
+# Fewer rows than this, over the draws of a block, make the matrix products slow.
+_FEWEST_ROWS = 256
 _MOST_MEASURES = 1024
 
 
@@ -44,7 +44,8 @@ class NullMaxima:
 
     @property
     def n_measures_at_once(self) -> int:
-        most = _BLOCK_VALUES // max(self._n_rows * _FEWEST_DRAWS, len(self._families.pairs[0]))
+        n_draws = -(-_FEWEST_ROWS // len(self._rows))
+        most = _BLOCK_VALUES // max(self._n_rows * n_draws, len(self._families.pairs[0]))
         return int(np.clip(most, 1, _MOST_MEASURES))
 
     def _blocks(self, n_draws: int, n_measures: int) -> list[slice]:
