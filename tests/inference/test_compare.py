@@ -10,6 +10,7 @@ import bidsapp
 from bidsapp.correlations import edges_of
 from bidsapp.inference import api
 from bidsapp.inference.tangent import SHRINKAGE, embed
+from bidsapp.simulate.parcels import noise_field
 from tests.support import DATA, needs_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -156,6 +157,24 @@ def test_designs_where_no_method_holds_are_warned_of(sizes, spread, skewed, said
     values[: sizes[0]] *= spread
     found = quickly(values, pd.DataFrame({"group": np.repeat(["a", "b"], sizes)}), "group")
     assert [said in one for one in found.warnings] == [True] * bool(said)
+
+
+@pytest.mark.parametrize("column", ["group:age", "site", "session", "group:session"])
+def test_the_error_rate_holds_beside_main_effects_and_unequal_noise(column, people, rng):
+    people = people.assign(session=np.tile(["pre", "post"], N // 2), site=people.site.astype(str))
+    if "session" in column:
+        people["participant_id"] = np.arange(N) // 2
+    others = {"group:age": people.age / 20, "group:session": people.session == "post"}
+    effects = np.asarray(
+        others.get(column, 0) + 1.0 * (people.group == "patient") * (column != "site")
+    )
+    lowest = []
+    for seed in range(400):
+        noise = noise_field((8, 8), N, rng, 0, 0.8).reshape(-1, N) * rng.lognormal(0, 0.3, N)
+        options = {"n_permutations": 99, "random_state": seed}
+        found = bidsapp.compare((noise + effects).T, people, column, **options)
+        lowest.append([found.overall_p, found.table.p_fwe.min()])
+    assert np.mean(np.array(lowest) <= 0.05, axis=0) == pytest.approx(0.045, abs=0.03)
 
 
 def test_numbers_that_pandas_read_as_text_are_numbers(people, rng):
