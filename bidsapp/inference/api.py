@@ -20,7 +20,8 @@ from bidsapp.errors import BayesparcError, DataError, UsageError, did_you_mean, 
 from bidsapp.inference import cautions
 from bidsapp.inference.answers import Comparison, compare_connectomes, compare_measures
 from bidsapp.inference.people.columns import Cells, Column, is_groups, labels_in, read_column, spelt
-from bidsapp.inference.people.questions import Question, Request, ask, require_references
+from bidsapp.inference.people.factors import require_references
+from bidsapp.inference.people.questions import Question, Request, ask
 from bidsapp.inference.people.unnamed import note_on_families
 from bidsapp.inference.statistics.univariate import N_DRAWS
 

@@ -5,8 +5,9 @@ from itertools import filterfalse
 
 import pandas as pd
 
-from bidsapp.bids.inputs.participants import People, Scanned
 from bidsapp.bids.outputs.dataset import Datasets
+from bidsapp.bids.people.joining import Scanned
+from bidsapp.bids.people.tables import People
 from bidsapp.bids.text import column_key
 from bidsapp.config import is_session
 from bidsapp.errors import BayesparcError, MissingInputError

@@ -36,6 +36,12 @@ def test_two_groups_give_students_and_welchs_t(rng):
     assert found.dof[0] < 6
 
 
+def test_a_mean_gets_students_p(rng):
+    values = rng.standard_normal((50, 6)) * [1, 1, 2, 3, 1, 5]
+    found = each_measure(values, Design(np.ones((6, 1)), np.ones((1, 1))), 20)
+    np.testing.assert_allclose(found.p, stats.ttest_1samp(values, 0, axis=1).pvalue, rtol=1e-4)
+
+
 def test_covariates_give_the_t_of_least_squares(rng):
     values, design = rng.standard_normal((5, 20)), two_groups([8, 12], rng.normal(40, 9, 20))
     estimates, squares = np.linalg.lstsq(design.matrix, values.T)[:2]

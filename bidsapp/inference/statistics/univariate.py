@@ -119,7 +119,10 @@ class _Block(NamedTuple):
 def _blocks(values: np.ndarray, design: Design) -> Iterator[_Block]:
     for measures, people, own in testable_patterns(values, design):
         probes = values[np.ix_(measures[probe_rows(len(measures))], people)]
-        dof, null = own.dof(variances_of_people(probes, own.basis)), NullMaxima(own)
+        # The t of a single mean only gets more cautious where people's variances differ.
+        is_mean = own.matrix.shape[1] == 1
+        variances = np.ones(len(own.matrix)) if is_mean else variances_of_people(probes, own.basis)
+        dof, null = own.dof(variances), NullMaxima(own)
         for rows in row_chunks(len(measures), 1, null.n_measures_at_once):
             yield _Block(measures[rows], people, own, dof, null)
 

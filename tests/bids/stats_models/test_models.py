@@ -246,3 +246,10 @@ def test_dataset_nodes_run_as_comparisons(tmp_path, run):
     found = study.map("*adjustedFmOnTrialTypeA_stat-effect_desc-voxel_statmap")
     np.testing.assert_allclose(found, slope, atol=1e-4)
     assert not list(study.out.rglob("*OnTrialTypeB*"))
+    study.people(sex=list("MMMFFFF"), age=ages, home=list("abcadef"), bad=[0] * 6 + [1])
+    flags = "--model", model, "--family", "home", "--exclude", "bad", "--overwrite"
+    printed = run(tmp_path / "prep", study.out, "group", "--no-split-half", *flags)
+    assert "in 6 participants from 5 families" in printed
+    slope = np.linalg.lstsq(np.c_[np.arange(7) > 2, ages, np.ones(7)][:6], own[:6])[0][0]
+    found = study.map("*adjustedFmOnTrialTypeA_stat-effect_desc-voxel_statmap")
+    np.testing.assert_allclose(found, slope, atol=1e-4)

@@ -12,7 +12,7 @@ from bidsapp.config import Config, has_session
 from bidsapp.errors import DataError, UsageError, some
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.inference import cautions
-from bidsapp.inference.people.questions import require_references
+from bidsapp.inference.people.factors import require_references
 from bidsapp.measures.measure import Measure
 from bidsapp.measures.registry import MEASURES
 from bidsapp.results.cohort import Cohort

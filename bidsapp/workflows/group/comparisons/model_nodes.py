@@ -13,7 +13,8 @@ from bidsapp.bids.stats_models.model import INTERCEPT, Node, StatsModel, listed
 from bidsapp.errors import DataError, did_you_mean, some
 from bidsapp.glm.contrasts import Contrast
 from bidsapp.inference.people.columns import is_groups
-from bidsapp.inference.people.questions import EVERYONE, Question, complete_rows, family_labels
+from bidsapp.inference.people.questions import EVERYONE, Question
+from bidsapp.inference.people.rows import complete_rows, family_labels
 from bidsapp.inference.statistics.designs import Design
 from bidsapp.results.participant import BUILT_IN
 from bidsapp.workflows.group.comparisons.questions import Inquiry

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bidsapp.bids.inputs.participants import People, Scanned
+from bidsapp.bids.people.joining import Scanned
+from bidsapp.bids.people.tables import People
 from bidsapp.bids.text import column_key
 from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, UsageError, some

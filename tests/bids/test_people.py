@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from bidsapp.bids.inputs.participants import People, Scanned
+from bidsapp.bids.people.joining import Scanned
+from bidsapp.bids.people.tables import People
 from bidsapp.errors import DataError, UsageError
 from bidsapp.inference.people.columns import read_column
 

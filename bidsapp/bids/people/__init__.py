@@ -1,0 +1,1 @@
+"""Tables of people: participants.tsv, sessions.tsv and phenotype/."""
