@@ -10,6 +10,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import platformdirs
 
 from bidsapp.errors import DataError, MissingInputError
 from bidsapp.images.gifti import hemisphere_of, with_other_hemisphere
@@ -83,7 +84,12 @@ def package_folder(package: str) -> Path | None:
 
 
 def templateflow_home() -> Path:
-    return Path(os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow"))  # noqa: PTH111
+    """Look where TemplateFlow's client keeps its files today, and then where it used to."""
+    if stated := os.environ.get("TEMPLATEFLOW_HOME"):
+        return Path(stated)
+    earlier = Path(os.path.expanduser("~/.cache/templateflow"))  # noqa: PTH111
+    current = platformdirs.user_cache_path("templateflow")
+    return earlier if os.path.isdir(earlier) and not os.path.isdir(current) else current  # noqa: PTH112
 
 
 def is_fetched(path: Path) -> bool:

@@ -1,16 +1,35 @@
 """What is known to be wrong in the results of earlier releases."""
 
+import re
+
 from bidsapp.config import GlmConfig
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.summaries import GroupSummary, ParticipantSummary
 
 _BEFORE_0_3 = ("0.1.0", "0.2.0")
+_BEFORE_0_4 = (*_BEFORE_0_3, "0.3.0")
 
 
 def known_faults(record: Record) -> list[str]:
     """Return a sentence for each number of a stored result that should not be published."""
-    if record.version not in _BEFORE_0_3:
+    faults = _faults_of_atlas(record) if record.version in _BEFORE_0_4 else []
+    return faults + (_faults_before_0_3(record) if record.version in _BEFORE_0_3 else [])
+
+
+def _faults_of_atlas(record: Record) -> list[str]:
+    summary = record.summary
+    if not record.settings.has_atlas or not isinstance(summary, ParticipantSummary):
         return []
+    inputs, title = " ".join(record.provenance.inputs), summary.atlas_title or ""
+    if re.search(r"[lr]h\.Yeo2011_\w+\.annot", inputs) and summary.parcels.n_parcels in (14, 34):
+        return ["Each of Yeo's networks was split into two parcels, which can cross the midline."]
+    is_by_name = re.fullmatch("Schaefer[0-9]+", title) and "Networks_dseg.nii.gz" in inputs
+    if is_by_name and summary.parcels.kind != "volume":
+        return ["Its atlas was sampled from a volume, and is not the published one on the surface."]
+    return []
+
+
+def _faults_before_0_3(record: Record) -> list[str]:
     summary, files = record.summary, " ".join(record.files)
     runs = summary.runs if isinstance(summary, ParticipantSummary) else []
     faults = []

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bidsapp.bids.atlases.label_images import NEGLIGIBLE, LabelImage
 from bidsapp.bids.atlases.labels import Label
-from bidsapp.bids.atlases.standard import network_in
+from bidsapp.bids.atlases.published import are_outdated, network_in
 from bidsapp.bids.inputs.discovery import files_in
 from bidsapp.bids.names import BidsFile
 from bidsapp.bids.text import read_table, tidy
@@ -60,6 +60,25 @@ class Atlas:
         """Keep only the flagged sites, as if the atlas had no others."""
         rows = np.where(sites, self.rows, -1)
         return replace(self, rows=rows, sizes=np.bincount(rows + 1, None, len(self.names) + 1)[1:])
+
+    def by_network(self) -> "Atlas":
+        """Join the parcels of each network, if all are in one and some share it."""
+        names = list(dict.fromkeys(filter(None, self.networks)))
+        if None in self.networks or len(names) == len(self.names):
+            return self
+        network_of = np.array([names.index(str(network)) for network in self.networks])
+        firsts = np.unique(network_of, return_index=True)[1]
+        return replace(
+            self,
+            rows=np.where(self.rows >= 0, network_of[self.rows], -1).astype(np.int32),
+            sizes=np.bincount(network_of, self.sizes),
+            indices=np.arange(1, len(names) + 1),
+            names=names,
+            networks=list(names),
+            colours=None if self.colours is None else self.colours[firsts],
+            covariance=None,
+            probability_files=(),
+        )
 
 
 def _covariance(path: Path, names: list[str]) -> tuple[np.ndarray | None, list[Path]]:
@@ -161,6 +180,13 @@ def place_atlas(image: LabelImage, grid: Grid, sites: np.ndarray, notes: list[st
         notes.append(
             f"{n_unnamed} labels of {path.name} have no name in it or in a table beside it, and "
             "are named by number."
+        )
+    if are_outdated(entry.name for entry in entries):
+        notes.append(
+            f"The names of {path.name} are from before Schaefer's correction of September 2019, as "
+            "TemplateFlow's are for volumes. The boundaries are right, but some parcels have the "
+            "wrong name or network. For the right ones, give the path of the file from nilearn's "
+            "fetch_atlas_schaefer_2018."
         )
     counts = Counter(entry.name for entry in entries)
     names = [

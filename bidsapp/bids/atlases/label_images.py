@@ -6,14 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.atlases.labels import Legend, is_background
+from bidsapp.bids.atlases.labels import Label, Legend, is_background
 from bidsapp.bids.atlases.legends import find_legend
+from bidsapp.bids.atlases.published import is_network, on_the_right
 from bidsapp.errors import DataError
 from bidsapp.images.files import open_grid, read_map
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
 from bidsapp.images.meshes import FSAVERAGES
-from bidsapp.images.structures import Vertices
+from bidsapp.images.structures import Vertices, Voxels
 
 # Scaling to and from integers leaves labels this far from whole numbers; interpolation, further.
 _ROUNDING = 0.1
@@ -21,6 +22,8 @@ _ROUNDING = 0.1
 NEGLIGIBLE = 1e-3
 # Images are read as float32, which holds whole numbers up to here.
 _HIGHEST_LABEL = 2**24
+# One hemisphere spills a little over the midline, but not by this share of its voxels.
+_MOST_SPILT = 0.25
 
 
 @dataclass(frozen=True)
@@ -126,8 +129,14 @@ def _joined(
     left, right = parts
     shared = set(np.intersect1d(left, right).tolist()) - {0}
     names = [[legend[k].name if k in legend else None for k in shared] for legend in legends]
-    # A table that gives a number one name in both hemispheres makes that parcel bilateral.
-    if not shared or (has_table and names[0] == names[1]):
+    # Networks span both hemispheres. Parcels keep to their side, unless a table lists them once.
+    are_networks = all(name and is_network(name) for name in names[0])
+    if not shared or (names[0] == names[1] and (has_table or are_networks)):
+        if shared:
+            notes.append(
+                f"Both hemispheres of {source.paths[0].name} number and name alike: each label "
+                "was taken as one region across both."
+            )
         in_use = set(np.unique(right).tolist())
         return legends[0] | {k: label for k, label in legends[1].items() if k in in_use}
     shift = int(left.max())
@@ -137,6 +146,29 @@ def _joined(
         f"by {shift}."
     )
     return legends[0] | {index + shift: label for index, label in legends[1].items() if index}
+
+
+def _split_at_midline(image: LabelImage, notes: list[str]) -> LabelImage:
+    """Give the right side its own labels, where it bears those that are named as the left's."""
+    part, indices = image.source.structures[0], image.indices.tolist()
+    named = [image.legend.get(index, Label("")) for index in indices]
+    rights = [on_the_right(label.name) for label in named]
+    if not isinstance(part, Voxels) or not indices or None in rights:
+        return image
+    sites = np.flatnonzero(image.labels)
+    on_right = sites[part.positions(sites)[:, 0] > 0]
+    if not _MOST_SPILT < len(on_right) / len(sites) < 1 - _MOST_SPILT:
+        return image
+    labels, shift = image.labels.copy(), max(indices)
+    labels[on_right] += shift
+    legend = dict(image.legend)
+    for index, label, name in zip(indices, named, rights, strict=True):
+        legend[index + shift] = label._replace(name=str(name))
+    notes.append(
+        f"The labels of {image.source.paths[0].name} are named as the left hemisphere's, but lie "
+        f"in both. Those right of x = 0 were raised by {shift}, and named as the right's."
+    )
+    return replace(image, labels=labels, legend=legend)
 
 
 def read_label_image(path: Path, notes: list[str]) -> LabelImage:
@@ -165,7 +197,9 @@ def read_label_image(path: Path, notes: list[str]) -> LabelImage:
         labels, source, _counted_from_one(labels, legends, path, notes), any(tables), notes
     )
     image = LabelImage(source, labels, legend, tables, candidates)
-    if labels.max() <= _HIGHEST_LABEL:
+    if source.kind == "volume":
+        image = _split_at_midline(image, notes)
+    if image.labels.max() <= _HIGHEST_LABEL:
         return image
     notes.append(f"The labels of {path.name} are too high to store, and were numbered from 1.")
     return image.in_legend_order()

@@ -69,7 +69,7 @@ def open_name_by(
     if not config.name_by:
         return None
     target = Target(grid, np.arange(grid.n_sites), space, task, config.output_dir)
-    return target.open(config.name_by, notes)[0]
+    return target.open(config.name_by, notes)[0].by_network()
 
 
 def _note_on_absent(results: Results, expected: Sequence[str], are_required: bool) -> Iterator[str]:

@@ -112,7 +112,7 @@ def _job(config: Config, scans: Scans, glm_plan: GlmPlan) -> Job[ParticipantPlan
         seg = as_label(f"{'individual' if config.model.adapts else 'fixed'} {title}")
         config = replace(config, model=replace(config.model, method="individual"))
         later_sources += atlas.later_sources
-    name_by = target.open(config.name_by, notes)[0] if config.name_by else None
+    name_by = target.open(config.name_by, notes)[0].by_network() if config.name_by else None
     plan = ParticipantPlan(scans, glm_plan, atlas, title, name_by)
     n_nodes = len(scans.candidate_sites(plan.within))
     return Job(
