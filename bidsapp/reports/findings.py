@@ -62,7 +62,7 @@ def _pair(row: NetworkPair) -> str:
 def _networks(networks: TestedNetworks, alpha: float, is_of_many: bool) -> Iterator[str]:
     by_mean = [row for row in networks.strongest if (row.p_fwe or 1) <= alpha]
     by_pattern = [row for row in networks.strongest if (row.pattern_p_fwe or 1) <= alpha]
-    among = f"Of {networks.n_tested} pairs of networks"
+    among = f"Of {networks.n_tested} pair{'s' * (networks.n_tested > 1)} of networks"
     if not by_mean and not by_pattern:
         yield f"{among}, none shows an effect by itself."
     if by_mean:

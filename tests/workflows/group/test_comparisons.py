@@ -318,6 +318,20 @@ def test_a_treatments_effect_is_the_interaction_with_session(tmp_path):
     )
 
 
+def test_an_atlas_of_networks_is_not_clustered_again(tmp_path):
+    study, names = Study(tmp_path, n_volumes=60), ["Cont", "Default", "Limbic", "Vis"]
+    for number in range(1, 7):
+        study.add(f"0{number}")
+    atlas = study.people(group=list("aaabbb")).atlas((OCTANTS + 1) // 2)
+    rows = [f"{number}\t{name}\n" for number, name in enumerate(names, 1)]
+    atlas.with_suffix(".tsv").write_text("".join(["index\tname\n", *rows]))
+    study.run("participant", *BRIEF, "--atlas", atlas, "--fixed-atlas")
+    study.run("group", "--compare", "group")
+    pairs, table = (study.table(f"*stat-{stat}_*.tsv") for stat in ("networkpairs", "edges"))
+    assert pairs.network.tolist() == table.parcel.tolist()
+    np.testing.assert_allclose(pairs.effect, table.effect, atol=1e-5)
+
+
 def test_one_scan_under_two_labels_is_named(tmp_path, run):
     study = Study(tmp_path, n_volumes=60)
     for number in range(1, 7):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bidsapp.bids.atlases.published import is_network
 from bidsapp.bids.outputs.products import Products
 from bidsapp.config import GlmConfig
 from bidsapp.inference.answers import Comparison, compare_connectomes, compare_measures, holm
@@ -72,6 +73,14 @@ def _values_asked_of(measure: Measure, plan: ComparisonPlan, parcels: list[str])
     return values.where(asked.to_numpy()) if asked.any() else None
 
 
+def _networks(plan: ComparisonPlan, parcels: list[str]) -> list[str | None]:
+    """The parcels of an atlas such as Yeo's are networks themselves."""
+    networks = networks_of(plan.group, parcels)
+    if not any(networks) and all(map(is_network, parcels)):
+        return list(parcels)
+    return networks
+
+
 def answer(
     measure: Measure, plan: ComparisonPlan, parcels: list[str], work: Workspace
 ) -> Answer | None:
@@ -82,7 +91,7 @@ def answer(
     question, seed = plan.inquiry.question, work.config.model.seed
     with work.counting(f"comparing {measure.noun}"):
         if "other_parcel" in values.labels:
-            networks = networks_of(plan.group, parcels)
+            networks = _networks(plan, parcels)
             found = compare_connectomes(values.values, parcels, networks, question, N_DRAWS, seed)
         else:
             labels = values.labels
@@ -95,7 +104,7 @@ def places_of(plan: ComparisonPlan) -> pd.DataFrame:
     tables = [result.parcel_table() for result in plan.cohort.results]
     columns = ["name", "x", "y", "z"]
     places = pd.concat([table.reindex(columns=columns) for table in tables]).groupby("name").mean()
-    return places.assign(network=networks_of(plan.group, list(places.index)))
+    return places.assign(network=_networks(plan, list(places.index)))
 
 
 def _with_places(table: pd.DataFrame, places: pd.DataFrame) -> pd.DataFrame:
