@@ -59,6 +59,7 @@ SUITES = {
         whole_brain.forrest,
         long_runs.long_runs,
         memory.estimates,
+        memory.comparison_estimates,
         twins.comparison,
         groups.large_comparison,
         loading.loading,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bidsapp import runtime
 from bidsapp.arrays import row_chunks
+from bidsapp.correlations import matrix_of
 from bidsapp.errors import some
 from bidsapp.inference import cautions
 from bidsapp.inference.networks import networks_for, pair_means, pairs_of
@@ -46,6 +47,10 @@ class Comparison:
         - `n`, and `mean_GROUP` and `n_GROUP` for each group: unadjusted, of those with a value.
     network_means : DataFrame or None
         For connectomes, the people who were used × the rows of `network_pairs`: their mean edges.
+    networks : Series or None
+        For connectomes, each parcel's network, as it was given or found.
+    mean_connectome : (n_parcels, n_parcels) array or None
+        For connectomes, the mean over the people who were used, in r.
     n_overall : int
         How many measures the overall test had.
     notes : list of str
@@ -59,6 +64,8 @@ class Comparison:
     network_pairs: pd.DataFrame | None
     table: pd.DataFrame
     network_means: pd.DataFrame | None
+    networks: pd.Series | None
+    mean_connectome: np.ndarray | None
     n_overall: int
     notes: list[str]
     warnings: list[str]
@@ -84,8 +91,9 @@ def _moments(values: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.nd
     return counts.astype(int), means, np.sqrt(np.maximum(variances, 0))
 
 
-def mean_over_people(values: np.ndarray) -> np.ndarray:
-    return _moments(values, np.ones((values.shape[1], 1)))[1][:, 0]
+def _overall_moments(values: np.ndarray) -> list[np.ndarray]:
+    """Return the same over all rows."""
+    return [one[:, 0] for one in _moments(values, np.ones((values.shape[1], 1)))]
 
 
 def table_of(
@@ -94,9 +102,7 @@ def table_of(
     """Test (n_measures, n_rows), and return `labels` with the columns of `Comparison.table`."""
     by_person = question.by_person(values)
     tested = each_measure(by_person, question.design, n_draws, seed)
-    n_people, _, spread = (
-        one[:, 0] for one in _moments(by_person, np.ones((by_person.shape[1], 1)))
-    )
+    n_people, _, spread = _overall_moments(by_person)
     unit = tested.residual_sd
     if question.scores:
         score_spreads = question.people[question.scores].iloc[: by_person.shape[1]].std()
@@ -153,6 +159,8 @@ def compare_measures(
         network_pairs=None,
         table=table,
         network_means=None,
+        networks=None,
+        mean_connectome=None,
         n_overall=int(overall.n_measures[0]),
         notes=_note_on_untested(table, noun),
         warnings=list(cautions.on_values(by_person, question, noun)),
@@ -199,7 +207,7 @@ def compare_connectomes(
     seed: int,
 ) -> Comparison:
     """Compare (n_edges, n_rows) of Fisher's z between `parcels`, in the order of `edges_of`."""
-    mean_edges = mean_over_people(edges)
+    _, mean_edges, _ = _overall_moments(edges)
     named, origin = networks_for(parcels, networks, mean_edges)
     pairs = pairs_of(named)
     overall, patterns, tangent = _patterns(edges, mean_edges, pairs.edges, question, n_draws, seed)
@@ -232,6 +240,8 @@ def compare_connectomes(
         network_means=pd.DataFrame(
             means.T, question.people.index, pd.MultiIndex.from_frame(pairs.labels)
         ),
+        networks=pd.Series(named, names),
+        mean_connectome=matrix_of(np.tanh(mean_edges), 1),
         n_overall=int(overall.n_measures[0]),
         notes=notes,
         warnings=warnings + list(cautions.on_copies(edges, question)),

@@ -1,7 +1,5 @@
 """`compare`: the group level's comparisons, on arrays."""
 
-import re
-import shlex
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import nullcontext
@@ -16,24 +14,14 @@ from threadpoolctl import threadpool_limits
 from bidsapp import runtime
 from bidsapp.config import is_session
 from bidsapp.correlations import edges_of
-from bidsapp.errors import BayesparcError, DataError, UsageError, did_you_mean, some
-from bidsapp.inference import cautions
+from bidsapp.errors import DataError, UsageError, did_you_mean, some
+from bidsapp.inference import cautions, spelling
 from bidsapp.inference.answers import Comparison, compare_connectomes, compare_measures
 from bidsapp.inference.people.columns import Cells, Column, is_groups, labels_in, read_column, spelt
 from bidsapp.inference.people.factors import require_references
 from bidsapp.inference.people.questions import Question, Request, ask
 from bidsapp.inference.people.unnamed import note_on_families
 from bidsapp.inference.statistics.univariate import N_DRAWS
-
-_FLAG = re.compile(r"--(categorical|family|reference|covariate) ('[^']*'|[^\s,.]+)")
-
-
-def _in_arguments(message: str) -> str:
-    """Spell the command's flags as the arguments of `compare`."""
-    message = message.replace("give --name-by Yeo7", "give networks=")
-    message = message.replace("drop a --covariate", "drop a covariate")
-    message = message.replace("--covariate", "The covariate")
-    return _FLAG.sub(lambda flag: f"{flag[1]}={shlex.split(flag[2])[0]!r}", message)
 
 
 def _listed(names: str | Iterable[str] | None) -> list[str]:
@@ -250,16 +238,13 @@ def compare(
             spelt(one) for one in ([reference] if np.isscalar(reference) else reference or ())
         ],
     )
-    try:
-        question, readings = _question(people, request, _listed(categorical))
-    except BayesparcError as error:
-        raise type(error)(_in_arguments(str(error))) from None
     # Our threads take the place of those of the linear algebra.
-    with runtime.using(n_jobs=n_jobs), threadpool_limits(1) if n_jobs > 1 else nullcontext():
+    one_thread_each = threadpool_limits(1) if n_jobs > 1 else nullcontext()
+    with one_thread_each, runtime.using(n_jobs=n_jobs), spelling.for_python():
+        question, readings = _question(people, request, _listed(categorical))
         found = _answer(array, names, networks, question, n_permutations, random_state)
-    notes = [_in_arguments(note) for note in question.notes + found.notes]
+    notes = question.notes + found.notes
     risks = [*cautions.on_design(question), *found.warnings]
     for message in notes + risks:
         warnings.warn(message, stacklevel=2)
-    notes = list(dict.fromkeys([*map(_in_arguments, readings), *notes]))
-    return replace(found, notes=notes, warnings=risks)
+    return replace(found, notes=list(dict.fromkeys(readings + notes)), warnings=risks)

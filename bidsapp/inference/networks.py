@@ -10,6 +10,7 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 
 from bidsapp.arrays import row_chunks
 from bidsapp.correlations import matrix_of
+from bidsapp.inference import spelling
 
 UNASSIGNED = "unassigned"
 # As many as Yeo's coarser networks, if each can have a few parcels.
@@ -55,7 +56,7 @@ def networks_for(
     return clusters, (
         f"The parcels have no networks, so the mean connectome was clustered into "
         f"{len(set(clusters))}, blind to what is tested; the table of edges has each parcel's. For "
-        "named ones, give --name-by Yeo7."
+        f"named ones, give {spelling.either('--name-by Yeo7', 'networks=')}."
     )
 
 

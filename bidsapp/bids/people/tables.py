@@ -137,6 +137,16 @@ class People:
         self.require(name)
         sheets = self._sheets_with(name)
         self._note_source(name, sheets)
+        return self._joined(name, sheets, people, as_groups, self.notes)
+
+    def glance(self, name: str, people: Sequence[Scanned]) -> Cells:
+        """Return the same, as groups, of a column that is not used: it leaves no note or source."""
+        return self._joined(name, self._sheets_with(name), people, True, [])
+
+    @staticmethod
+    def _joined(
+        name: str, sheets: list[Sheet], people: Sequence[Scanned], as_groups: bool, notes: list[str]
+    ) -> Cells:
         filled = [pair for sheet in sheets for pair in sheet.entries(name)]
         entries = [entry for _, entry in filled]
         levels = sheets[0].described(name, "Levels")
@@ -150,6 +160,6 @@ class People:
             str(sheets[0].described(name, "Units") or ""),
             {as_cell(word): word for word in reversed(words)},
         )
-        values = joined(rows, entries, people, as_groups, self.notes)
+        values = joined(rows, entries, people, as_groups, notes)
         names = [f"sub-{one.subject}" for one in people]
         return replace(rows, values=pd.Series(values, names, dtype=object))

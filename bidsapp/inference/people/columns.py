@@ -1,7 +1,6 @@
 """The one place that decides whether a column of people holds groups or a number."""
 
 import re
-import shlex
 import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ import pandas as pd
 
 from bidsapp.errors import DataError, some
 from bidsapp.inference.people import codes
+from bidsapp.inference.spelling import option
 
 _SEXES = {"f": "female", "m": "male", "o": "other"}
 _STARTS_AS_A_NUMBER = re.compile(r"[-+\u2212<>]?[.,]?[0-9]")
@@ -125,7 +125,8 @@ def _as_numbers(given: Cells, cells: pd.Series, notes: list[str]) -> Column:
         if isinstance(cell, str) or not np.isfinite(cell):
             raise DataError(
                 f"{given.source}, column {name}: {spelt(cell)[:40]!r} of {person} is not a number. "
-                f"Write one, or n/a; or if the column holds groups, add {_categorical(name)}."
+                f"Write one, or n/a; or if the column holds groups, add "
+                f"{option('categorical', name)}."
             )
     numbers = cells.astype(float)
     if codes.is_age(name):
@@ -136,16 +137,12 @@ def _as_numbers(given: Cells, cells: pd.Series, notes: list[str]) -> Column:
     span = f", from {distinct[0]:g} to {distinct[-1]:g}" if len(distinct) else ""
     reading = (
         f"{name} was read as a number{span}. If its numbers are codes for groups, add "
-        f"{_categorical(name)}."
+        f"{option('categorical', name)}."
     )
     is_few = len(distinct) <= _FEW_VALUES and not codes.is_age(name)
     if len(distinct) > 2 and not np.any(distinct % 1) and (is_few or _CODED.search(name)):
         notes.append(reading)
     return Column(numbers, reading, notes)
-
-
-def _categorical(name: str) -> str:
-    return f"--categorical {shlex.quote(name)}"
 
 
 def sex_of(word: str) -> str:

@@ -1,6 +1,5 @@
 """Turning columns into regressors and contrasts."""
 
-import shlex
 from collections.abc import Collection, Sequence
 from itertools import combinations, product
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 
 from bidsapp.errors import UsageError, some
 from bidsapp.inference.people.columns import is_groups, sex_of
+from bidsapp.inference.spelling import option
 from bidsapp.inference.statistics.designs import Design
 
 
@@ -38,7 +38,7 @@ def require_references(references: Collection[str], columns: Sequence[pd.Series]
     for wanted in references:
         if reference_among(levels, [wanted]) is None:
             raise UsageError(
-                f"--reference {shlex.quote(wanted)} is no group of what is tested. The groups are: "
+                f"{option('reference', wanted)} is no group of what is tested. The groups are: "
                 f"{some(levels)}."
             )
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bidsapp.config import is_session
 from bidsapp.errors import DataError, some
+from bidsapp.inference import spelling
 from bidsapp.inference.people.columns import is_groups
 from bidsapp.inference.people.factors import (
     adjusted_for,
@@ -100,6 +101,18 @@ class Question:
         first, second = np.hsplit(values, 2)
         return second - first
 
+    @property
+    def groups_by_person(self) -> np.ndarray:
+        """Name the group of each row of the design, without the session of a paired test."""
+        if not self.is_paired:
+            return self.groups
+        between = [name for name in self.terms if name not in self.scores and not is_session(name)]
+        return _group_names(self.people[between].iloc[: len(self.design.matrix)])
+
+
+def _group_names(columns: pd.DataFrame) -> np.ndarray:
+    return np.array([" ".join(cell) or EVERYONE for cell in columns.to_numpy(object)], object)
+
 
 def _check_overlap(
     name: str, unadjusted: Design, covariates: dict[str, np.ndarray], notes: list[str]
@@ -113,8 +126,8 @@ def _check_overlap(
             return
         if not design.is_estimable:
             raise DataError(
-                f"--covariate {some(names)} duplicates {name}: either one follows from the other, "
-                "so their effects cannot be told apart. Drop the covariate."
+                f"{spelling.covariate(some(names))} duplicates {name}: either one follows from the "
+                "other, so their effects cannot be told apart. Drop the covariate."
             )
     if (share := np.max(1 - unadjusted.spread() / design.spread())) > _NEARLY_ALL:
         notes.append(
@@ -128,7 +141,7 @@ def _untestable(name: str, people: pd.DataFrame) -> DataError:
         f"{name} cannot be tested in the {people.index.nunique()} participants who have every "
         f"value ({some(people.index)}). It must vary, each group needs two people who are not "
         "related, and there must be two more people than groups and covariates. Add participants, "
-        "or drop a --covariate."
+        f"or drop a {spelling.either('--covariate', 'covariate')}."
     )
 
 
@@ -147,8 +160,8 @@ def _covariate(
         return standardised(crossed(regressors, len(first)))
     if len(names) > 1 or is_groups(first[title]):
         raise DataError(
-            f"--covariate {title} differs between a person's sessions, which only a single number "
-            "may. Write it as one, or drop it."
+            f"{spelling.covariate(title)} differs between a person's sessions, which only a single "
+            "number may. Write it as one, or drop it."
         )
     notes.append(f"The covariate {title} counts by its change between the sessions.")
     # A change is not centred: the test is of the difference where nothing else changed.
@@ -217,7 +230,7 @@ def ask(people: pd.DataFrame, request: Request) -> Question:
     rows = np.concatenate([first, second]) if session else first
     used = people.iloc[rows]
     grouping = [name for name in [*between, session] if name and is_groups(people[name])]
-    groups = [" ".join(cell) or EVERYONE for cell in used[grouping].to_numpy(object)]
+    groups = _group_names(used[grouping])
     cells = product(*(used[name].cat.categories for name in grouping))
     levels = dict.fromkeys(" ".join(cell) or EVERYONE for cell in cells)
     return Question(
@@ -228,7 +241,7 @@ def ask(people: pd.DataFrame, request: Request) -> Question:
         design=design,
         unadjusted=unadjusted,
         contrasts=contrast_words([factor.words for factor in factors] + session_words),
-        groups=np.array(groups, object),
+        groups=groups,
         levels=[level for level in levels if level in groups],
         terms=request.terms,
         scores=[name for name in between if name not in grouping],

@@ -1,12 +1,12 @@
 """Columns that matter although nobody named them: families, and marks for exclusion."""
 
 import re
-import shlex
 from collections.abc import Iterator
 
 import pandas as pd
 
 from bidsapp.inference.people.columns import spelt
+from bidsapp.inference.spelling import option
 
 _FAMILY = re.compile(
     r"(?:rel|bio)?(?:family|fam|twin|twinpair|pair|sibling|sibship|household|mother|father|pedigree)"
@@ -47,7 +47,7 @@ def note_on_families(people: pd.DataFrame) -> Iterator[str]:
             yield (
                 f"{n_related} participants share their {name} with another, but were tested as if "
                 "unrelated, which finds far too many differences. If they are relatives, add "
-                f"--family {shlex.quote(str(name))}."
+                f"{option('family', str(name))}."
             )
 
 
@@ -56,5 +56,5 @@ def note_on_exclusions(people: pd.DataFrame) -> Iterator[str]:
         if (flags := marked(people[name])).any():
             yield (
                 f"The column {name} marks {flags.sum()} participants, who were still compared. To "
-                f"leave them out, add --exclude {shlex.quote(str(name))}."
+                f"leave them out, add {option('exclude', str(name))}."
             )

@@ -26,13 +26,13 @@ _REMEDIES = {
 
 def _p_of(values: np.ndarray, question: Question) -> float:
     by_person, design = question.by_person(values[None]), question.unadjusted
-    if np.allclose(design.weights.sum(axis=1), 0):
-        return each_measure(by_person, design, n_draws=1).p[0]
-    if not question.is_paired:
-        # A test of a mean compares nobody.
-        return np.nan
-    if np.ptp(by_person) == 0 and by_person[0, 0]:
-        return 0.0
+    if not np.allclose(design.weights.sum(axis=1), 0):
+        # The mean of everyone is tested. That compares nobody, unless it is of their changes.
+        if not question.is_paired:
+            return np.nan
+        # The very same change in everyone has no variance to be tested by.
+        if np.ptp(by_person) == 0 and by_person[0, 0]:
+            return 0.0
     return each_measure(by_person, design, n_draws=1).p[0]
 
 

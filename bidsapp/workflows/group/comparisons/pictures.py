@@ -6,7 +6,6 @@ import pandas as pd
 from bidsapp.config import GlmConfig
 from bidsapp.correlations import matrix_of
 from bidsapp.errors import some
-from bidsapp.inference.answers import mean_over_people
 from bidsapp.inference.people.questions import Question
 from bidsapp.reports import figures, group_figures, maps
 from bidsapp.reports.views import Picture, View
@@ -24,12 +23,10 @@ def _people(values: np.ndarray, titles: pd.Series, question: Question, label: st
         groups = pd.Categorical(question.groups, question.levels)
         return group_figures.by_group(values[:_N_DOTTED], titles[:_N_DOTTED], groups, label)
     shown = question.by_person(values[:_N_SCATTERED])
-    people = slice(shown.shape[1])
-    groups = question.groups[people]
     if question.is_paired:
         label = f"change in {label}"
-        groups = np.array([one.rpartition(" ses-")[0] for one in groups], object)
-    score = question.people[question.scores[0]].iloc[people]
+    score = question.people[question.scores[0]].iloc[: shown.shape[1]]
+    groups = question.groups_by_person
     return group_figures.by_score(shown, titles[:_N_SCATTERED], score, groups, label)
 
 
@@ -49,10 +46,11 @@ def _of_edges(one: Answer, question: Question, test: GlmConfig) -> dict[str, byt
     table, pairs, means = one.found.table, one.found.network_pairs, one.found.network_means
     assert pairs is not None
     assert means is not None
-    names = [table.parcel[0], *table.other_parcel.unique()]
-    networks = [table.network[0], *table.other_network[: len(names) - 1]]
-    mean = matrix_of(np.tanh(mean_over_people(one.values.values)), 1)
-    order = figures.Order.of(mean, names, networks if len(names) > figures.MOST_NAMED else None)
+    networks, mean = one.found.networks, one.found.mean_connectome
+    assert networks is not None
+    assert mean is not None
+    is_large = len(networks) > figures.MOST_NAMED
+    order = figures.Order.of(mean, list(networks.index), list(networks) if is_large else None)
     t, passing = matrix_of(table.t.to_numpy()), matrix_of(one.passing, 0)
     drawn = {"edges": group_figures.differences(t, passing, order)}
     if table.p.isna().all():

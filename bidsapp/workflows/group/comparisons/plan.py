@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bidsapp.inference.people.questions import Question
 from bidsapp.inference.statistics.univariate import N_DRAWS
 from bidsapp.measures.measure import Measure
 from bidsapp.results.cohort import Cohort
@@ -38,11 +39,21 @@ class ComparisonPlan:
     warnings: list[str]
 
     def memory_mb(self) -> int:
-        """Estimate the peak: copies of the values, the table of edges, and the draws."""
-        first, question = self.cohort.first, self.inquiry.question
-        n_edges = len(first.parcel_names) ** 2 // 2 if first.settings.has_atlas else 0
+        first = self.cohort.first
+        n_parcels = len(first.parcel_names) if first.settings.has_atlas else 0
         n_nodes = first.summary.parcels.n_nodes if self.contrasts else 0
-        values_mb = fit_memory_mb(max(n_edges, n_nodes), len(self.cohort), copies=3)
-        table_bytes = n_edges * len(question.levels) * 100
-        draws_bytes = N_DRAWS * len(self.cohort) * 4 * (3 + question.design.tested_basis.shape[1])
-        return values_mb + ((table_bytes + draws_bytes) >> 20)
+        return comparison_memory_mb(n_parcels, n_nodes, self.inquiry.question)
+
+
+def comparison_memory_mb(
+    n_parcels: int, n_nodes: int, question: Question, n_draws: int = N_DRAWS
+) -> int:
+    """Estimate the peak: copies of the values, the table of edges, and the draws.
+
+    `n_parcels` are those of the connectome and `n_nodes` those of the maps, or 0 without any.
+    """
+    n_edges, n_rows = n_parcels**2 // 2, len(question.rows)
+    values_mb = fit_memory_mb(max(n_edges, n_nodes), n_rows, copies=3)
+    table_bytes = n_edges * len(question.levels) * 100
+    draws_bytes = n_draws * n_rows * 4 * (3 + question.design.tested_basis.shape[1])
+    return values_mb + ((table_bytes + draws_bytes) >> 20)

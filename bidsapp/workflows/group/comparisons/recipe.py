@@ -35,7 +35,6 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
     group, cohort, question = plan.group, plan.cohort, plan.inquiry.question
     config = work.config
     sites = common_sites(group, config, work.notes)
-    parcels = parcels_in_mask(group, config, work.notes) if plan.measures else []
     products = work.products(group.grid, sites)
     people_file = products.table(
         plan.people.reset_index(names="participant_id"), "participants", _PEOPLE
@@ -50,12 +49,15 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
 
     anatomy = anatomy_of(background_of(group, config), None, work.notes)
     views = views_of(group.grid, sites, anatomy)
-    answers = [one for each in plan.measures if (one := tables.answer(each, plan, parcels, work))]
+    answers = []
+    if plan.measures:
+        places = tables.places_of(plan, parcels_in_mask(group, config, work.notes))
+        asked = [tables.answer(measure, plan, places, work) for measure in plan.measures]
+        answers = [one for one in asked if one]
     drawn: dict[str, bytes] = {}
     staged, networks, overall = {}, None, []
     if answers:
         overall = tables.stage_overall(products, answers)
-        places = tables.places_of(plan)
     for one in answers:
         work.notes.extend(one.found.notes)
         warnings += one.found.warnings

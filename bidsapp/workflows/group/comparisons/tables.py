@@ -56,10 +56,6 @@ class Answer:
         return pd.Series(ends.to_numpy().ravel()).value_counts()
 
 
-def passing(table: pd.DataFrame, test: GlmConfig) -> np.ndarray:
-    return (table[f"p_{test.correction}"] <= test.alpha).to_numpy()
-
-
 def _values_asked_of(measure: Measure, plan: ComparisonPlan, parcels: list[str]) -> Values | None:
     """Read a measure, as far as it lies in these parcels and is of a contrast that is asked for."""
     values = measure.read(plan.cohort)
@@ -73,38 +69,36 @@ def _values_asked_of(measure: Measure, plan: ComparisonPlan, parcels: list[str])
     return values.where(asked.to_numpy()) if asked.any() else None
 
 
-def _networks(plan: ComparisonPlan, parcels: list[str]) -> list[str | None]:
-    """The parcels of an atlas such as Yeo's are networks themselves."""
+def places_of(plan: ComparisonPlan, parcels: list[str]) -> pd.DataFrame:
+    """Return the network of each of `parcels`, and the mean of the participants' coordinates."""
+    tables = [result.parcel_table() for result in plan.cohort.results]
+    columns = ["name", "x", "y", "z"]
+    places = pd.concat([table.reindex(columns=columns) for table in tables]).groupby("name").mean()
     networks = networks_of(plan.group, parcels)
+    # The parcels of an atlas such as Yeo's are networks themselves.
     if not any(networks) and all(map(is_network, parcels)):
-        return list(parcels)
-    return networks
+        networks = list(parcels)
+    return places.reindex(parcels).assign(network=networks)
 
 
 def answer(
-    measure: Measure, plan: ComparisonPlan, parcels: list[str], work: Workspace
+    measure: Measure, plan: ComparisonPlan, places: pd.DataFrame, work: Workspace
 ) -> Answer | None:
-    """Test a measure in some parcels, unless the results do not have it there."""
+    """Test a measure in the parcels of `places_of`, unless the results do not have it there."""
+    parcels, networks = list(places.index), list(places.network)
     values = _values_asked_of(measure, plan, parcels)
     if values is None:
         return None
     question, seed = plan.inquiry.question, work.config.model.seed
     with work.counting(f"comparing {measure.noun}"):
         if "other_parcel" in values.labels:
-            networks = _networks(plan, parcels)
             found = compare_connectomes(values.values, parcels, networks, question, N_DRAWS, seed)
         else:
             labels = values.labels
             found = compare_measures(values.values, labels, measure.noun, question, N_DRAWS, seed)
-    return Answer(measure, values, found, passing(found.table, work.config.glm))
-
-
-def places_of(plan: ComparisonPlan) -> pd.DataFrame:
-    """Return each parcel's network, and the mean of the participants' coordinates, by its name."""
-    tables = [result.parcel_table() for result in plan.cohort.results]
-    columns = ["name", "x", "y", "z"]
-    places = pd.concat([table.reindex(columns=columns) for table in tables]).groupby("name").mean()
-    return places.assign(network=_networks(plan, list(places.index)))
+    test = work.config.glm
+    passing = found.table[f"p_{test.correction}"] <= test.alpha
+    return Answer(measure, values, found, passing.to_numpy())
 
 
 def _with_places(table: pd.DataFrame, places: pd.DataFrame) -> pd.DataFrame:
@@ -121,11 +115,10 @@ def _shown(table: pd.DataFrame) -> list[dict]:
     return named.to_dict("records")
 
 
-def _hubs(one: Answer, table: pd.DataFrame) -> list[Hub]:
-    if "other_parcel" not in table:
+def _hubs(one: Answer) -> list[Hub]:
+    networks = one.found.networks
+    if networks is None:
         return []
-    networks = dict(zip(table.parcel, table.network, strict=True))
-    networks |= zip(table.other_parcel, table.other_network, strict=True)
     counts = one.counts_by_parcel(one.passing)[:_N_SHOWN]
     return [Hub(name, networks[name], int(count)) for name, count in counts.items()]
 
@@ -137,7 +130,7 @@ def stage_table(products: Products, one: Answer, places: pd.DataFrame) -> Tested
         n_tested=int(table.p.count()),
         n_significant=int(one.passing.sum()),
         strongest=Difference.listed(_shown(table.dropna(subset="p").nsmallest(_N_SHOWN, "p"))),
-        hubs=_hubs(one, table),
+        hubs=_hubs(one),
     )
 
 

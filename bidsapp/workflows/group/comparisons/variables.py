@@ -57,14 +57,11 @@ class Variables:
             variables._require_coded(name)
         return variables
 
-    def _find_tables(self, notes: list[str]) -> People:
-        config, subjects = self.config, {result.subject for result in self.results}
-        given = config.comparisons.participants_file
-        return People.find(config.input_dir, config.raw_dir, given, subjects, notes)
-
     @cached_property
     def tables(self) -> People:
-        return self._find_tables(self.notes)
+        config, subjects = self.config, {result.subject for result in self.results}
+        given = config.comparisons.participants_file
+        return People.find(config.input_dir, config.raw_dir, given, subjects, self.notes)
 
     @property
     def sources(self) -> list[Path]:
@@ -83,8 +80,8 @@ class Variables:
             raise UsageError(f"{name} is always a number: drop it from --categorical.")
         self.tables.require(name)
 
-    def plain(self, name: str, tables: People | None = None) -> pd.Series:
-        return labels_in((tables or self.tables).cells(name, self._scanned, as_groups=True))
+    def plain(self, name: str) -> pd.Series:
+        return labels_in(self.tables.cells(name, self._scanned, as_groups=True))
 
     def column(self, name: str) -> pd.Series:
         """Return numbers or groups."""
@@ -111,12 +108,11 @@ class Variables:
         wanted, marks = self.config.comparisons, {}
         # The tables need not be there, nor their other columns in order.
         with suppress(BayesparcError):
-            tables = self._find_tables([])
-            for name in tables.headings():
+            for name in self.tables.headings():
                 is_family = unnamed.names_families(name) and wanted.family is None
                 if is_family or unnamed.names_exclusions(name):
                     with suppress(BayesparcError):
-                        marks[name] = self.plain(name, tables).array
+                        marks[name] = labels_in(self.tables.glance(name, self._scanned)).array
         people = pd.DataFrame(marks, self.index).loc[used.unique()].groupby(level=0).first()
         yield from unnamed.note_on_families(people)
         yield from unnamed.note_on_exclusions(people)
