@@ -10,7 +10,7 @@ from statsmodels.stats.multitest import multipletests
 from bidsapp.inference.answers import holm
 from bidsapp.inference.statistics.designs import Design
 from bidsapp.inference.statistics.multivariate import together
-from bidsapp.inference.statistics.null_maxima import NullMaxima
+from bidsapp.inference.statistics.null_maxima import ByProducts, ByResiduals
 from bidsapp.inference.statistics.resampling import draw
 from bidsapp.inference.statistics.univariate import each_measure
 from bidsapp.inference.statistics.weighting import variances_of_people
@@ -89,11 +89,12 @@ def test_relatives_get_the_cr2_error_and_satterthwaites_dof(seed):
     assert design.dof(variances) == pytest.approx([expected])
 
 
+@pytest.mark.parametrize("way", [ByProducts, ByResiduals])
 @pytest.mark.parametrize("n_groups", [2, 6])
-def test_the_draws_match_a_plain_refit(n_groups, rng):
+def test_the_draws_match_a_plain_refit(n_groups, way, rng):
     design, values = related(rng, n_groups), rng.standard_normal((9, 30), np.float32)
     signs, orders = draw(design, 8, 0)
-    spreads, null = rng.uniform(0.5, 2, 30).astype(np.float32), NullMaxima(design)
+    spreads, null = rng.uniform(0.5, 2, 30).astype(np.float32), way(design)
     flipped = [np.max(plain_t(values * row, design) ** 2, axis=1) for row in signs]
     np.testing.assert_allclose(null.under_flips(values, signs), flipped, rtol=2e-3)
     moved = [values[:, np.argsort(order)] * spreads for order in orders]

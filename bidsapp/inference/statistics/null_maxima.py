@@ -3,10 +3,10 @@
 Let y be resampled residuals, Q a basis of the model, and D the matrix for which a contrast's
 variance is the residuals' quadratic form. That variance is then yᵀDy less a term that is bilinear
 in Qᵀy and Qᵀ(2D - DQQᵀ)y. So no draw needs residuals of its own, and no flip changes yᵀDy.
+That takes a product for each contrast and column. With many groups, residuals are cheaper.
 """
 
 import numpy as np
-from scipy import linalg
 
 from bidsapp.arrays import row_chunks
 from bidsapp.inference.statistics.designs import Design
@@ -16,10 +16,46 @@ _BLOCK_VALUES = 1 << 21
 # Fewer rows than this, over the draws of a block, make the matrix products slow.
 _FEWEST_ROWS = 256
 _MOST_MEASURES = 1024
+# Forming the residuals takes about as long as this many products, which six groups need.
+_MOST_PRODUCTS = 100
 
 
-class NullMaxima:
+class ByResiduals:
     """Each method takes (n_measures, n_people) residuals, and returns (n_draws, n_contrasts) t²."""
+
+    n_measures_at_once = _MOST_MEASURES
+
+    def __init__(self, design: Design) -> None:
+        self._families = design.families
+        self._basis = design.basis.astype(np.float32)
+        self._estimating = (design.weights @ design.basis).astype(np.float32)
+        self._squaring = self._families.squaring(design.robust_weights.astype(np.float32))
+
+    def _highest(self, drawn: np.ndarray) -> np.ndarray:
+        """Take one draw's (n_people, n_measures), and return its t² for each contrast."""
+        fitted = self._basis.T @ drawn
+        drawn -= self._basis @ fitted
+        first, second = self._families.pairs
+        products = drawn[first]
+        products *= drawn[second]
+        squares = np.square(self._estimating @ fitted)
+        squares /= np.maximum(self._squaring @ products, 1e-30)
+        return squares.max(axis=1)
+
+    def under_flips(self, residuals: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        by_person = np.ascontiguousarray(residuals.T)
+        return np.array([self._highest(by_person * row[:, None]) for row in signs])
+
+    def under_shuffles(
+        self, residuals: np.ndarray, orders: np.ndarray, spreads: np.ndarray
+    ) -> np.ndarray:
+        by_person = np.ascontiguousarray(residuals.T)
+        places = np.argsort(orders, axis=1)
+        return np.array([self._highest(by_person[row] * spreads[:, None]) for row in places])
+
+
+class ByProducts:
+    """The same, without forming residuals."""
 
     def __init__(self, design: Design) -> None:
         self._families = design.families
@@ -31,31 +67,20 @@ class NullMaxima:
             with_d = weights * self._families.sums(basis * weights)[:, self._families.codes]
             partners.append(2 * with_d - with_d @ basis.T @ basis)
         self._estimating = (design.weights @ design.basis).astype(np.float32)
-        rows = np.vstack([basis, *partners])
-        self._n_rows = len(rows)
-        # Many groups give many rows, but few that are independent.
-        lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-        independent = linalg.orth((rows / lengths).T, 1e-6).T
-        self._expansion = None
-        if 2 * len(independent) <= len(rows):
-            self._expansion = (rows @ independent.T).astype(np.float32)
-            rows = independent
-        self._rows = rows.astype(np.float32)
+        self._rows = np.vstack([basis, *partners]).astype(np.float32)
 
     @property
     def n_measures_at_once(self) -> int:
         n_draws = -(-_FEWEST_ROWS // len(self._rows))
-        most = _BLOCK_VALUES // max(self._n_rows * n_draws, len(self._families.pairs[0]))
+        most = _BLOCK_VALUES // max(len(self._rows) * n_draws, len(self._families.pairs[0]))
         return int(np.clip(most, 1, _MOST_MEASURES))
 
     def _blocks(self, n_draws: int, n_measures: int) -> list[slice]:
-        n_values = max(self._n_rows * n_measures, self._n_contrasts * len(self._families.pairs[0]))
+        n_values = max(len(self._rows) * n_measures, self._n_contrasts * len(self._families.pairs[0]))
         return list(row_chunks(n_draws, n_values, _BLOCK_VALUES))
 
     def _highest(self, products: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
         """Take (n_rows, n_draws, n_measures) products, and yᵀDy by contrast in the same layout."""
-        if self._expansion is not None:
-            products = np.tensordot(self._expansion, products, 1)
         fitted = products[: self._rank]
         partners = products[self._rank :].reshape(self._n_contrasts, *fitted.shape)
         estimates = np.tensordot(self._estimating, fitted, 1)
@@ -93,3 +118,12 @@ class NullMaxima:
             products = np.tensordot(rows, residuals.T, 1)
             maxima.append(self._highest(products, np.tensordot(squaring, pair_products, 1)))
         return np.vstack(maxima)
+
+
+NullMaxima = ByResiduals | ByProducts
+
+
+def null_maxima(design: Design) -> NullMaxima:
+    """Return the faster of the two ways for this design."""
+    n_products = design.basis.shape[1] * (1 + len(design.contrasts))
+    return ByResiduals(design) if n_products > _MOST_PRODUCTS else ByProducts(design)

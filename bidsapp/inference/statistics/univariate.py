@@ -22,7 +22,7 @@ from bidsapp.inference.statistics.gaps import (
     unit_residuals,
     without_empty_people,
 )
-from bidsapp.inference.statistics.null_maxima import NullMaxima
+from bidsapp.inference.statistics.null_maxima import NullMaxima, null_maxima
 from bidsapp.inference.statistics.resampling import draw
 from bidsapp.inference.statistics.weighting import variances_of_people
 
@@ -122,7 +122,7 @@ def _blocks(values: np.ndarray, design: Design) -> Iterator[_Block]:
         # The t of a single mean only gets more cautious where people's variances differ.
         is_mean = own.matrix.shape[1] == 1
         variances = np.ones(len(own.matrix)) if is_mean else variances_of_people(probes, own.basis)
-        dof, null = own.dof(variances), NullMaxima(own)
+        dof, null = own.dof(variances), null_maxima(own)
         for rows in row_chunks(len(measures), 1, null.n_measures_at_once):
             yield _Block(measures[rows], people, own, dof, null)
 
@@ -168,7 +168,7 @@ def _shuffled_maxima(
     residuals: np.ndarray, design: Design, orders: np.ndarray, tick: Tick
 ) -> np.ndarray:
     """Shuffle everyone: a gap moves with its person, as a residual of 0."""
-    null = NullMaxima(design)
+    null = null_maxima(design)
     variances = variances_of_people(residuals, design.basis)
     dof, spreads = design.dof(variances), np.sqrt(variances).astype(np.float32)
 
