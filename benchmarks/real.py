@@ -96,6 +96,7 @@ def constants() -> list[Row]:
         "EVENNESS": {"posterior.EVENNESS": 0},
         "GIANT, SPECK": {"posterior.GIANT": 1e9, "posterior.SPECK": 0},
         "OVERSEGMENTATION": {"starts.OVERSEGMENTATION": 1},
+        "HOTTEST, COOLEST": {"starts.HOTTEST": 1e-6, "starts.COOLEST": 1e-6},
         "START_PASSES": {"starts.START_PASSES": 0},
     }
     rows = []

@@ -13,6 +13,7 @@ import numpy as np
 import platformdirs
 
 from bidsapp.errors import DataError, MissingInputError
+from bidsapp.graph.adjacency import from_faces
 from bidsapp.images.gifti import hemisphere_of, with_other_hemisphere
 from bidsapp.images.grid import Grid, reading
 from bidsapp.images.structures import Mesh, Vertices
@@ -97,7 +98,25 @@ def is_fetched(path: Path) -> bool:
     return path.is_file() and path.stat().st_size > 0
 
 
+def _coarser(mesh: Mesh) -> Mesh:
+    """Undo the last division of an icosahedron, which gave each edge a vertex at its middle."""
+    n_kept = (len(mesh.positions) + 6) // 4
+    neighbours = from_faces(mesh.faces, len(mesh.positions)).matrix()
+    edge_ends = neighbours[n_kept:, :n_kept].indices.reshape(-1, 2)
+    # Each old triangle has one new triangle inside, whose corners lie on its three edges.
+    inner = mesh.faces[(mesh.faces >= n_kept).all(axis=1)]
+    edges = edge_ends[inner - n_kept]
+    next_edges = np.roll(edges, -1, axis=1)
+    meets_at_first_end = (edges[..., :1] == next_edges).any(axis=-1)
+    faces = np.where(meets_at_first_end, edges[..., 0], edges[..., 1]).astype(np.int32)
+    positions, inflated = mesh.positions[:n_kept], mesh.inflated[:n_kept]
+    return replace(mesh, positions=positions, faces=faces, inflated=inflated)
+
+
 def _packaged(part: Vertices, template: str) -> Mesh | None:
+    if template == "fsaverage" and part.n_vertices in (642, 2562):
+        finer = _packaged(replace(part, n_vertices=4 * part.n_vertices - 6), template)
+        return finer and _coarser(finer)
     package, surfaces, inflated = _PACKAGED.get((template, part.n_vertices), ("", [], ""))
     if not (folder := package_folder(package)):
         return None

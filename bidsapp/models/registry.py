@@ -114,7 +114,7 @@ def _mixture(components: str, of: str, **changes: Any) -> Method:
         connected=False,
         copies=4,
         components=components,
-        revision=2,
+        revision=3,
         variants=_published(None, 100, 1, start="random", spatial_prior=False),
     )
     return replace(method, **changes)
@@ -133,7 +133,7 @@ METHODS = {
         n_sweeps=5,
         most_sweeps=200,
         n_chains=4,
-        revision=3,
+        revision=4,
         variants=_published(
             "ddcrp.published:PublishedCaesar",
             110,
@@ -153,7 +153,7 @@ METHODS = {
         most_sweeps=200,
         n_chains=2,
         copies=6,
-        revision=3,
+        revision=4,
         variants=_published(
             "ddcrp.published:PublishedNormalGamma",
             100,
@@ -172,7 +172,7 @@ METHODS = {
         ConnectivityOptions,
         n_sweeps=10,
         copies=6,
-        revision=2,
+        revision=3,
         variants=_published(
             "ddcrp.published:PublishedConnectivity",
             30,
@@ -193,7 +193,7 @@ METHODS = {
         n_chains=6,
         connected=False,
         copies=5,
-        revision=2,
+        revision=3,
         variants=_published(None, 15, 100, beta_l=1.0),
     ),
     "vmf": _mixture("likelihoods.von_mises_fisher:VmfComponents", "von Mises-Fisher distributions"),
@@ -233,7 +233,7 @@ ADAPTATION = Method(
     n_sweeps=10,
     most_sweeps=100,
     variants=_published(None, 10, 2, max_shift=4, smoothness=0.5, atlas_weight=0.5),
-    revision=3,
+    revision=4,
 )
 
 

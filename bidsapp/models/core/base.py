@@ -11,7 +11,7 @@ from bidsapp.runtime import Snapshot
 
 # The format of chains' states. Changing a state's fields or the meaning of a round needs a new
 # version, which is then that model's `changed_in`, and a case in its `migrate`.
-STATE_VERSION = 3
+STATE_VERSION = 4
 
 Calibrated = TypeVar("Calibrated")
 ChainState = TypeVar("ChainState", bound=Chain)

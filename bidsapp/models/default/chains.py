@@ -31,7 +31,7 @@ class Chains(Sampler[TimecourseOptions, None, LinkChain]):
     likelihood is raised to `power`, as the size prior is to `size_power`.
     """
 
-    state_type, changed_in, sweeps_per_round = LinkChain, 3, SWEEPS_PER_ROUND
+    state_type, changed_in, sweeps_per_round = LinkChain, 4, SWEEPS_PER_ROUND
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Chains(Sampler[TimecourseOptions, None, LinkChain]):
 
     def start(self, number: int) -> LinkChain:
         rng = self.problem.rng(1, number)
-        return LinkChain.at(self.graph, self.starts.drawn(rng), rng)
+        return LinkChain.at(self.graph, self.starts.annealed(rng), rng)
 
     def initialise(self, calibration: None, chains: range) -> list[LinkChain]:
         return map_threads(self.start, chains)

@@ -21,9 +21,12 @@ EVENNESS = 0.28
 GIANT, SPECK = 2.25, 0.5
 
 # Starts. They are merged from this many times the final number of parcels, each in its own way.
-OVERSEGMENTATION = 4
-# Passes of boundary moves on a start; the chains finish what these leave.
+OVERSEGMENTATION = 6
+# Passes of greedy boundary moves, on those finer parcels and on a quick start.
 START_PASSES = 3
+# The first and last temperature of a start's annealing, in margins, and its number of sweeps.
+# Hotter starts agree better between halves, at a cost in DCBC.
+HOTTEST, COOLEST, ANNEALING_SWEEPS = 1.0, 0.25, 8
 
 # Consensus. The sizes, as multiples of the median, that an atlas or a real brain keeps to.
 SIZE_BOUNDS = 0.15, 5.0

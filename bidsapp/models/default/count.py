@@ -11,7 +11,7 @@ from bidsapp.graph.labels import count_parcels, pieces, random_parcels
 from bidsapp.models.core.problem import Problem
 from bidsapp.models.core.reshape import default_min_size
 from bidsapp.models.core.runs import Run
-from bidsapp.models.default.constants import DISCOUNT_POWER, OVERSEGMENTATION
+from bidsapp.models.default.constants import DISCOUNT_POWER
 from bidsapp.models.default.hierarchy import Hierarchy
 from bidsapp.models.default.noise import Noise
 from bidsapp.models.default.posterior import Posterior
@@ -25,6 +25,8 @@ _N_NODES, _N_PARCELS, _MOST_VOLUMES = 5000, 30, 800
 _VERY_MANY = 2000
 # Trees whose counts are averaged, the two extremes aside.
 _N_TREES = 6
+# They merge this many times a first count of parcels, which leaves the count room to rise.
+_HEADROOM = 4
 
 
 def _most_probable(noise: Noise, min_size: int | None) -> int:
@@ -35,7 +37,7 @@ def _most_probable(noise: Noise, min_size: int | None) -> int:
     features = noise.features.inflated(noise.spatial.inflation_of(noise.variance, DISCOUNT_POWER))
     graph, first = noise.graph, noise.hierarchy.most_probable_count(features, noise.graph)
     min_size = min_size or default_min_size(graph.n_nodes, first, inferred=True)
-    fine = noise.hierarchy.cut(OVERSEGMENTATION * first)
+    fine = noise.hierarchy.cut(_HEADROOM * first)
 
     def count(rng: np.random.Generator) -> int:
         hierarchy = Hierarchy.of_parcels(features, graph, fine, rng)

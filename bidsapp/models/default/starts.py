@@ -1,6 +1,6 @@
-"""Step 3: good starting parcels, by Ward merges and boundary moves from fine to coarse.
+"""Step 3: good starting parcels, by Ward merges from fine to coarse, and annealing.
 
-Link sweeps move boundaries well but rearrange parcels slowly, so the start decides most.
+At a temperature of 1, link sweeps hardly rearrange parcels, so the start decides most.
 """
 
 from collections.abc import Iterator
@@ -15,11 +15,17 @@ from bidsapp.graph.labels import count_parcels, pieces
 from bidsapp.models.core.problem import Problem
 from bidsapp.models.core.reshape import no_room
 from bidsapp.models.core.runs import Run
-from bidsapp.models.default.constants import OVERSEGMENTATION, START_PASSES
+from bidsapp.models.default.constants import (
+    ANNEALING_SWEEPS,
+    COOLEST,
+    HOTTEST,
+    OVERSEGMENTATION,
+    START_PASSES,
+)
 from bidsapp.models.default.hierarchy import Hierarchy
 from bidsapp.models.default.noise import Noise
 from bidsapp.models.default.posterior import Posterior, gradualness
-from bidsapp.models.links.chains import MinimumSize
+from bidsapp.models.links.chains import LARGEST_PIECE, MinimumSize
 from bidsapp.models.links.sampler import LinkPrior, links_for, sweep_links, with_minimum_size
 
 # A bound on the search for parcels of the minimum size; where one exists, it takes tens of sweeps.
@@ -90,7 +96,32 @@ class Starts:
         return self._grown(Hierarchy.of_parcels(features, graph, self.fine).cut(count), rng)
 
     def drawn(self, rng: np.random.Generator) -> np.ndarray:
+        """Merge the fine parcels, and move their boundaries greedily: a quick start."""
         return self.posterior.climbed(self.merged(rng), self.min_size.forbidden, START_PASSES)
+
+    def annealed(self, rng: np.random.Generator) -> np.ndarray:
+        """Merge the fine parcels, and sweep their links while the posterior cools.
+
+        The ddCRP's own taste for compact parcels is not tempered. So the heat removes the bays and
+        spits that only noise supports, and that another scan would not repeat.
+        """
+        posterior, graph = self.posterior, self.posterior.graph
+        labels = self.merged(rng).astype(np.int32)
+        count = count_parcels(labels)
+        model = posterior.features.parcels(labels)
+        links = links_for(graph, labels, rng)
+        order = np.argsort(labels, kind="stable")
+        shape = with_minimum_size(posterior.prior, self.min_size.forbidden)
+        cold = LinkPrior.of(graph, 1.0, shape, count, count)
+        temperatures = posterior.margin * np.geomspace(HOTTEST, COOLEST, ANNEALING_SWEEPS)
+        for power in 1 / np.maximum(temperatures, 1):
+            shape = cold.shape._replace(
+                edge_costs=np.float32(power) * cold.shape.edge_costs,
+                log_size_weight=power * cold.shape.log_size_weight,
+            )
+            prior = cold._replace(shape=shape)
+            sweep_links(model, graph, prior, links, labels, order, rng, power, LARGEST_PIECE)
+        return labels
 
     def _grown(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Grow small parcels at their neighbours' cost, by link sweeps under a steep size prior."""

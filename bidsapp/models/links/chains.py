@@ -26,7 +26,8 @@ from bidsapp.models.links.sampler import (
 SWEEPS_PER_ROUND = 5
 # Most of a sweep's time goes on large pieces, which all but never move while the number of parcels
 # is fixed. So they are offered a move only in every tenth sweep.
-_LARGEST_PIECE, _SWEEPS_PER_FULL = 8, 10
+LARGEST_PIECE = 8
+_SWEEPS_PER_FULL = 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -122,7 +123,7 @@ class ChainSegment:
             if self.keeps_count or (tempering < 1 and self.keeps_count_when_tempered):
                 prior = prior._replace(min_parcels=count, max_parcels=count)
             quick = self.keeps_count and (len(trace) + 1) % _SWEEPS_PER_FULL
-            power, largest = tempering * self.power, _LARGEST_PIECE if quick else None
+            power, largest = tempering * self.power, LARGEST_PIECE if quick else None
             log_transition += sweep_links(
                 model, self.graph, prior, links, labels, chain.order, rng, power, largest
             )

@@ -13,6 +13,8 @@ from bidsapp import parcellate
 from bidsapp.graph.adjacency import from_faces, lattice
 from bidsapp.graph.boundary_moves import ShapePrior, cut_cost
 from bidsapp.graph.labels import random_parcels
+from bidsapp.images.meshes import find_mesh
+from bidsapp.images.structures import Vertices
 from bidsapp.models.api import _convergence
 from bidsapp.models.core.problem import Estimate
 from bidsapp.models.core.runs import Run
@@ -235,6 +237,22 @@ def test_white_noise_does_not_raise_the_count_of_a_real_brain(rng):
         for sd in (0, 0.5, 1)
     )
     assert 0.6 * first < min(others) <= max(others) <= 1.3 * first
+
+
+@needs_data
+@pytest.mark.parametrize("step", [1, 2])
+def test_the_count_of_short_coarse_and_smooth_data_has_no_jump_with_the_noise(step, rng):
+    rest = values_of(one(DATA / "rest", "*.gii"))[:2562, : 120 * step : step]
+    mesh = find_mesh(Vertices("L", 2562), "fsaverage4", None)
+    nodes = np.flatnonzero(rest.std(axis=1))
+    adjacency = from_faces(mesh.faces, 2562).matrix()[nodes][:, nodes]
+    data, noise = zscore(rest[nodes], axis=1), rng.standard_normal((len(nodes), 120))
+    counts = [
+        parcellate(data + sd * noise, adjacency, "random", t_r=1.4 * step).n_parcels
+        for sd in np.linspace(0, 1, 11)
+    ]
+    assert np.max(np.abs(np.diff(np.log(counts)))) < np.log(1.4), counts
+    assert max(counts) < 1.5 * min(counts), counts
 
 
 @pytest.mark.parametrize("shape", [(41, 41), (45, 45, 45)])
