@@ -35,6 +35,7 @@ SUITES = {
         atlases.adapted,
         cohorts.group_atlases,
         cohorts.individuals,
+        cohorts.topography_errors,
         twins.twins_power,
         twins.twins_errors,
     ],

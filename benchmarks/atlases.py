@@ -59,7 +59,9 @@ def adapted() -> list[Row]:
                 parcel_means(x, own, len(given.T)) for x, own in zip(halves, labels, strict=True)
             ]
             matrices = [pooled_correlation([means]) for means in series]
-            matrices = [fit.connectome for fit in fits] if title == "adapted" else matrices
+            matrices = (
+                [fit.individual_connectome for fit in fits] if title == "adapted" else matrices
+            )
             rows.append(
                 {"": name, "parcels": title, "DCBC": one.scores(labels, "dcbc")["DCBC"]}
                 | {"homogeneity": np.mean(list(map(homogeneity, halves[::-1], labels)))}
@@ -89,10 +91,12 @@ def connectome_bias() -> list[Row]:
         for truth, data in (_person(atlas, n_volumes, share, rng) for _ in range(8)):
             fit = parcellate(data, _SHEET.matrix(), atlas=atlas, t_r=2.0)
             true = edges_of(pooled_correlation([parcel_means(zscore(data, axis=1), truth, 12)]))
-            errors.append([edges_of(one) - true for one in (fit.atlas_connectome, fit.connectome)])
+            errors.append(
+                [edges_of(one) - true for one in (fit.connectome, fit.individual_connectome)]
+            )
         bias = np.nanmean(np.abs(np.nanmean(errors, axis=0)), axis=1)
         rows.append(
-            {"": f"{n_volumes} volumes, share {share}", "unchanged": bias[0], "ours": bias[1]}
+            {"": f"{n_volumes} volumes, share {share}", "atlas": bias[0], "individual": bias[1]}
         )
     return rows
 
@@ -105,7 +109,7 @@ def unequal_scans() -> list[Row]:
     def measured(n_volumes: int, share: float) -> list[np.ndarray]:
         people = (_person(atlas, n_volumes, share, rng)[1] for _ in range(15))
         fits = [parcellate(data, _SHEET.matrix(), atlas=atlas, t_r=2.0) for data in people]
-        edges = [[edges_of(fit.atlas_connectome), edges_of(fit.connectome)] for fit in fits]
+        edges = [[edges_of(fit.connectome), edges_of(fit.individual_connectome)] for fit in fits]
         return [*np.swapaxes(edges, 0, 1), np.array([np.bincount(fit.labels) for fit in fits])]
 
     first = measured(300, 0.15)
@@ -113,7 +117,7 @@ def unequal_scans() -> list[Row]:
         tests = (
             ttest_ind(*pair, equal_var=False) for pair in zip(first, measured(*other), strict=True)
         )
-        titles = "edges, unchanged atlas", "edges, ours", "sizes"
+        titles = "edges, atlas", "edges, individual", "sizes"
         shares = (np.mean(test.pvalue < 0.05) for test in tests)
         rows.append({"": name} | dict(zip(titles, shares, strict=True)))
     return rows

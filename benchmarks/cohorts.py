@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import softmax
 
@@ -18,6 +19,8 @@ from bidsapp.graph.labels import parcel_means
 from bidsapp.images.files import open_grid, read_map
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.meshes import find_mesh
+from bidsapp.inference.people.questions import Request, ask
+from bidsapp.inference.topography import compare_topography
 from bidsapp.models.atlas.consensus import build_consensus, refined, thin
 from bidsapp.models.atlas.pooled import Pooled
 from bidsapp.models.core.runs import Run
@@ -165,7 +168,35 @@ def individuals() -> list[Row]:
                     "adapted": [parcellate(h, one.adjacency, atlas=atlas).labels for h in halves],
                 }.items():
                     scores[title].append(
-                        held_out_dcbc(labels, held_out, one.geometry, "dcbc")[:, 0].mean()
+                        held_out_dcbc(labels, held_out, one.geometry, "dcbc")[:, 0]
                     )
-        rows.append({"": f"{name}, K={count}"} | {k: np.mean(v) for k, v in scores.items()})
+        for direction, words in enumerate(("first half to second", "second half to first")):
+            means = {title: np.mean(values, axis=0)[direction] for title, values in scores.items()}
+            rows.append({"": f"{name}, K={count}", "from": words} | means)
+    return rows
+
+
+def topography_errors() -> list[Row]:
+    """share of 1,000 made-up designs of the 12 people in which their adapted parcels differ"""
+    rows, rng = [], np.random.default_rng(0)
+    for name in _N_PARCELS:
+        one, atlas = cohort(name), learned_atlas(name, 0)
+        fits = (parcellate(halves, one.adjacency, atlas=atlas, n_jobs=2) for halves in one.people)
+        # Every eighth node is enough: neighbours mostly agree.
+        labels = np.column_stack([fit.labels for fit in fits])[::8]
+        for title, request in {
+            "6 against 6": Request(["group"]),
+            "a skewed score, with a covariate": Request(["score"], [["age"]]),
+        }.items():
+            errors = []
+            for seed in range(1000):
+                age = rng.standard_normal(12)
+                group = pd.Categorical(rng.permutation(list("ab" * 6)))
+                people = pd.DataFrame(
+                    {"group": group, "age": age, "score": age + rng.gamma(2, size=12)}
+                )
+                found = compare_topography(labels, ask(people, request), 199, seed)
+                errors.append([found.overall.p[0] <= 0.05, np.nanmin(found.p_fwe) <= 0.05])
+            overall, by_node = np.mean(errors, axis=0)
+            rows.append({"": name, "design": title, "overall": overall, "any node": by_node})
     return rows

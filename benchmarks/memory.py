@@ -76,5 +76,5 @@ def comparison_estimates() -> list[Row]:
             people.to_csv(folder / "people.tsv", sep="\t", index=False)
             design = f"--compare=of{n_groups}=site", "--covariate=age"
             cost = _cost(*paths, "group", *design, "--participants-file", folder / "people.tsv")
-            rows.append({"groups": n_groups} | cost)
+            rows.append({"groups": n_groups} | {k: v for k, v in cost.items() if "GB" in k})
     return rows

@@ -96,6 +96,7 @@ class Comparisons:
     categorical: tuple[str, ...] = ()
     references: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    connectome: str = "atlas"
 
     @property
     def is_paired(self) -> bool:

@@ -32,6 +32,8 @@ _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 UNDECODED = re.compile("[\ud800-\udfff\ufffd]")
 # A line that starts with #, unless that starts a spreadsheet's error or a colour.
 COMMENT = re.compile(r"^ *#(?!N/A|[A-Z/0]+[!?]|[0-9a-fA-F]{6}\b).*", re.MULTILINE)
+# A spreadsheet runs a cell that starts with one of these signs, but not after an apostrophe.
+_FORMULA = re.compile(r"'*\s*[=+\-@].")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -59,6 +61,16 @@ def read_text(path: Path) -> str:
 def tidy(cell: str) -> str:
     """Drop stray spaces, and spell accents one way."""
     return unicodedata.normalize("NFC", " ".join(cell.split()))
+
+
+def guarded(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    return f"'{cell}" if _FORMULA.match(cell) and parse_number(cell) is None else cell
+
+
+def unguarded(cell: str) -> str:
+    """Undo `guarded`."""
+    return cell[1:] if cell.startswith("'") and guarded(cell[1:]) == cell else cell
 
 
 def is_missing(cell: str) -> bool:
@@ -220,7 +232,7 @@ def _rows(path: Path, text: str) -> list[tuple[int, list[str]]]:
             if any("\n" in cell and cell.count(delimiter) >= 2 for cell in cells):
                 raise csv.Error("a quotation mark is never closed")
             if any(cell.strip() for cell in cells):
-                rows.append((reader.line_num, [cell.strip() for cell in cells]))
+                rows.append((reader.line_num, [unguarded(cell.strip()) for cell in cells]))
     except (csv.Error, ValueError) as error:
         raise DataError(
             f"{path} is not a table ({error}). Save it as tab-separated text."

@@ -51,7 +51,7 @@ def _without_effect(args: argparse.Namespace, defaults: argparse.Namespace) -> l
     if args.analysis_level == "participant":
         idle = [
             *("group_method", "compare", "covariate", "participants_file"),
-            *("family", "categorical", "reference", "exclude"),
+            *("family", "categorical", "reference", "exclude", "connectome"),
             *([] if args.atlas else ["atlas_name"]),
             *(_TESTS if args.no_glm else ()),
         ]
@@ -65,6 +65,8 @@ def _without_effect(args: argparse.Namespace, defaults: argparse.Namespace) -> l
         idle = [*_CLEANING, *_DESIGN, "n_sweeps", "n_chains"] + ["option"] * (
             args.group_method == "consensus"
         )
+        if not args.compare:
+            idle.append("connectome")
         reason = "at group level, which builds on the participants' results as they were made"
     flags = [
         f"--{name.replace('_', '-')}"
@@ -220,6 +222,7 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
             tuple(dict.fromkeys(args.categorical)),
             tuple(dict.fromkeys(args.reference)),
             tuple(dict.fromkeys(args.exclude)),
+            args.connectome,
         ),
         raw_dir=args.raw_dir,
         mask=None if args.mask == "gm" else args.mask,

@@ -315,6 +315,12 @@ def _add_comparisons(parser: argparse.ArgumentParser) -> None:
         help="group that the others are compared with (default: all pairs)",
     )
     add(
+        "--connectome",
+        choices=("atlas", "individual"),
+        default="atlas",
+        help="compare edges within the atlas's boundaries (default), or each participant's own",
+    )
+    add(
         "--participants-file",
         type=values.path,
         metavar="FILE",

@@ -70,14 +70,17 @@ class Parcellation:
     def connectome(self) -> np.ndarray | None:
         """The parcels × parcels correlation that we recommend, with the runs pooled.
 
-        With an adapted atlas, it lies between `atlas_connectome` and the correlation of the
-        parcels' surest nodes. `settings["fitted"]["connectome_weight"]` is the latter's share.
+        Under an atlas it is `atlas_connectome`, which is the same measure in everyone.
         """
-        own = pooled_correlation(self._series) if self._series else None
-        weight = self.settings["fitted"].get("connectome_weight", 1.0)
-        if own is None or self.atlas_connectome is None:
-            return own
-        return weight * own + (1 - weight) * self.atlas_connectome
+        return self.atlas_connectome if self._atlas_series else self.individual_connectome
+
+    @cached_property
+    def individual_connectome(self) -> np.ndarray | None:
+        """The same within the participant's own boundaries.
+
+        Under an adapted atlas, each parcel's series is that of the nodes that are surely in it.
+        """
+        return pooled_correlation(self._series) if self._series else None
 
     @cached_property
     def atlas_connectome(self) -> np.ndarray | None:

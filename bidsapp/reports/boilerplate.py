@@ -191,6 +191,12 @@ class _Paragraph:
                 "tangent space at their mean. Each pair of networks was tested in its mean edge, "
                 "and by the same kernel test in the pattern of its edges."
             )
+        if summary.topography:
+            yield (
+                "At each node, membership of each parcel was tested by a score test, with the "
+                "family-wise error held by the maximum over nodes and parcels under resampling of "
+                "the tested variable."
+            )
         errors = "cluster-robust (CR2)" if summary.n_families else "HC2"
         draws = "random sign flips of the null model's residuals"
         if summary.is_shuffled:

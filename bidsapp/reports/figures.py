@@ -16,7 +16,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from bidsapp.results.records.tables import Boundaries, Dice
 
-DPI = 100
+DPI, PRINT_DPI = 100, 300
 _MOST_PARCELS_DRAWN = 1000
 # More names than this cannot be read along an axis.
 MOST_NAMED = 40
@@ -30,9 +30,9 @@ ARM_COLOURS = {
 }
 
 
-def png_bytes(image: Image.Image) -> bytes:
+def png_bytes(image: Image.Image, dpi: int = DPI) -> bytes:
     # The default level takes half as long again, for files under a tenth smaller.
-    image.save(buffer := io.BytesIO(), "png", compress_level=3)
+    image.save(buffer := io.BytesIO(), "png", compress_level=3, dpi=(dpi, dpi))
     return buffer.getvalue()
 
 
@@ -44,12 +44,13 @@ def as_png(figure: Figure) -> bytes:
     return png_bytes(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
 
 
+def shortened(text: str, longest: int = 60) -> str:
+    return text if len(text) <= longest else f"…{text[1 - longest :]}"
+
+
 def as_labels(names: Iterable[object], longest: int = 22) -> list[str]:
     """Shorten users' text, and keep matplotlib from reading it as a formula."""
-    short = (
-        text if len(text) <= longest else f"…{text[1 - longest :]}" for text in map(str, names)
-    )
-    return [text.replace("$", r"\$") for text in short]
+    return [shortened(str(name), longest).replace("$", r"\$") for name in names]
 
 
 def chart(n_panels: int, height: float = 2.6, spare: float = 0.2) -> tuple[Figure, list[Axes]]:

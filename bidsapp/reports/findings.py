@@ -4,7 +4,12 @@ from collections.abc import Iterator, Sequence
 
 from bidsapp.measures.registry import MEASURES
 from bidsapp.results.records.settings import Settings
-from bidsapp.results.records.summaries import ComparisonSummary, TestedMeasure, TestedNetworks
+from bidsapp.results.records.summaries import (
+    ComparisonSummary,
+    TestedMeasure,
+    TestedNetworks,
+    TestedTopography,
+)
 from bidsapp.results.records.tables import Difference, Estimate, NetworkPair, Overall
 
 _MOST_NAMED = 3
@@ -24,6 +29,8 @@ def _question(summary: ComparisonSummary, settings: Settings) -> str:
         sentence += f" from {summary.n_families} families"
     if len(summary.groups) > 1:
         sentence += f" ({', '.join(f'{name}: {n}' for name, n in summary.groups.items())})"
+    if settings.connectome == "individual":
+        sentence += ", with the connectome of each one's own boundaries"
     if settings.covariates:
         sentence += f", adjusted for {', '.join(settings.covariates)}"
     return f"{sentence}."
@@ -31,7 +38,7 @@ def _question(summary: ComparisonSummary, settings: Settings) -> str:
 
 def _overall(rows: Sequence[Overall], alpha: float) -> Iterator[str]:
     nouns = {one.whole: f"the {one.noun}" for one in MEASURES.values()}
-    nouns["connectome"] = "the connectome"
+    nouns |= {"connectome": "the connectome", "topography": "where the parcels lie"}
     differing: list[str] = []
     others: list[str] = []
     for row in rows:
@@ -86,6 +93,19 @@ def _strongest(noun: str, found: TestedMeasure, is_of_many: bool) -> str:
     return f"The strongest {noun}: {_listed(named, found.n_significant)}."
 
 
+def _topography(found: TestedTopography, alpha: float, is_of_many: bool) -> str:
+    if not found.n_significant:
+        return f"At no single node does the parcel differ, at family-wise p ≤ {alpha:g}."
+    named = []
+    for row in found.largest[:_MOST_NAMED]:
+        where = f"{row.difference}: {row.n_nodes:,}" if is_of_many else f"{row.n_nodes:,}"
+        named.append(f"{row.loses} gives way to {row.gains} ({where})")
+    return (
+        f"The parcel differs at {found.n_significant:,} nodes, at family-wise p ≤ {alpha:g}: "
+        f"{_listed(named, found.n_exchanges)}."
+    )
+
+
 def findings(summary: ComparisonSummary, settings: Settings) -> Iterator[str]:
     alpha, is_of_many = settings.glm.alpha, len(settings.contrasts) > 1
     yield _question(summary, settings)
@@ -104,3 +124,5 @@ def findings(summary: ComparisonSummary, settings: Settings) -> Iterator[str]:
     for stat, one in summary.tables.items():
         if one.n_significant:
             yield _strongest(MEASURES[stat].noun, one, is_of_many)
+    if summary.topography:
+        yield _topography(summary.topography, alpha, is_of_many)

@@ -16,6 +16,7 @@ from bidsapp.results.records.summaries import (
     ParticipantSummary,
     Summary,
 )
+from bidsapp.results.records.tables import GroupRetest
 
 _GROUP_KINDS = {
     "consensus": "Consensus atlas",
@@ -146,13 +147,19 @@ def _adapted(summary: ParticipantSummary) -> Iterator[str]:
     if not summary.retest:
         return
     own, fixed = summary.retest
-    sentence = f"The connectome repeats between the halves at r = {_number(own.edges)}"
+    sentence = f"The connectome repeats between the halves at r = {_number(fixed.edges)}"
+    if "individual" in summary.connectome:
+        sentence += f" ({_number(own.edges)} within this participant's own boundaries)"
     if moved is not None:
-        sentence += (
-            f" ({_number(fixed.edges)} with the unchanged atlas), and the parcels' sizes differ "
-            f"by {_number(own.size_difference, '.0%')}"
-        )
+        sentence += f", and the parcels' sizes differ by {_number(own.size_difference, '.0%')}"
     yield f"{sentence}."
+
+
+def _icc(row: GroupRetest, column: str) -> str:
+    words = _number(row.value(column))
+    if bounds := row.interval(column):
+        words += f" (95% CI {bounds[0]:.2f} to {bounds[1]:.2f})"
+    return words
 
 
 def _shared(summary: GroupSummary) -> Iterator[str]:
@@ -161,13 +168,13 @@ def _shared(summary: GroupSummary) -> Iterator[str]:
     if not summary.retest:
         return
     own = summary.retest[0]
-    edges = f"edges have an ICC of {_number(own.edge_icc)}"
+    edges = f"edges have an ICC of {_icc(summary.retest[-1], 'edge_icc')}"
     if own.within is None:
         yield f"Between the halves of each participant's data, {edges}."
     else:
         yield (
             f"Parcels agree at {own.within:.0%} of nodes within a person, and {own.between:.0%} "
-            f"between people; {edges}, and sizes of {_number(own.size_icc)}."
+            f"between people; {edges}, and sizes of {_icc(own, 'size_icc')}."
         )
 
 

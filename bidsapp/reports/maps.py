@@ -1,82 +1,59 @@
-"""Pictures of the brain, as PNG bytes. No text in them comes from users' files."""
+"""Pictures of the brain, as PNG bytes at the resolution of print."""
 
 from collections.abc import Mapping
-from functools import cache
-from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps, get_data_path
-from PIL import Image, ImageDraw, ImageFont
+from matplotlib import colormaps
 
 from bidsapp.glm.maps import StatMap
-from bidsapp.reports.figures import png_bytes
+from bidsapp.images.grid import LabelTable
+from bidsapp.reports.plates import Scale, plate
 from bidsapp.reports.views import Picture
 
-# Pixels for a line of text, and for the colour bar with its labels.
-_LINE, _BAR = 22, 84
+MOST_PEOPLE_DRAWN = 11
+_SHARES = {
+    "stability": "share of samples that agree",
+    "variability": "share of pairs of people who differ",
+    "agreement": "Dice of the halves' parcels",
+}
 
 
-@cache
-def _font() -> ImageFont.FreeTypeFont:
-    """Return the charts' font."""
-    return ImageFont.truetype(Path(get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 14)
-
-
-def _panels(
-    picture: Picture,
-    images: Mapping[str, np.ndarray],
-    scale: tuple[str, float, float, str] | None = None,
-) -> bytes:
-    """Paste painted pictures pixel for pixel: in a row if they are narrow, else one under another.
-
-    `scale` is a colour map's name, its two ends, and what it shows.
-    """
-    (height, width), in_a_row = picture.nodes.shape, len(picture.titles) == 1
-    n_rows, n_columns = (1, len(images)) if in_a_row else (len(images), 1)
-    step = max(width + 10, 240)
-    size = n_columns * step + _BAR, max(n_rows * (height + _LINE) + _LINE, 160)
-    page = Image.new("RGB", size, "white")
-
-    def write(x: float, y: float, text: str, anchor: str = "ls") -> None:
-        ImageDraw.Draw(page).text((x, y), text, "black", _font(), anchor)
-
-    for number, (title, image) in enumerate(images.items()):
-        left, top = (number * step, _LINE) if in_a_row else (0, _LINE + number * (height + _LINE))
-        page.paste(Image.fromarray(image), (left, top))
-        write(left + 2, top - 6, title)
-        for middle, text in picture.titles if in_a_row or number == len(images) - 1 else ():
-            write(left + middle, top + height + _LINE - 6, text, "ms")
-    if scale:
-        name, low, high, label = scale
-        left, length = size[0] - _BAR + 8, min(size[1] - 3 * _LINE, 200)
-        top = (size[1] - length) // 2
-        ramp = colormaps[name](np.linspace(1, 0, length)[:, None].repeat(14, axis=1), bytes=True)
-        page.paste(Image.fromarray(ramp), (left, top))
-        write(left - 4, top - 10, label)
-        for value, y in ((high, top), (low, top + length)):
-            write(left + 20, y, f"{value:.2g}", "lm")
-    return png_bytes(page)
-
-
-def parcels(picture: Picture, labels: np.ndarray, colours: np.ndarray) -> bytes:
-    images = {"": picture.paint(colours[labels], labels, 0.65 if picture.has_anatomy else 1.0)}
+def parcels(picture: Picture, labels: np.ndarray, legend: LabelTable) -> bytes:
+    colours = legend.colours[labels]
+    images = {"": picture.paint(colours, labels, 0.65 if picture.has_anatomy else 1.0)}
     if picture.has_anatomy:
-        images["outlines"] = picture.paint(colours[labels], labels, 0.0, ink=(0.9, 0.1, 0.1))
-    return _panels(picture, images)
+        images["outlines"] = picture.paint(colours, labels, 0.0, ink=(0.9, 0.4, 0.0))
+    return plate(picture, images, legend)
 
 
 def shares(picture: Picture, labels: np.ndarray, values: np.ndarray, name: str) -> bytes:
     """Show a value from 0 to 1 for each node."""
-    return _panels(
-        picture, {"": picture.paint(colormaps["viridis"](values), labels)}, ("viridis", 0, 1, name)
-    )
+    painted = picture.paint(colormaps["viridis"](values), labels)
+    return plate(picture, {"": painted}, Scale("viridis", 0, 1, _SHARES[name]))
 
 
 def counts(picture: Picture, labels: np.ndarray, values: np.ndarray, words: str) -> bytes:
     """Show a number of edges for each node, and leave those with none unpainted."""
     most = max(values.max(), 1)
     painted = picture.paint(colormaps["YlOrRd"](values / most), labels, 1.0 * (values > 0))
-    return _panels(picture, {words: painted}, ("YlOrRd", 0, most, "edges"))
+    return plate(picture, {words: painted}, Scale("YlOrRd", 0, most, "number of edges"))
+
+
+def topography(picture: Picture, z: np.ndarray, passes: np.ndarray) -> bytes:
+    """Show the nodes whose parcel differs, and more faintly those that do not pass."""
+    limit = max(float(np.ceil(z.max())), 4)
+    opacity = np.where(passes, 1, 0.7 * (z / limit) ** 2)
+    painted = picture.paint(colormaps["YlOrRd"](z / limit), np.where(passes, 0, -1), opacity)
+    title = f"outlined: the {passes.sum():,} nodes that pass"
+    return plate(picture, {title: painted}, Scale("YlOrRd", 0, limit, "z score"))
+
+
+def montage(picture: Picture, labels: Mapping[str, np.ndarray], legend: LabelTable) -> bytes:
+    """Show several maps of the same parcels under their titles. A label of -1 is unpainted."""
+    images = {
+        title: picture.paint(legend.colours[own], own, own >= 0) for title, own in labels.items()
+    }
+    return plate(picture, images, legend)
 
 
 def arms(picture: Picture, maps: Mapping[str, StatMap]) -> bytes:
@@ -93,4 +70,4 @@ def arms(picture: Picture, maps: Mapping[str, StatMap]) -> bytes:
         images[f"{arm}: {significant.sum():,} past z = {threshold:.1f}"] = picture.paint(
             colours, np.where(significant, 0, -1), opacity
         )
-    return _panels(picture, images, ("RdYlBu_r", -limit, limit, "z"))
+    return plate(picture, images, Scale("RdYlBu_r", -limit, limit, "z score"))

@@ -13,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from bidsapp.measures.registry import MEASURES
 from bidsapp.reports import headlines, tables
 from bidsapp.reports.boilerplate import methods_paragraph
+from bidsapp.reports.maps import MOST_PEOPLE_DRAWN
 from bidsapp.reports.participants import participant_rows
 from bidsapp.reports.verdict import glm_verdict, verdict
 from bidsapp.results.records.record import Record
@@ -134,6 +135,7 @@ def render_page(
         name=name,
         results=sorted(sections, key=_precedence),
         measures=MEASURES,
+        most_people=MOST_PEOPLE_DRAWN,
         n_questions=sum(section.is_comparison and not section.outdated for section in sections),
         comparison=tables.score_rows(records),
         averages=tables.mean_score_rows(participants),

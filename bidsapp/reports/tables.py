@@ -12,6 +12,7 @@ from bidsapp.glm.reliability import dice_summary
 from bidsapp.reports import headlines
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.summaries import ParcellationSummary, Run, Summary
+from bidsapp.results.records.tables import NO_NETWORK, Size
 
 # One row's values by column. A template's column is (key, heading, format); text has no format.
 Cells = dict[str, object]
@@ -68,7 +69,12 @@ def _constant(columns: Sequence[Column], rows: Sequence[Cells]) -> list[Column]:
     return [one for one in columns if len({row.get(one[0]) for row in rows}) == 1]
 
 
+def _named(sizes: Iterable[Size]) -> list[Size]:
+    return [msgspec.structs.replace(row, name=row.name or NO_NETWORK) for row in sizes]
+
+
 FILTERS = {
+    "named": _named,
     "cells": as_cells,
     "cell": _cell,
     "interval": _interval,

@@ -1,7 +1,8 @@
 """Slices and surface projections as arrays of node numbers, so that any map is drawn by look-up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -12,20 +13,32 @@ from bidsapp.images.structures import Vertices, Voxels
 from bidsapp.jit import inner
 
 OUTSIDE, NO_DATA = -2, -1
-_SURFACE_WIDTH = 420
-_TILE_SIZE = 250
+# In pixels. Four sides of a surface, or five slices, fill the width of a page in print.
+_SURFACE_WIDTH, _TILE_SIZE = 550, 460
+# A narrower view leaves no room for its caption between L and R.
+_NARROWEST_TILE = 210
 # Voxels of anatomy shown around the nodes, and its finer sampling along each axis.
 _MARGIN, ANATOMY_ZOOM = 3, 2
 
 
 @dataclass(frozen=True)
 class FlatView:
-    """By pixel: the node, the shading, and the grey level of what lies beneath."""
+    """By pixel: the node, the shading, and the grey level of what lies beneath.
+
+    `has_sides` says that the brain's left is on the view's left, and its right on the right.
+    """
 
     title: str
     nodes: np.ndarray
     light: np.ndarray
     beneath: np.ndarray | None = None
+    has_sides: bool = False
+
+    def halved(self) -> "FlatView":
+        beneath = None if self.beneath is None else self.beneath[::2, ::2]
+        return replace(
+            self, nodes=self.nodes[::2, ::2], light=self.light[::2, ::2], beneath=beneath
+        )
 
 
 @dataclass(frozen=True)
@@ -63,6 +76,7 @@ class VolumeView:
             stretched(plane),
             np.ones((n_rows, n_columns)),
             beneath,
+            has_sides=axis != 0,
         )
 
     def slices(self, n_main: int) -> list[FlatView]:
@@ -166,38 +180,65 @@ def views_of(grid: Grid, sites: np.ndarray, anatomy: Anatomy | None = None) -> l
     return views
 
 
+class Tile(NamedTuple):
+    """The columns of a picture that one view fills, and its caption."""
+
+    left: int
+    right: int
+    title: str
+    has_sides: bool
+
+
 @dataclass(frozen=True)
 class Picture:
-    """Views side by side, with the middle column and the title of each."""
+    """Views side by side. The arrays are by pixel, as in a `FlatView`."""
 
     nodes: np.ndarray
     light: np.ndarray
     beneath: np.ndarray
-    titles: list[tuple[float, str]]
+    tiles: list[Tile]
     has_anatomy: bool
 
     @classmethod
     def of(cls, views: list[View], peaks: Sequence[int] = ()) -> "Picture":
-        tiles: list[FlatView] = []
+        flat: list[FlatView] = []
         for view in views:
             if isinstance(view, FlatView):
-                tiles.append(view)
+                flat.append(view)
             else:
-                tiles += view.through(peaks) or view.slices(3 if len(views) == 1 else 1)
-        has_anatomy = any(tile.beneath is not None for tile in tiles)
-        height, gap = max(len(tile.nodes) for tile in tiles), 8
-        starts = np.cumsum([0] + [tile.nodes.shape[1] + gap for tile in tiles])
-        nodes = np.full((height, starts[-1] - gap), OUTSIDE)
-        light = np.ones((height, starts[-1] - gap), np.float32)
-        beneath, titles = light * (not has_anatomy), []
-        for tile, left in zip(tiles, starts, strict=False):
-            top, (n_rows, n_columns) = (height - len(tile.nodes)) // 2, tile.nodes.shape
+                flat += view.through(peaks) or view.slices(3 if len(views) == 1 else 1)
+        return cls._of_flat(flat)
+
+    @classmethod
+    def small(cls, views: list[View]) -> "Picture":
+        """Take the two sides of one hemisphere, or else two slices, at half the size."""
+        first = views[0]
+        if isinstance(first, VolumeView):
+            cuts = first.slices(1)[:2]
+            return cls._of_flat([cut.halved() for cut in cuts])
+        return cls._of_flat([view.halved() for view in views[:2] if isinstance(view, FlatView)])
+
+    @classmethod
+    def _of_flat(cls, views: list[FlatView]) -> "Picture":
+        has_anatomy = any(view.beneath is not None for view in views)
+        widths = [max(view.nodes.shape[1], _NARROWEST_TILE) for view in views]
+        gap = 16
+        shape = max(len(view.nodes) for view in views), sum(widths) + gap * (len(views) - 1)
+        nodes = np.full(shape, OUTSIDE, np.int32)
+        light = np.ones(shape, np.float32)
+        beneath = np.full(shape, 0 if has_anatomy else 1, np.float32)
+        tiles, start = [], 0
+        for view, width in zip(views, widths, strict=True):
+            n_rows, n_columns = view.nodes.shape
+            top, left = (shape[0] - n_rows) // 2, start + (width - n_columns) // 2
             area = np.s_[top : top + n_rows, left : left + n_columns]
-            nodes[area], light[area] = tile.nodes, tile.light
-            plain = np.where(tile.nodes == OUTSIDE, 1, 0.8)
-            beneath[area] = plain if tile.beneath is None else tile.beneath
-            titles.append((left + n_columns / 2, tile.title))
-        return cls(nodes, light, beneath, titles, has_anatomy)
+            nodes[area] = view.nodes
+            light[area] = view.light
+            plain = np.where(view.nodes == OUTSIDE, 1, 0.8)
+            beneath[area] = plain if view.beneath is None else view.beneath
+            tiles.append(Tile(start, start + width, view.title, view.has_sides))
+            start += width + gap
+        return cls(nodes, light, beneath, tiles, has_anatomy)
 
     def borders(self, labels: np.ndarray) -> np.ndarray:
         shown = np.r_[labels, -1, -1][self.nodes]

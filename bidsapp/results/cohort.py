@@ -6,7 +6,10 @@ from itertools import compress
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from bidsapp.errors import UsageError, some
+from bidsapp.images.grid import LabelTable
 from bidsapp.results.participant import ParticipantResult
 
 
@@ -65,6 +68,31 @@ class Cohort:
     def parcel_names(self) -> list[str]:
         """Return the parcels of a shared atlas."""
         return self.first.parcel_names
+
+    def legend(self) -> LabelTable:
+        """Return the parcels of a shared atlas that anyone's dseg lists."""
+        table = pd.concat(result.parcel_table() for result in self.results)
+        table = table.drop_duplicates("index").sort_values("index")
+        colours = np.array([list(bytes.fromhex(code[1:])) for code in table.color]) / 255
+        return LabelTable(table["index"].to_numpy(), list(table.name), colours)
+
+    def labels(self, legend: LabelTable, sites: np.ndarray) -> np.ndarray:
+        """Return participants × sites of rows of `legend`, with -1 where one has no data."""
+        rows = np.empty((len(self), len(sites)), np.int32)
+        for own, result in zip(rows, self.results, strict=True):
+            indices = result.labels(sites) + 1
+            own[:] = np.where(indices > 0, np.searchsorted(legend.indices, indices), -1)
+        return rows
+
+    def require_individual_connectomes(self) -> None:
+        lacking = [one.participant_id for one in self.results if not one.has_individual_connectome]
+        if lacking:
+            raise UsageError(
+                f"In seg-{self.first.seg}, {some(lacking)} have no individual connectome. It needs "
+                "an --atlas without --fixed-atlas, release 0.4.0 or later, and a run for each "
+                "session that is compared. Run the participant level so, with --overwrite, or use "
+                "the atlas's connectome."
+            )
 
     def effects(self) -> dict[str, Effects]:
         """Return the task effects by parcel, for each contrast that anyone has."""

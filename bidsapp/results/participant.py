@@ -13,8 +13,9 @@ import pandas as pd
 from msgspec.structs import replace as changed
 
 from bidsapp.bids.names import BidsFile
+from bidsapp.bids.outputs.tables import read_output_table
 from bidsapp.bids.spaces import Space
-from bidsapp.bids.text import read_json
+from bidsapp.bids.text import read_json, unguarded
 from bidsapp.config import Cleaning
 from bidsapp.correlations import pooled_correlation
 from bidsapp.errors import DataError, MissingInputError
@@ -194,7 +195,7 @@ class ParticipantResult:
         """Read one of the result's TSV files, with options of `pandas.read_csv`."""
         path = self.checked(name)
         with reading(path):
-            return pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False, **options)
+            return read_output_table(path, **options)
 
     def image(self, names: Sequence[str]) -> Grid:
         return open_grid([self.checked(name) for name in names])
@@ -212,7 +213,7 @@ class ParticipantResult:
         """Return the columns of the time series and matrices, also parcels without data."""
         name = self.summary.connectome.get("own") or self.summary.runs[0].timeseries
         with self.checked(name, thorough=False).open(encoding="utf-8", newline="") as file:
-            return next(csv.reader(file, delimiter="\t"))
+            return [unguarded(name) for name in next(csv.reader(file, delimiter="\t"))]
 
     def parcel_table(self) -> pd.DataFrame:
         """Return the dseg's table, over both hemispheres."""
@@ -235,11 +236,21 @@ class ParticipantResult:
 
     def connectome(self) -> np.ndarray:
         """Return parcels × parcels correlations, with NaN for parcels without data."""
-        if self.summary.connectome:
-            return self.matrix(self.summary.connectome["own"])
+        files = self.summary.connectome
+        if files:
+            # In release 0.3.0, the own one followed each person's boundaries to another degree.
+            return self.matrix(files.get("atlas") or files["own"])
         # Releases before 0.3.0 stored only the time series.
         runs = [run.dropna(how="all").to_numpy(float).T for run in self.series()]
         return pooled_correlation(runs)
+
+    @property
+    def has_individual_connectome(self) -> bool:
+        return "individual" in self.summary.connectome
+
+    def individual_connectome(self) -> np.ndarray:
+        """Return the same within this participant's own boundaries of an adapted atlas."""
+        return self.matrix(self.summary.connectome["individual"])
 
     def shares(self) -> np.ndarray:
         """Return each parcel's share of the whole, with NaN for parcels without data."""

@@ -6,9 +6,10 @@ from itertools import filterfalse
 import pandas as pd
 
 from bidsapp.bids.outputs.dataset import Datasets
+from bidsapp.bids.outputs.tables import read_output_table
 from bidsapp.bids.people.joining import Scanned
 from bidsapp.bids.people.tables import People
-from bidsapp.bids.text import column_key
+from bidsapp.bids.text import column_key, guarded
 from bidsapp.config import is_session
 from bidsapp.errors import BayesparcError, MissingInputError
 from bidsapp.inference.people.columns import Cells, is_groups, labels_in, read_column
@@ -64,13 +65,10 @@ def _compared_columns(cohort: Cohort, datasets: Datasets) -> dict[str, pd.Series
             continue
         if ours.isdisjoint(record.provenance.inputs) or summary.is_paired:
             continue
-        table = pd.read_csv(
+        table = read_output_table(
             datasets.output / summary.people,
-            sep="\t",
             index_col="participant_id",
-            dtype=dict.fromkeys(summary.categorical, str),
-            na_values="n/a",
-            keep_default_na=False,
+            dtype=dict.fromkeys(map(guarded, summary.categorical), str),
         )
         for name, values in table.items():
             columns[name] = columns[name].combine_first(values) if name in columns else values

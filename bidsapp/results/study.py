@@ -78,12 +78,14 @@ class Study:
 
     @cached_property
     def connectomes(self) -> np.ndarray:
-        """(n_participants, n_parcels, n_parcels) correlations, each with its runs pooled."""
-        n_parcels = len(self._parcel_names())
-        matrices = np.empty((len(self._cohort), n_parcels, n_parcels), np.float32)
-        for number, result in enumerate(self._cohort.results):
-            matrices[number] = result.connectome()
-        return matrices
+        """(n_participants, n_parcels, n_parcels) correlations, within the atlas's boundaries."""
+        return self._matrices(ParticipantResult.connectome)
+
+    @cached_property
+    def individual_connectomes(self) -> np.ndarray:
+        """The same within each participant's own boundaries of an adapted atlas."""
+        self._cohort.require_individual_connectomes()
+        return self._matrices(ParticipantResult.individual_connectome)
 
     @cached_property
     def sizes(self) -> pd.DataFrame:
@@ -147,6 +149,13 @@ class Study:
             known = image.labeltable.get_labels_as_dict()
             image.labeltable.labels += [x for x in other.labeltable.labels if x.key not in known]
         return image
+
+    def _matrices(self, read: Callable[[ParticipantResult], np.ndarray]) -> np.ndarray:
+        n_parcels = len(self._parcel_names())
+        matrices = np.empty((len(self._cohort), n_parcels, n_parcels), np.float32)
+        for number, result in enumerate(self._cohort.results):
+            matrices[number] = read(result)
+        return matrices
 
     def _parcel_names(self) -> list[str]:
         if not self._cohort.first.settings.has_atlas and len(self._cohort) > 1:

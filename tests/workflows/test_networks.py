@@ -25,7 +25,11 @@ def adapted(tmp_path_factory):
 
 def test_connectomes_pool_the_runs_in_true_and_in_unchanged_boundaries(adapted):
     data = np.hstack([adapted.cleaned(run=run) for run in (1, 2)])
-    for name, labels, error in (("_desc-atlas", OCTANTS, 1e-3), ("", SHIFTED, 0.01)):
+    for name, labels, error in (
+        ("", OCTANTS, 1e-3),
+        ("_desc-atlas", OCTANTS, 1e-3),
+        ("_desc-individual", SHIFTED, 0.01),
+    ):
         found = adapted.table(f"*stat-connectome{name}_relmat.tsv")
         np.testing.assert_allclose(found, np.corrcoef(means(data, labels.ravel())), atol=error)
 

@@ -4,7 +4,7 @@ import re
 from itertools import takewhile
 from pathlib import Path
 
-from bidsapp.bids.atlases.labels import Label, Legend, Unnumbered
+from bidsapp.bids.atlases.labels import Joined, Label, Legend, Unnumbered
 from bidsapp.bids.text import parse_number, tidy
 from bidsapp.errors import DataError
 
@@ -120,7 +120,9 @@ def from_lines(path: Path, lines: list[str]) -> Legend:
     if all(list(map(_is_number, row)) == [False, False, True] for row in cells):
         return _from_rows(path, [[number, name] for _, name, number in cells])
     if all(map(_n_numbers, rows)) or any(_n_numbers(row) and len(row) > 1 for row in rows):
-        return _from_rows(path, rows)
+        legend = _from_rows(path, rows)
+        n_texts = [len(row) - sum(map(_is_number, row)) for row in cells]
+        return Joined(legend) if min(n_texts) > 1 else legend
     if all(_n_numbers(row[:0:-1]) for row in rows) or any("\t" in line for line in lines):
         raise DataError(
             f"{path}: which number is each label's is unclear. Put it first on each line."

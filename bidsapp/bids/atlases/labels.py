@@ -29,5 +29,9 @@ class Unnumbered(Legend):
         return cls(enumerate(labels, 0 if labels and is_background(labels[0].name) else 1))
 
 
+class Joined(Legend):
+    """A legend whose names were put together from several columns of text."""
+
+
 def is_background(name: str) -> bool:
     return bool(_BACKGROUND.fullmatch(name))

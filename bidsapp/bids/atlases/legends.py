@@ -10,7 +10,7 @@ import numpy as np
 from nibabel.openers import ImageOpener
 
 from bidsapp.bids.atlases.label_tables import read_label_table
-from bidsapp.bids.atlases.labels import Label, Legend, Unnumbered, is_background
+from bidsapp.bids.atlases.labels import Joined, Label, Legend, Unnumbered, is_background
 from bidsapp.bids.atlases.table_search import Kinship, other_tables, tables_beside
 from bidsapp.errors import DataError
 from bidsapp.images.cifti import load_cifti
@@ -101,7 +101,14 @@ class _Pairing(NamedTuple):
         """Return a legend and notes on it. The less sure its table is, the better it must fit."""
         if not legend:
             raise DataError(f"{table} names no labels.")
+        is_joined = isinstance(legend, Joined)
         legend, notes = self._numbered(legend, table)
+        if is_joined:
+            notes.append(
+                f"{table.name} has no header and several columns of text, which were joined into "
+                f"names such as {legend[max(legend)].name!r}. To use one column, add a header with "
+                "index and name."
+            )
         last, highest = max(legend), self.labels.max(initial=0)
         from_0 = 0 in legend and not is_background(legend[0].name) and highest == last + 1
         fits = {

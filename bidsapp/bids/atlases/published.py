@@ -23,6 +23,7 @@ _LIMBIC = {"Limbic_TempPole": "LimbicA", "Limbic_OFC": "LimbicB"}
 _OUTDATED = re.compile(r"(?:7|17)Networks_[LR]H_Default[A-C]?_PCC_")
 _RIGHT_OF = {"L": "R", "LH": "RH", "lh": "rh", "Left": "Right", "left": "right"}
 _LEFT = re.compile(rf"({'|'.join(_RIGHT_OF)})([-_. ].+)")
+_SIDE = re.compile(r"(?i)(?:^|[-_. ])(l|r)(?:h|eft|ight)?(?:$|[-_. ])")
 
 
 def network_in(name: str) -> str | None:
@@ -44,6 +45,12 @@ def on_the_right(name: str) -> str | None:
     """Return `R_V1` for `L_V1`, and None for a name that does not start with the left side."""
     left = _LEFT.fullmatch(name)
     return _RIGHT_OF[left[1]] + left[2] if left else None
+
+
+def side_of(name: str) -> int:
+    """Return -1 for a name such as `L_V1` or `Insula_L`, 1 for one of the right, and else 0."""
+    sides = {letter.lower() for letter in _SIDE.findall(name)}
+    return int("r" in sides) - int("l" in sides)
 
 
 def are_outdated(names: Iterable[str]) -> bool:

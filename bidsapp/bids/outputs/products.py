@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bidsapp.bids.names import Entities, file_stem, folder_of
+from bidsapp.bids.outputs.tables import table_bytes
 from bidsapp.bids.outputs.writing import json_bytes
 from bidsapp.images.grid import Grid, LabelTable
 
@@ -22,19 +23,6 @@ _DIAGNOSTICS = {
     "lifetime", "noise", "pairedtest", "pearsoncorrelation", "posterior", "posteriorlower",
     "posteriorupper", "scales", "signal", "stability", "trace", "variability",
 }  # fmt: skip
-
-
-def table_bytes(table: pd.DataFrame) -> bytes:
-    if len(table) and table.shape[1] > 50 and all(kind.kind == "f" for kind in table.dtypes):
-        # pandas formats wide matrices several times slower.
-        row = "\t".join(["%.6g"] * table.shape[1])
-        lines = [row % tuple(values) for values in table.to_numpy().tolist()]
-        body = "\n".join(lines).replace("nan", "n/a")
-        return table_bytes(table.iloc[:0]) + f"{body}\n".encode()
-    text = table.to_csv(
-        sep="\t", index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n"
-    )
-    return text.encode()
 
 
 class Products:
@@ -104,15 +92,20 @@ class Products:
         self,
         values: np.ndarray,
         stat: str,
-        description: str,
+        description: str | None,
         metadata: Metadata | None = None,
         **extra: str,
     ) -> list[str]:
-        """Stage one value per node, or a nodes × maps array."""
+        """Stage one value per node, or a nodes × maps array.
+
+        Give no `description` where the `metadata` have it, as other maps have the same `stat`.
+        """
         values = values.reshape(len(values), -1)
         names: Sequence[str] = [f"{stat} {n + 1}" for n in range(values.shape[1])]
         files = self.grid.encode_maps(self.grid.spread(self.sites, values), names)
-        metadata = {"Statistics": {stat: description}, **(metadata or {})}
+        metadata = metadata or {}
+        if description:
+            metadata = {"Statistics": {stat: description}, **metadata}
         extension = self.grid.map_extension
         return [
             self._stage(

@@ -16,7 +16,7 @@ from bidsapp import runtime
 from bidsapp.arrays import row_chunks
 from bidsapp.inference.statistics.designs import Design, Families
 from bidsapp.inference.statistics.gaps import unit_residuals, without_empty_people
-from bidsapp.inference.statistics.resampling import Draws, draw
+from bidsapp.inference.statistics.resampling import draw, drawn_columns
 from bidsapp.inference.statistics.weighting import Weighting, variances_of_people
 
 # Centring stops once relatives' likeness is this small beside the others', or after so many rounds.
@@ -71,20 +71,6 @@ def _likeness(
     return likeness
 
 
-def _tested_columns(design: Design, draws: Draws, weighting: Weighting) -> np.ndarray:
-    """Return (1 + n_draws, n_tested, n_people): the tested values as they are, and as drawn."""
-    tested = design.tested_basis.T
-    drawn = np.empty((1 + len(draws.signs), *tested.shape), np.float32)
-    drawn[0] = weighting.unit_residuals(tested)
-    for rows in row_chunks(len(draws.signs), tested.size):
-        if draws.orders is None:
-            moved = tested * draws.signs[rows, None]
-        else:
-            moved = tested[:, draws.orders[rows]].swapaxes(0, 1)
-        drawn[1:][rows] = weighting.unit_residuals(moved)
-    return drawn
-
-
 def _normalised(z: np.ndarray) -> np.ndarray:
     """Take the skew out of each row by Wilson and Hilferty's cube root, so that rows compare."""
     skew = np.clip(np.mean(z**3, axis=1, keepdims=True), 1e-3, _MOST_SKEW)
@@ -111,7 +97,7 @@ def together(
     weighting = Weighting.by(variances, design.null_basis)
     for rows in row_chunks(*residuals.shape):
         residuals[rows] = weighting.unit_residuals(residuals[rows]) * (residuals[rows] != 0)
-    drawn = _tested_columns(design, draw(design, n_draws, seed), weighting)
+    drawn = drawn_columns(design, draw(design, n_draws, seed), weighting)
 
     def statistics(measures: np.ndarray) -> np.ndarray:
         likeness = _likeness(residuals, measures, design.families, weighting.basis).astype(

@@ -76,7 +76,9 @@ class ByProducts:
         return int(np.clip(most, 1, _MOST_MEASURES))
 
     def _blocks(self, n_draws: int, n_measures: int) -> list[slice]:
-        n_values = max(len(self._rows) * n_measures, self._n_contrasts * len(self._families.pairs[0]))
+        n_values = max(
+            len(self._rows) * n_measures, self._n_contrasts * len(self._families.pairs[0])
+        )
         return list(row_chunks(n_draws, n_values, _BLOCK_VALUES))
 
     def _highest(self, products: np.ndarray, quadratic: np.ndarray) -> np.ndarray:

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.arrays import row_chunks
 from bidsapp.inference.statistics.designs import Design, Families
+from bidsapp.inference.statistics.weighting import Weighting
 
 # Shuffles swap families of one size. If family size explains more than this share of what is
 # tested, they keep so much of a true effect that they would hide it.
@@ -55,3 +57,17 @@ def draw(design: Design, n_draws: int, seed: int) -> Draws:
     signs = rng.choice(np.array([-1, 1], np.float32), (n_draws, len(families)))
     orders = _shuffles(families, n_draws, rng) if can_shuffle(design) else None
     return Draws(signs[:, families.codes], orders)
+
+
+def drawn_columns(design: Design, draws: Draws, weighting: Weighting) -> np.ndarray:
+    """Return (1 + n_draws, n_tested, n_people): the tested values as they are, and as drawn."""
+    tested = design.tested_basis.T
+    drawn = np.empty((1 + len(draws.signs), *tested.shape), np.float32)
+    drawn[0] = weighting.unit_residuals(tested)
+    for rows in row_chunks(len(draws.signs), tested.size):
+        if draws.orders is None:
+            moved = tested * draws.signs[rows, None]
+        else:
+            moved = tested[:, draws.orders[rows]].swapaxes(0, 1)
+        drawn[1:][rows] = weighting.unit_residuals(moved)
+    return drawn

@@ -7,7 +7,7 @@ than that, and neighbours hold each other back; the second does so.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,6 @@ from scipy.special import logsumexp, softmax
 from bidsapp.arrays import unit_rows, working_share
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator, pieces
-from bidsapp.models.atlas.connectome import cores, trust_in
 from bidsapp.models.atlas.coupled_model import CoupledAdaptation, shrunk_precision
 from bidsapp.models.atlas.learning import given_weight, learned
 from bidsapp.models.atlas.options import AdaptationOptions
@@ -40,14 +39,17 @@ from bidsapp.runtime import Snapshot, map_threads
 _REACH = 8
 # A parcel keeps this share of its size in the atlas, unless its nodes' odds against it pass e⁵.
 _LEAST_SHARE, _STRONG_EVIDENCE = 0.25, 5.0
-# The posterior takes the parcels' time courses as known, which holds less the more nodes have left
-# the atlas's parcels. For `confidence`, its power falls from 1 by this much times their share.
-_DOUBT = 0.6
+# The power of the posterior for `confidence`, by the nodes' mean correlation with their parcels.
+# Where that is high, as in small parcels, labels repeat better than the learned weight says.
+_CORRELATIONS, _POWERS = (0.5, 0.75), (1.0, 1.25)
 # For labels: the factor on the learned weight of the data, and the smoothness. Networks are many
 # steps wide, so their boundaries would wander far more between scans than those of parcels.
-_FOR_PARCELS, _FOR_NETWORKS, _HIGHEST_WEIGHT = (8.0, 1.0), (1.8, 1.8), 2.5
-# The prior that an atlas of probabilities leaves for distant parcels, in all.
-_DISTANT_ROOM = 0.3
+_FOR_PARCELS, _FOR_NETWORKS = (8.0, 1.0), (1.8, 1.8)
+# Past this weight, weak data scatter specks. Independent volumes deserve 1.
+_HIGHEST_WEIGHT = 1.3
+# Under an atlas of probabilities: the prior odds of each distant parcel that a node is like, and
+# the gain for each factor of e in a parcel's size, which keeps small ones from gathering specks.
+_DISTANT_ODDS, _SIZE_GAIN = 0.01, 1.3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,8 +71,6 @@ class Learned(NamedTuple):
         The calibrated probabilities, under the data's `weight`.
     displacement
         How far the boundaries lie from the atlas's, in steps.
-    trust
-        The share that the connectome takes from the posterior's parcels; see `connectome.py`.
     """
 
     model: MeanField
@@ -78,13 +78,12 @@ class Learned(NamedTuple):
     posterior: sparse.csr_matrix
     weight: float
     displacement: float
-    trust: float
 
 
 class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
     """A sweep is a step of EM, and a sample a draw of every label from its posterior."""
 
-    state_type, changed_in = AdaptationChain, 3
+    state_type, changed_in = AdaptationChain, 4
 
     def __init__(self, problem: Problem[AdaptationOptions]) -> None:
         super().__init__(problem)
@@ -117,26 +116,24 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
 
         shares = (halves[0] + halves[1]) / 2
         logs = model.log_posterior(shares, model.log_likelihoods(shares))
-        moved = 1 - np.mean(np.sum(np.minimum(softmax(logs, axis=1), atlas), axis=1))
-        posterior = prior.matrix(softmax((1 - _DOUBT * moved) * logs, axis=1))
-        trust = trust_in(posterior, data, [half - atlas for half in halves])
-        labelling = self._for_labels(model, posterior if anywhere else None, 1 - trust)
+        power = np.interp(model.mean_length(shares), _CORRELATIONS, _POWERS)
+        posterior = prior.matrix(softmax(np.float32(power) * logs, axis=1))
+        labelling = self._for_labels(model, posterior if anywhere else None)
         start = labelling.prior.of_candidates(matrix if self.are_networks else posterior)
-        return Learned(labelling, start, posterior, model.weight, displacement, trust)
+        return Learned(labelling, start, posterior, model.weight, displacement)
 
-    def _for_labels(self, model: MeanField, posterior: Any, boldness: float) -> MeanField:
+    def _for_labels(self, model: MeanField, posterior: sparse.csr_matrix | None) -> MeanField:
         """Return the second model. With a `posterior`, parcels may claim distant nodes."""
         factor, smoothness = _FOR_NETWORKS if self.are_networks else _FOR_PARCELS
-        weight = self.options.data_weight or min(factor**boldness * model.weight, _HIGHEST_WEIGHT)
+        weight = self.options.data_weight or min(factor * model.weight, _HIGHEST_WEIGHT)
         smoothness = smoothness if self.options.smoothness is None else self.options.smoothness
-        data, prior = model.data, model.prior
-        if self.problem.runs[0].times is not None:
-            data = damp_patterns(data)
+        data, prior, size_gain = damp_patterns(model.data), model.prior, 0.0
         if posterior is not None and not self.are_networks:
-            prior = prior.with_distant(
-                likest_parcels(data, posterior), _DISTANT_ROOM ** (4 - 3 * boldness)
-            )
-        return MeanField(data, self.graph, prior, None, weight, model.coupling, smoothness)
+            prior = prior.with_distant(likest_parcels(data, posterior), _DISTANT_ODDS)
+            size_gain = _SIZE_GAIN
+        return MeanField(
+            data, self.graph, prior, None, weight, model.coupling, smoothness, size_gain
+        )
 
     def initialise(self, calibration: Learned, chains: range) -> list[AdaptationChain]:
         """Start any chains after the first from draws of the prior."""
@@ -186,9 +183,10 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
                 "label_weight": model.weight,
                 "share_relabelled": float(np.mean(labels != self.atlas)),
                 "displacement": calibration.displacement,
-                "connectome_weight": calibration.trust,
+                # Programs may read this share of the own boundaries in `connectome`.
+                "connectome_weight": 0.0,
             },
-            cores=indicator(self.names) @ cores(calibration.posterior, self.atlas),
+            cores=indicator(self.names) @ _cores(calibration.posterior, self.atlas),
             node_maps={"confidence": np.clip(confidence, 0, 1)},
         )
 
@@ -198,6 +196,11 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
             {"labels": one["labels"]} | empty_history(self.graph.n_nodes) for one in snapshot.chains
         ]
         return replace(snapshot, n_finished=0, chains=chains)
+
+
+def _cores(posterior: sparse.csr_matrix, atlas: np.ndarray) -> sparse.csr_matrix:
+    """Return parcels × nodes weights: the posterior, squared to keep doubtful nodes out."""
+    return posterior.T.power(2) + np.float32(1e-6) * indicator(atlas)
 
 
 def _are_networks(graph: Graph, labels: np.ndarray) -> bool:

@@ -68,6 +68,8 @@ class MeanField:
         The weight w of the data, and the gain β for each neighbour in the same parcel.
     coupling : parcels × parcels array, optional
         The prior precision of the parcels' time courses, if their covariance is known.
+    size_gain
+        What a node's log likelihood gains for each factor of e in its parcel's size.
     """
 
     data: np.ndarray
@@ -77,6 +79,7 @@ class MeanField:
     weight: float = 1.0
     coupling: np.ndarray | None = None
     smoothness: float = 0.0
+    size_gain: float = 0.0
 
     def _shared_noise(self, shares: np.ndarray) -> np.ndarray:
         """Return what a node's own noise, and that around it, add to its product with each parcel.
@@ -90,15 +93,27 @@ class MeanField:
         around = (1 - self.noise.signal_share) * (self.noise.inflation - 1) + smooth
         return np.float32(around) * blurred + np.float32(1 - smooth) * shares
 
+    def _sizes(self, shares: np.ndarray) -> np.ndarray:
+        return np.bincount(self.prior.parcels.ravel(), shares.ravel(), self.prior.n_parcels)
+
+    def _sums(self, shares: np.ndarray) -> np.ndarray:
+        """Return parcels × volumes: the sum of each parcel's nodes."""
+        sums = np.zeros((self.prior.n_parcels, self.data.shape[1]), np.float32)
+        add_weighted(self.data, self.prior.parcels, shares, sums)
+        return sums
+
+    def mean_length(self, shares: np.ndarray) -> float:
+        """Return the mean correlation of a node with its parcel."""
+        return float(np.linalg.norm(self._sums(shares), axis=1).sum()) / len(shares)
+
     def log_likelihoods(self, shares: np.ndarray) -> np.ndarray:
         """Fit the parcels to `shares`, and score each node against them without its own part."""
         prior, n_volumes = self.prior, self.data.shape[1]
-        sums, products = np.zeros((prior.n_parcels, n_volumes), np.float32), np.empty_like(shares)
-        add_weighted(self.data, prior.parcels, shares, sums)
+        sums, products = self._sums(shares), np.empty_like(shares)
         mean_length = float(np.linalg.norm(sums, axis=1).sum()) / len(shares)
         kappa, own = concentration(n_volumes - 1.0, mean_length), self._shared_noise(shares)
         if self.coupling is not None:
-            sizes = np.bincount(prior.parcels.ravel(), shares.ravel(), prior.n_parcels)
+            sizes = self._sizes(shares)
             noise = max(1 - mean_length**2, 1e-3) / mean_length**2
             covariance = np.linalg.inv(np.diag(sizes) + noise * self.coupling).astype(np.float32)
             sums, own = covariance @ sums, own * np.diag(covariance)[prior.parcels]
@@ -109,6 +124,9 @@ class MeanField:
     def log_posterior(self, shares: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
         """Return it up to a constant for each node, given the neighbours' `shares`."""
         logs = self.prior.logs + np.float32(self.weight) * log_likelihoods
+        if self.size_gain:
+            gains = self.weight * self.size_gain * np.log1p(self._sizes(shares))
+            logs += gains.astype(np.float32)[self.prior.parcels]
         if self.smoothness:
             logs += np.float32(self.smoothness) * neighbour_sums(self.graph, self.prior, shares)
         return logs

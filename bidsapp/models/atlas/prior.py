@@ -105,9 +105,9 @@ class AtlasPrior(NamedTuple):
         even = offered / offered.sum(axis=1, keepdims=True, dtype=np.float32)
         return self._replace(probabilities=(1 - room) * probabilities + room * even)
 
-    def with_distant(self, parcels: np.ndarray, room: float) -> "AtlasPrior":
-        """Add `parcels` (nodes × a few) as candidates, as if `room` were spread over them all."""
-        extra = self._replace(parcels=parcels).matrix(np.full(parcels.shape, room / self.n_parcels))
+    def with_distant(self, parcels: np.ndarray, odds: float) -> "AtlasPrior":
+        """Add `parcels` (nodes × a few) as candidates, each at these `odds` against all others."""
+        extra = self._replace(parcels=parcels).matrix(np.full(parcels.shape, odds))
         return self._likeliest(self.matrix(self.probabilities) + extra)
 
     def matrix(self, values: np.ndarray) -> sparse.csr_matrix:

@@ -22,6 +22,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         What a comparison tested, what it adjusted for, and its contrasts in words.
     compare_name, family
         What the user calls a comparison, and its column of relatives.
+    connectome
+        `individual` if a comparison took the connectome of each participant's own boundaries.
     """
 
     method: str
@@ -41,6 +43,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     contrasts: list[str] = []
     compare_name: str | None = None
     family: str | None = None
+    connectome: str = "atlas"
 
     @classmethod
     def of(cls, stored: Mapping[str, object]) -> "Settings":

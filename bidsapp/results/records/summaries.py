@@ -120,7 +120,7 @@ class Halves(Struct, frozen=True, kw_only=True):
     parcels
         An image of two maps, whose labels are rows of the dseg's table from 1.
     shares : 2 × n_parcels
-    own, atlas
+    own, atlas, individual
         The connectomes of the first half above the diagonal, and of the second below it.
     """
 
@@ -128,6 +128,7 @@ class Halves(Struct, frozen=True, kw_only=True):
     shares: list[list[float]]
     own: str
     atlas: str
+    individual: str | None = None
 
 
 class Summary(Struct, frozen=True, kw_only=True):
@@ -159,7 +160,10 @@ class ParcellationSummary(Summary, frozen=True, kw_only=True):
 
 
 class ParticipantSummary(ParcellationSummary, frozen=True, kw_only=True):
-    """`connectome` has the file of the `own` one and, under an atlas, of the `atlas` one."""
+    """`connectome` has files by kind.
+
+    `own` is the one without a `desc`. An atlas adds `atlas`, and adapting it adds `individual`.
+    """
 
     identity: Identity
     ensemble: list[str]
@@ -172,10 +176,19 @@ class ParticipantSummary(ParcellationSummary, frozen=True, kw_only=True):
 
 
 class GroupSummary(ParcellationSummary, frozen=True, kw_only=True):
-    """`likeness` says how like the group each participant is, by their record's `key`."""
+    """A group's atlas, or the summary of participants who share one.
+
+    Attributes
+    ----------
+    likeness
+        How like the group each participant is, by their record's `key`.
+    own_sizes
+        Those of the participants' own networks or parcels, if there are few enough to list.
+    """
 
     participants: list[str]
     likeness: dict[str, float | None] = {}
+    own_sizes: list[tables.GroupSize] = []
     ranking: list[tables.RankedParcel] = []
     retest: list[tables.GroupRetest] = []
     motion: tables.Motion | None = None
@@ -194,6 +207,15 @@ class TestedNetworks(Struct, frozen=True, kw_only=True):
 
     n_tested: int
     strongest: list[tables.NetworkPair]
+
+
+class TestedTopography(Struct, frozen=True, kw_only=True):
+    """`largest` are the first few exchanges among the nodes that pass, of `n_exchanges`."""
+
+    n_tested: int
+    n_significant: int
+    n_exchanges: int
+    largest: list[tables.Exchange]
 
 
 class ComparisonSummary(Summary, frozen=True, kw_only=True):
@@ -220,6 +242,7 @@ class ComparisonSummary(Summary, frozen=True, kw_only=True):
     people: str | None = None
     categorical: list[str] = []
     networks: TestedNetworks | None = None
+    topography: TestedTopography | None = None
     readings: list[str] = []
     n_families: int | None = None
     is_shuffled: bool | None = None

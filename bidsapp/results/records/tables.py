@@ -11,6 +11,9 @@ import msgspec
 
 from bidsapp.bids.outputs.writing import as_json
 
+# The name of the sum of the parcels that lie in no network.
+NO_NETWORK = "in no network"
+
 
 class Row(msgspec.Struct, frozen=True, omit_defaults=True):
     @classmethod
@@ -37,6 +40,17 @@ class Size(Row, frozen=True):
     area_mm2: float | None = None
     volume_mm3: float | None = None
     share: float | None = None
+
+
+class GroupSize(Size, frozen=True):
+    """The mean of the participants' sizes, its SD, and how well it repeats between their halves."""
+
+    area_mm2_sd: float | None = None
+    volume_mm3_sd: float | None = None
+    share_sd: float | None = None
+    size_icc: float | None = None
+    size_icc_low: float | None = None
+    size_icc_high: float | None = None
 
 
 class Convergence(Row, frozen=True):
@@ -164,6 +178,10 @@ class GroupRetest(Row, frozen=True):
     size_icc: float | None = None
     within: float | None = None
     between: float | None = None
+    edge_icc_low: float | None = None
+    edge_icc_high: float | None = None
+    size_icc_low: float | None = None
+    size_icc_high: float | None = None
 
 
 class RankedParcel(Row, frozen=True):
@@ -236,6 +254,22 @@ class NetworkPair(Estimate, frozen=True, kw_only=True):
     """The mean edge of two networks, and the pattern of their edges."""
 
     pattern_p_fwe: float | None = None
+
+
+class Exchange(Row, frozen=True, kw_only=True):
+    """The nodes at which the parcel `loses` gives way to the parcel `gains`."""
+
+    loses: str
+    gains: str
+    difference: str
+    n_nodes: int
+    area_mm2: float | None = None
+    volume_mm3: float | None = None
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
+    effect: float
+    p_fwe: float
 
 
 class Hub(Row, frozen=True):

@@ -15,24 +15,28 @@ from bidsapp.workflows.participant.halves import Split
 from bidsapp.workflows.staging.nodes import Nodes
 
 _CONNECTOME = (
-    "Correlations between parcels, with the runs pooled; rows are in column order. With "
-    "desc-atlas, within the atlas's unchanged boundaries. Without it, the one that we recommend: "
-    "it follows an adapted atlas's own boundaries by the share Fitted.connectome_weight."
+    "Correlations between parcels, with the runs pooled; rows are in column order. Under an atlas, "
+    "the file without desc and that with desc-atlas both keep to its unchanged boundaries. With "
+    "desc-individual, each parcel is the nodes that are surely in it in this participant."
 )
 _HALVES = "The connectome of the first half above the diagonal, and of the second below it."
 _RETEST = (
     "Correlations between the halves: over edges, over the parcels' sizes, and over their log "
-    "ratios to the atlas's sizes. size_difference is the median relative difference of the halves."
+    "ratios to the atlas's sizes. size_difference is the median relative difference of the halves. "
+    "An adapted atlas's row has the edges of desc-individual."
 )
 
 
 def connectomes_of(fit: Parcellation, n_parcels: int) -> dict[str, np.ndarray]:
-    """Return the `own` one and any of the `atlas`, with NaN for last parcels that have no nodes."""
+    """Return them by their kind in the record, with NaN for last parcels that have no nodes."""
     if n_parcels > MOST_PARCELS_IN_A_MATRIX:
         return {}
+    matrices = {"own": fit.connectome, "atlas": fit.atlas_connectome}
+    if fit.settings.get("adapt"):
+        matrices["individual"] = fit.individual_connectome
     return {
         kind: np.pad(matrix, (0, n_parcels - len(matrix)), constant_values=np.nan)
-        for kind, matrix in (("own", fit.connectome), ("atlas", fit.atlas_connectome))
+        for kind, matrix in matrices.items()
         if matrix is not None
     }
 
@@ -73,7 +77,7 @@ def stage_retest(
     above = np.triu(np.ones((n_parcels, n_parcels), bool), 1)
     rows = []
     for name, kind, of_halves in (
-        (products.entities["seg"], "own", shares),
+        (products.entities["seg"], "individual" if "individual" in first else "own", shares),
         ("atlas", "atlas", np.array([given, given])),
     ):
         edges = correlation_over(first[kind][above], second[kind][above])

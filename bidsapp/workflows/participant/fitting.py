@@ -8,8 +8,9 @@ import numpy as np
 
 from bidsapp import runtime
 from bidsapp.bids.atlases.atlas import Atlas, read_probabilities
+from bidsapp.bids.atlases.published import side_of
 from bidsapp.config import ModelConfig
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, from_edges
 from bidsapp.graph.labels import indicator
 from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.colours import parcel_colours
@@ -74,14 +75,24 @@ def _prior(atlas: Atlas, nodes: Nodes) -> np.ndarray | SimpleNamespace:
     return SimpleNamespace(labels=labels, probabilities=probabilities)
 
 
+def _within_sides(atlas: Atlas, nodes: Nodes) -> Graph:
+    """Part the left parcels' nodes from the right ones', which touch in a volume."""
+    sides = np.array([side_of(name) for name in atlas.names])[atlas.rows[nodes.sites]]
+    heads, tails = nodes.graph.edges()
+    kept = sides[heads] * sides[tails] >= 0
+    return from_edges(heads[kept], tails[kept], len(sides))
+
+
 def fitter(atlas: Atlas | None, nodes: Nodes, work: Workspace) -> Fitter:
     """Return the function that fits all of a participant's data, and each half, in the same way."""
     arguments: dict[str, Any]
+    graph = nodes.graph
     if atlas:
+        graph = _within_sides(atlas, nodes)
         arguments = {"atlas": _prior(atlas, nodes), "atlas_covariance": atlas.covariance}
     else:
         arguments = {"n_parcels": requested_count(work.config.model, nodes.grid, nodes.sites)}
-    return lambda data, part: fit_parcels([data.runs], data.graph, part, work, **arguments)
+    return lambda data, part: fit_parcels([data.runs], graph, part, work, **arguments)
 
 
 def name_parcels(fit: Parcellation, atlas: Atlas | None, nodes: Nodes) -> NamedParcels:

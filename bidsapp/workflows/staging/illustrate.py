@@ -1,7 +1,7 @@
 """Staging the figures of one result."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from operator import call
 
@@ -31,7 +31,10 @@ _DIAGNOSTICS = ("dice", "scales", "sizes", "stability", "traces")
 
 @dataclass(frozen=True, kw_only=True)
 class Illustrated:
-    """What there is to draw. `variability` and `agreement` have a value for each node."""
+    """What there is to draw.
+
+    `variability` and `agreement` have a value for each node, and `people` each one's labels.
+    """
 
     nodes: Nodes
     parcels: NamedParcels
@@ -44,6 +47,7 @@ class Illustrated:
     design: pd.DataFrame | None = None
     variability: np.ndarray | None = None
     agreement: np.ndarray | None = None
+    people: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 def _peaks(by_arm: dict[str, StatMap], graph: Graph) -> list[int]:
@@ -63,7 +67,7 @@ def _brains(result: Illustrated) -> dict[str, bytes]:
     nodes, parcels = result.nodes, result.parcels
     views = views_of(nodes.grid, nodes.sites, result.anatomy)
     picture = Picture.of(views)
-    drawn = {"parcels": maps.parcels(picture, parcels.labels, parcels.legend.colours)}
+    drawn = {"parcels": maps.parcels(picture, parcels.labels, parcels.legend)}
     for name, values in (
         ("stability", parcels.stability),
         ("variability", result.variability),
@@ -71,6 +75,9 @@ def _brains(result: Illustrated) -> dict[str, bytes]:
     ):
         if values is not None:
             drawn[name] = maps.shares(picture, parcels.labels, values, name)
+    if result.people:
+        everyone = {"the group": parcels.labels, **result.people}
+        drawn["people"] = maps.montage(Picture.small(views), everyone, parcels.legend)
     z_maps: dict[str, np.ndarray] = {}
     for label, by_arm in list(result.maps.items())[:_MOST_CONTRASTS_IN_VIEWER]:
         z_maps |= {f"{label}, {arm}": one.z for arm, one in by_arm.items()}

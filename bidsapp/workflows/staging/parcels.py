@@ -46,9 +46,16 @@ _COLUMNS = {
     "between_participant_correlation": "Mean correlation of the parcel's time course over pairs.",
     "variability": "Mean share of pairs of participants who differ on a node's parcel.",
     "size_icc": "ICC(2,1) of the parcel's share between the participants' halves.",
-    "area_mm2": "Area of the parcel's vertices, on the surfaces under MeasuredOn.",
-    "volume_mm3": "Volume of the parcel's voxels, in the space of the data.",
-    "share": "The parcel's share of all parcels. A mean vertex counts as much as a voxel.",
+    "size_icc_low": "The lower bound of its 95% interval.",
+    "size_icc_high": "The upper bound of its 95% interval.",
+    "area_mm2": "Area of the parcel's vertices in this image, on the surfaces under MeasuredOn.",
+    "volume_mm3": "Volume of the parcel's voxels in this image, in the space of the data.",
+    "share": "Its share of this image's parcels. A mean vertex counts as much as a voxel.",
+    **{
+        f"{unit}_{statistic}": f"The {words} over participants of their own {unit}."
+        for unit in ("area_mm2", "volume_mm3", "share")
+        for statistic, words in (("mean", "mean"), ("sd", "SD"))
+    },
     "network": "The region of --name-by that it overlaps most, or else its network in the atlas.",
     "network_share": "The share of the parcel that lies in that region.",
     "task_rank": "Rank by the product of consistency and between-participant correlation.",
@@ -133,7 +140,8 @@ def _parcel_table(
         }
     )
     # Columns keep the places that they had in earlier releases.
-    return table[sorted(table, key=lambda name: name == "size_icc")]
+    later = table.filter(regex="^size_icc|_(mean|sd)$").columns
+    return table[[*table.columns.drop(later), *sorted(later, key=lambda name: name != "size_icc")]]
 
 
 def _sizes_to_list(table: pd.DataFrame, units: Sequence[str]) -> list[tables.Size]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from msgspec.structs import replace as changed
 
 from bidsapp.images.meshes import templateflow_home
 from bidsapp.results.faults import known_faults
@@ -62,6 +63,28 @@ def test_a_volume_that_numbers_both_sides_alike_is_split(has_right, tmp_path):
     assert ("lie in both" in " ".join(notes)) == has_right
 
 
+@pytest.mark.parametrize(
+    ("form", "crosses"), [("{}_V{}_ROI", False), ("Area_{1}_{0}", False), ("{}ow{}", True)]
+)
+def test_adapted_parcels_keep_to_the_side_of_their_names(form, crosses, tmp_path):
+    larger = np.where((np.indices(OCTANTS.shape)[0] == 4) & (OCTANTS == 5), 1, OCTANTS)
+    study = Study(tmp_path, n_volumes=60).add(labels=larger)
+    rows = [f"{n}\t{form.format('LR'[n > 4], n)}\n" for n in range(1, 9)]
+    study.atlas().with_suffix(".tsv").write_text("".join(["index\tname\n", *rows]))
+    study.run("participant", *BRIEF, "--atlas", study.atlas())
+    assert np.any(study.map("*_dseg")[OCTANTS.ravel() > 4] <= 4) == crosses
+
+
+@pytest.mark.parametrize(
+    "row", ["{0}\tF{0}G\tGyrus{0}_L", "{0},F{0}G,Gyrus{0}_L", "{0}\tA gyrus {0}x"]
+)
+def test_names_that_were_joined_from_columns_get_a_note(row, tmp_path):
+    write_volume(tmp_path / "AAL.nii", np.int16(OCTANTS))
+    (tmp_path / "AAL.txt").write_text("\n".join(row.format(n) for n in range(1, 9)))
+    notes = atlas_at(tmp_path / "AAL.nii")[1]
+    assert ("joined into names such as 'F8G Gyrus8_L'" in " ".join(notes)) == ("Gyrus" in row)
+
+
 def test_name_by_parcels_of_networks_gives_the_networks(tmp_path):
     study, networks = Study(tmp_path, n_volumes=60).add(), ["Vis", "Default", "Default", "Cont"] * 2
     rows = [f"{n}\t7Networks_LH_{network}_{n}\n" for n, network in enumerate(networks, 1)]
@@ -91,6 +114,9 @@ def test_schaefer_on_fslr_is_the_surface_atlas(tmp_path, run, monkeypatch):
     volume = "tpl-MNI152NLin6Asym_res-02_atlas-Schaefer2018_desc-400Parcels7Networks_dseg.nii.gz"
     sampled = replace(record, provenance=replace(earlier, inputs={volume: ""}))
     assert "sampled from a volume" in known_faults(sampled)[0]
+    summary = changed(record.summary, parcels=changed(record.summary.parcels, n_parcels=34))
+    yeo = replace(earlier, inputs={"lh.Yeo2011_17Networks_N1000.annot": ""})
+    assert "split into two" in known_faults(replace(record, provenance=yeo, summary=summary))[0]
 
 
 def test_sizes_that_templateflow_lacks_get_another_remedy(tmp_path, run, monkeypatch):

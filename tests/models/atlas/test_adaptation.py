@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from bidsapp import group_atlas, parcellate
 from bidsapp.graph.adjacency import from_faces, lattice, subgraph
-from bidsapp.graph.labels import random_parcels
+from bidsapp.graph.labels import parcel_means, random_parcels
 from bidsapp.images.gifti import read_annotation
 from bidsapp.models.atlas.hierarchical import Individual, _Update
 from bidsapp.models.atlas.prior import AtlasPrior
@@ -137,7 +137,7 @@ def test_the_halves_of_rest_agree_as_often_as_their_confidence_demands(pattern):
     )
     claims = np.array([fit.node_maps["confidence"] for fit in (first, second)])
     sure = claims.min(axis=0) > 0.8
-    assert sure.mean() > 0.1
+    assert sure.mean() > 0.25
     assert np.mean((first.labels == second.labels)[sure]) > claims.sum(axis=0)[sure].mean() - 1.02
 
 
@@ -176,3 +176,18 @@ def test_long_runs_are_adapted_as_well_from_averaged_volumes(rng, monkeypatch):
     np.testing.assert_allclose(
         Run.standardised(data[:, :600]).binned(3).rows(), zscore(sums, axis=1), atol=1e-4
     )
+
+
+@pytest.mark.parametrize(("n_volumes", "share"), [(400, 0.3), (150, 0.1)])
+def test_the_individual_connectome_removes_half_the_bias_and_the_other_is_the_atlass(
+    n_volumes, share, rng
+):
+    graph, atlas, truths, people = shifted_study(rng, n_volumes, share, 8, 3)
+    errors = []
+    for truth, data in zip(truths, people, strict=True):
+        fit = parcellate(data, graph.matrix(), atlas=atlas, t_r=2.0)
+        true, fixed = (np.corrcoef(parcel_means(zscore(data, axis=1), x)) for x in (truth, atlas))
+        np.testing.assert_allclose(fit.connectome, fixed, atol=1e-4)
+        errors.append([fit.connectome - true, fit.individual_connectome - true])
+    of_atlas, individual = np.abs(np.mean(errors, axis=0)).mean(axis=(1, 2))
+    assert individual < of_atlas / 2

@@ -70,6 +70,7 @@ class Findings:
     connectivity: Connectivity = field(default_factory=Connectivity)
     connectome: np.ndarray | None = None
     held_out: HeldOut = field(default_factory=HeldOut)
+    own_sizes: list[tables.GroupSize] = field(default_factory=list)
     retest: list[tables.GroupRetest] = field(default_factory=list)
     motion: tables.Motion | None = None
     sensitivity: list[tables.Sensitivity] = field(default_factory=list)

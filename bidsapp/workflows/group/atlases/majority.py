@@ -7,22 +7,24 @@ from bidsapp.bids.outputs.products import Products
 from bidsapp.correlations import edges_of
 from bidsapp.evaluation.retest import Moments, correlation_over
 from bidsapp.graph.labels import parcel_means
-from bidsapp.images.grid import LabelTable
 from bidsapp.models.atlas.hierarchical import label_counts
 from bidsapp.results.records.summaries import GroupSummary
 from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.group.atlases.built import BuiltAtlas, Findings
 from bidsapp.workflows.group.atlases.consensus import common_nodes
 from bidsapp.workflows.group.atlases.pooling import Connectivity, MeanEdges
-from bidsapp.workflows.group.atlases.publishing import by_participant, publish
+from bidsapp.workflows.group.atlases.publishing import publish
 from bidsapp.workflows.group.plan import GroupPlan, background_of, networks_of
 from bidsapp.workflows.group.statistics.effects import stage_effects
 from bidsapp.workflows.group.statistics.reliability import flag_atypical, stage_motion, stage_retest
+from bidsapp.workflows.group.statistics.sizes import stage_sizes
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.parcels import NamedParcels
 
-_CONNECTOME = "Mean over participants, by Fisher's z, of their recommended connectomes."
-_SHARES = "Each parcel's share of each participant's parcels, by area or volume."
+_CONNECTOME = (
+    "Mean over participants, by Fisher's z, of their connectomes: within the atlas's boundaries, "
+    "or with desc-individual within their own."
+)
 
 
 def make_majority(plan: GroupPlan, work: Workspace) -> GroupSummary:
@@ -35,13 +37,8 @@ def make_majority(plan: GroupPlan, work: Workspace) -> GroupSummary:
 
 def _majority_atlas(plan: GroupPlan, nodes: Nodes) -> BuiltAtlas:
     """Give each node the parcel that it is in most often."""
-    results = plan.cohort.results
-    table = pd.concat(result.parcel_table() for result in results)
-    table = table.drop_duplicates("index").sort_values("index")
-    colours = np.array([list(bytes.fromhex(code[1:])) for code in table.color]) / 255
-    legend = LabelTable(table["index"].to_numpy(), list(table.name), colours)
-    indices = np.array([result.labels(nodes.sites) for result in results]) + 1
-    own = np.where(indices > 0, np.searchsorted(legend.indices, indices), -1).astype(np.int32)
+    legend = plan.cohort.legend()
+    own = plan.cohort.labels(legend, nodes.sites)
     labels = np.asarray(label_counts(own).argmax(axis=1)).ravel().astype(np.int32)
     agreeing = (np.sum(own == labels, axis=0) / np.sum(own >= 0, axis=0)).astype(np.float32)
     parcels = NamedParcels.of(nodes, labels, agreeing, legend, networks_of(plan, legend.names))
@@ -72,18 +69,23 @@ def _summarise_tables(
     work.notes.extend(warnings)
 
     products.matrix(mean_edges.matrix, names, "connectome", _CONNECTOME)
-    shares = [result.shares() for result in cohort.results]
-    products.table(by_participant(shares, plan, names), "parcelshares", _SHARES)
-    retest, size_icc = stage_retest(products, cohort)
+    if all(result.has_individual_connectome for result in cohort.results):
+        individual = MeanEdges()
+        for result in cohort.results:
+            individual.add(edges_of(result.individual_connectome()))
+        desc = {"desc": "individual"}
+        products.matrix(individual.matrix, names, "connectome", _CONNECTOME, extra=desc)
+    sizes = stage_sizes(products, cohort, networks_of(plan, names))
     centres = parcel_means(nodes.geometry.positions, labels, len(names))
     motion, figures = stage_motion(products, with_motion, centres, names)
     return Findings(
         likeness=likeness,
         warnings=warnings,
-        columns={} if size_icc is None else {"size_icc": size_icc[used]},
+        columns={name: values.to_numpy()[used] for name, values in sizes.by_parcel.items()},
+        own_sizes=sizes.listed,
         connectivity=connectivity,
         connectome=mean_edges.matrix[np.ix_(used, used)],
-        retest=retest,
+        retest=stage_retest(products, cohort),
         motion=motion,
         sensitivity=stage_effects(products, cohort, labels, nodes.extents.weights),
         figures=figures,

@@ -13,6 +13,7 @@ from bidsapp.graph.labels import parcel_means
 from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.atlas.hierarchical import disagreement
+from bidsapp.reports.maps import MOST_PEOPLE_DRAWN
 from bidsapp.results.records.summaries import Fit, GroupSummary
 from bidsapp.results.records.tables import RankedParcel
 from bidsapp.workflows.execution.workspace import Workspace
@@ -33,7 +34,7 @@ _SIZES = "The number of nodes in each participant's parcels."
 _VARIABILITY = "Share of pairs of participants who have a node in different parcels."
 
 
-def by_participant(rows: Sequence[np.ndarray], plan: GroupPlan, names: list[str]) -> pd.DataFrame:
+def _by_participant(rows: Sequence[np.ndarray], plan: GroupPlan, names: list[str]) -> pd.DataFrame:
     """Make a table of participants × parcels."""
     table = pd.DataFrame(rows, columns=names)
     ids = [f"sub-{subject}" for subject in plan.subjects]
@@ -48,7 +49,7 @@ def _stage_variability(
     variability = disagreement(participant_labels)
     products.probabilities(variability, "variability", _VARIABILITY)
     sizes = [np.bincount(own[own >= 0], minlength=len(names)) for own in participant_labels]
-    products.table(by_participant(sizes, plan, names), "parcelsizes", _SIZES)
+    products.table(_by_participant(sizes, plan, names), "parcelsizes", _SIZES)
     return variability
 
 
@@ -72,6 +73,14 @@ def _best_ranked(columns: Mapping[str, np.ndarray], names: list[str]) -> list[Ra
         return []
     best = pd.DataFrame({"name": names, **columns}).nsmallest(_N_RANKED, "task_rank")
     return RankedParcel.listed(best.to_dict("records"))
+
+
+def _people_to_draw(plan: GroupPlan, atlas: BuiltAtlas) -> dict[str, np.ndarray]:
+    """Return the labels of some participants, evenly spaced in the list, if they are their own."""
+    if atlas.participant_labels is None or plan.cohort.first.settings.adapt is False:
+        return {}
+    chosen = np.linspace(0, len(plan.subjects) - 1, MOST_PEOPLE_DRAWN).round().astype(int)
+    return {f"sub-{plan.subjects[row]}": atlas.participant_labels[row] for row in chosen}
 
 
 def publish(
@@ -115,6 +124,7 @@ def publish(
             dice=reliability.dice,
             agreement=agreement,
             variability=variability,
+            people=_people_to_draw(plan, atlas),
         )
         figures = illustrate(products, drawn)
     details = {"Participants": plan.subjects, "Fitted": fit.fitted}
@@ -134,6 +144,7 @@ def publish(
         participants=plan.subjects,
         likeness=findings.likeness,
         ranking=_best_ranked(columns, names),
+        own_sizes=findings.own_sizes,
         retest=findings.retest,
         motion=findings.motion,
         sensitivity=findings.sensitivity,

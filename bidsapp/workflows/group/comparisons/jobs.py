@@ -13,6 +13,7 @@ from bidsapp.errors import DataError, UsageError, some
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.inference import cautions
 from bidsapp.inference.people.factors import require_references
+from bidsapp.measures.edges import EDGES, INDIVIDUAL_EDGES
 from bidsapp.measures.measure import Measure
 from bidsapp.measures.registry import MEASURES
 from bidsapp.results.cohort import Cohort
@@ -59,10 +60,14 @@ def _own_config(config: Config, base: Job[GroupPlan]) -> Config:
     )
 
 
-def _measures_for(inquiry: Inquiry) -> list[Measure]:
+def _measures_for(inquiry: Inquiry, config: Config) -> list[Measure]:
     if not inquiry.results[0].settings.has_atlas:
         return []
-    return [one for one in MEASURES.values() if one.is_of_task or not inquiry.is_of_task]
+    measures = [one for one in MEASURES.values() if one.is_of_task or not inquiry.is_of_task]
+    if config.comparisons.connectome == "individual" and EDGES in measures:
+        Cohort(inquiry.results).require_individual_connectomes()
+        measures[measures.index(EDGES)] = INDIVIDUAL_EDGES
+    return measures
 
 
 def _settings(config: Config, inquiry: Inquiry) -> dict[str, object]:
@@ -74,6 +79,7 @@ def _settings(config: Config, inquiry: Inquiry) -> dict[str, object]:
         "family": wanted.family,
         "exclude": list(wanted.exclude),
         "categorical": list(wanted.categorical),
+        "connectome": None if wanted.connectome == "atlas" else wanted.connectome,
     }
     return {
         "method": config.model.name,
@@ -93,7 +99,7 @@ def _job(
     """Plan a comparison of the participants of the job `base`, unless they share no measure."""
     config, question = _own_config(config, base), inquiry.question
     notes = list(dict.fromkeys(variables.notes + question.notes))
-    measures = _measures_for(inquiry)
+    measures = _measures_for(inquiry, config)
     must_agree = _OF_MAPS.union(*(measure.must_agree for measure in measures))
     cohort = pool(inquiry.results, Datasets.of(config), must_agree, inquiry.covariates)
     contrasts = _shared_contrasts(cohort, inquiry, notes)

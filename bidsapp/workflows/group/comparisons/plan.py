@@ -38,10 +38,16 @@ class ComparisonPlan:
     contrasts: list[str]
     warnings: list[str]
 
+    @property
+    def has_topography(self) -> bool:
+        """Tell whether the results each have their own boundaries of a shared atlas."""
+        are_own = not any(result.is_partial for result in self.cohort.results)
+        return self.cohort.first.settings.adapts and are_own and not self.inquiry.is_of_task
+
     def memory_mb(self) -> int:
         first = self.cohort.first
         n_parcels = len(first.parcel_names) if first.settings.has_atlas else 0
-        n_nodes = first.summary.parcels.n_nodes if self.contrasts else 0
+        n_nodes = first.summary.parcels.n_nodes if self.contrasts or self.has_topography else 0
         return comparison_memory_mb(n_parcels, n_nodes, self.inquiry.question)
 
 

@@ -15,6 +15,7 @@ from bidsapp.workflows.execution.workspace import Workspace, title_of
 from bidsapp.workflows.group.comparisons import guards, pictures, tables
 from bidsapp.workflows.group.comparisons.maps import compare_maps
 from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
+from bidsapp.workflows.group.comparisons.topography import stage_topography
 from bidsapp.workflows.group.plan import background_of, common_sites, parcels_in_mask
 from bidsapp.workflows.staging.illustrate import draw_maps
 from bidsapp.workflows.staging.nodes import Nodes
@@ -55,9 +56,7 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
         asked = [tables.answer(measure, plan, places, work) for measure in plan.measures]
         answers = [one for one in asked if one]
     drawn: dict[str, bytes] = {}
-    staged, networks, overall = {}, None, []
-    if answers:
-        overall = tables.stage_overall(products, answers)
+    staged, networks = {}, None
     for one in answers:
         work.notes.extend(one.found.notes)
         warnings += one.found.warnings
@@ -67,9 +66,18 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
             networks = tables.stage_networks(products, one.found, config.glm)
             drawn["gathering"] = pictures.gathering(one, cohort.first, sites, views)
 
+    nodes = Nodes.of(group.grid, sites, group.name_by)
+    wholes = [one.whole for one in answers]
+    topography = None
+    if plan.has_topography:
+        topography = stage_topography(products, plan, nodes, views, work)
+    if topography:
+        wholes.append(topography.whole)
+        drawn["topography"] = topography.picture
+    overall = tables.stage_overall(products, wholes) if wholes else []
+
     staged_maps: dict[str, ContrastMaps] = {}
     if plan.contrasts:
-        nodes = Nodes.of(group.grid, sites, group.name_by)
         maps, staged_maps = compare_maps(products, plan, nodes, work, warnings)
         drawn |= draw_maps(views, maps, nodes.graph)
     work.notes.extend(warnings)
@@ -95,6 +103,7 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
         categorical=list(plan.people.select_dtypes(exclude="number")),
         overall=overall,
         networks=networks,
+        topography=topography.summary if topography else None,
         readings=plan.readings,
         n_families=len(question.design.families) if has_families else None,
         is_shuffled=can_shuffle(question.design),

@@ -1,6 +1,7 @@
 """Testing each measure in three steps, and staging the tables."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
 from bidsapp.workflows.group.plan import networks_of
 
-_N_SHOWN = 10
+N_SHOWN = 10
 _COLUMNS = (
     " effect and t are those of least squares, and ci_low and ci_high bound the effect's 95% "
     "interval. standardised_effect is Cohen's d for groups, and the standardised slope for a "
@@ -41,6 +42,15 @@ _FIRST_COLUMNS = (
 )
 
 
+class Whole(NamedTuple):
+    """The one test of all values of a measure."""
+
+    measure: str
+    p: float
+    z: float
+    n_values: int
+
+
 @dataclass(frozen=True)
 class Answer:
     """What was `found` in a measure's `values`, and flags for the rows that are `passing`."""
@@ -49,6 +59,11 @@ class Answer:
     values: Values
     found: Comparison
     passing: np.ndarray
+
+    @property
+    def whole(self) -> Whole:
+        found = self.found
+        return Whole(self.measure.whole, found.overall_p, found.overall_z, found.n_overall)
 
     def counts_by_parcel(self, edges: np.ndarray) -> pd.Series:
         """Count the flagged `edges` of each parcel that has any, the highest count first."""
@@ -119,7 +134,7 @@ def _hubs(one: Answer) -> list[Hub]:
     networks = one.found.networks
     if networks is None:
         return []
-    counts = one.counts_by_parcel(one.passing)[:_N_SHOWN]
+    counts = one.counts_by_parcel(one.passing)[:N_SHOWN]
     return [Hub(name, networks[name], int(count)) for name, count in counts.items()]
 
 
@@ -129,7 +144,7 @@ def stage_table(products: Products, one: Answer, places: pd.DataFrame) -> Tested
     return TestedMeasure(
         n_tested=int(table.p.count()),
         n_significant=int(one.passing.sum()),
-        strongest=Difference.listed(_shown(table.dropna(subset="p").nsmallest(_N_SHOWN, "p"))),
+        strongest=Difference.listed(_shown(table.dropna(subset="p").nsmallest(N_SHOWN, "p"))),
         hubs=_hubs(one),
     )
 
@@ -151,19 +166,12 @@ def stage_networks(products: Products, found: Comparison, test: GlmConfig) -> Te
     products.table(by_person.reset_index(names="participant_id"), "networkmeans", _MEANS)
     in_order = _strongest_pairs(pairs)
     n_passing = np.sum((in_order.p_fwe <= test.alpha) | (in_order.pattern_p_fwe <= test.alpha))
-    shown = in_order[: max(n_passing, _N_SHOWN)]
+    shown = in_order[: max(n_passing, N_SHOWN)]
     return TestedNetworks(n_tested=len(in_order), strongest=NetworkPair.listed(_shown(shown)))
 
 
-def stage_overall(products: Products, answers: list[Answer]) -> list[Overall]:
-    table = pd.DataFrame(
-        {
-            "measure": [one.measure.whole for one in answers],
-            "p": [one.found.overall_p for one in answers],
-            "p_fwe": holm(np.array([one.found.overall_p for one in answers])),
-            "z": [one.found.overall_z for one in answers],
-            "n_values": [one.found.n_overall for one in answers],
-        }
-    )
+def stage_overall(products: Products, wholes: list[Whole]) -> list[Overall]:
+    table = pd.DataFrame(wholes)
+    table.insert(2, "p_fwe", holm(table.p.to_numpy()))
     products.table(table, "overall", _OVERALL)
     return Overall.listed(table.dropna(subset="p").to_dict("records"))

@@ -1,8 +1,10 @@
 """Whether the measures of participants who share an atlas are their own, and not their motion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, stats
 from scipy.spatial.distance import pdist
 
@@ -18,13 +20,27 @@ from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.summaries import Halves
 from bidsapp.results.records.tables import GroupRetest, Motion
 
-_FEWEST_FOR_ICC, _FEWEST_FOR_QC_FC = 3, 5
+Halved = Sequence[tuple[ParticipantResult, Halves]]
+# One participant's values in the first half of their data, and in the second.
+Pair = tuple[np.ndarray, np.ndarray]
+
+FEWEST_FOR_ICC = 3
+_FEWEST_FOR_QC_FC = 5
+_RETEST_COLUMNS = (
+    *("parcellation", "n_participants", "edge_icc", "size_icc", "within", "between"),
+    *("edge_icc_low", "edge_icc_high", "size_icc_low", "size_icc_high"),
+)
 _RETEST = (
     "within is the share of nodes with one label in both halves of a participant, and between that "
     "in halves of two participants. The ICCs are means, over edges and parcels, of ICC(2,1) "
-    "between the halves."
+    "between the halves; _low and _high bound their 95% intervals, by the jackknife over people. "
+    "An adapted atlas's row has the edges of desc-individual."
 )
-_ICC = "ICC(2,1) of each edge between the participants' halves."
+_ICC = {
+    "icc": "ICC(2,1) of each edge between the participants' halves, in the atlas's boundaries.",
+    "icclow": "The lower bound of its 95% interval.",
+    "icchigh": "The upper bound of its 95% interval.",
+}
 _QC_FC = "Correlation, over participants, of each edge with mean framewise displacement."
 _MOTION = (
     "QC-FC: the median absolute correlation of edges with motion, that expected by chance, the "
@@ -32,13 +48,28 @@ _MOTION = (
 )
 
 
-def _mean(values: np.ndarray) -> float:
-    return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
+def _mean_icc(name: str, read: Callable[[], Iterator[Pair]]) -> tuple[Moments, dict[str, float]]:
+    """Go twice through everyone's two halves; return their moments, and columns of the table."""
+    moments = Moments()
+    for first, second in read():
+        moments.add(first, second)
+    low, high = moments.mean_icc_interval(read())
+    return moments, {name: moments.mean_icc(), f"{name}_low": low, f"{name}_high": high}
 
 
-def _agreement(
-    halved: Sequence[tuple[ParticipantResult, Halves]], sites: np.ndarray, n_parcels: int
-) -> dict[str, float]:
+def _edges(halved: Halved, kind: str) -> Iterator[Pair]:
+    for result, halves in halved:
+        matrix = result.matrix(getattr(halves, kind))
+        yield edges_of(matrix), edges_of(matrix.T)
+
+
+def _shares(halved: Halved) -> Iterator[Pair]:
+    for _, halves in halved:
+        first, second = np.where(np.array(halves.shares) > 0, halves.shares, np.nan)
+        yield first, second
+
+
+def _agreement(halved: Halved, sites: np.ndarray, n_parcels: int) -> dict[str, float]:
     """Count, over nodes with data in both, how often first halves agree with second halves."""
     first_counts = second_counts = sparse.csr_matrix((n_parcels, len(sites)), dtype=np.float32)
     n_present = np.zeros(len(sites), int)
@@ -54,31 +85,29 @@ def _agreement(
     return {"within": n_within / n_present.sum(), "between": n_between / max(n_pairs, 1)}
 
 
-def stage_retest(products: Products, cohort: Cohort) -> tuple[list[GroupRetest], np.ndarray | None]:
-    """Return the rows of the group's retest table, and the ICC of each adapted parcel's size."""
+def stage_retest(products: Products, cohort: Cohort) -> list[GroupRetest]:
+    """Stage the ICC of each edge, and the table of how well edges, sizes and labels repeat."""
     halved = [(one, one.summary.halves) for one in cohort.results if one.summary.halves]
-    if len(halved) < _FEWEST_FOR_ICC:
-        return [], None
-    sizes, own_edges, atlas_edges = Moments(), Moments(), Moments()
-    for result, halves in halved:
-        shares = np.array(halves.shares)
-        sizes.add(*np.where(shares > 0, shares, np.nan))
-        for moments, name in ((own_edges, halves.own), (atlas_edges, halves.atlas)):
-            matrix = result.matrix(name)
-            moments.add(edges_of(matrix), edges_of(matrix.T))
+    if len(halved) < FEWEST_FOR_ICC:
+        return []
     names = cohort.parcel_names
-    products.matrix(matrix_of(own_edges.icc()), names, "icc", _ICC)
+    edges, of_atlas = _mean_icc("edge_icc", partial(_edges, halved, "atlas"))
+    by_stat = dict(zip(_ICC, (edges.icc(), *edges.icc_interval()), strict=True))
+    for stat, values in by_stat.items():
+        products.matrix(matrix_of(values), names, stat, _ICC[stat])
 
-    def row(name: str, edges: Moments) -> dict[str, object]:
-        return {"parcellation": name, "n_participants": len(halved), "edge_icc": _mean(edges.icc())}
-
-    rows, size_icc = [row(cohort.first.seg, own_edges)], None
+    common = {"parcellation": cohort.first.seg, "n_participants": len(halved)}
+    rows = [common | of_atlas]
     if cohort.first.settings.adapts:
-        size_icc = sizes.icc()
-        rows[0] |= {"size_icc": _mean(size_icc), **_agreement(halved, products.sites, len(names))}
-        rows.append(row("atlas", atlas_edges))
-    products.table(rows, "retest", _RETEST)
-    return GroupRetest.listed(rows), size_icc
+        own: dict[str, float] = {}
+        if all(halves.individual for _, halves in halved):
+            own = _mean_icc("edge_icc", partial(_edges, halved, "individual"))[1]
+        own |= _mean_icc("size_icc", partial(_shares, halved))[1]
+        own |= _agreement(halved, products.sites, len(names))
+        rows = [common | own, common | of_atlas | {"parcellation": "atlas"}]
+    table = pd.DataFrame(rows)
+    products.table(table[[name for name in _RETEST_COLUMNS if name in table]], "retest", _RETEST)
+    return GroupRetest.listed(rows)
 
 
 def stage_motion(

@@ -1,0 +1,94 @@
+"""How large the participants' own parcels and networks are, and how well that repeats."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bidsapp.bids.outputs.products import Products
+from bidsapp.evaluation.retest import Moments
+from bidsapp.reports.figures import MOST_NAMED
+from bidsapp.results.cohort import Cohort
+from bidsapp.results.records.tables import NO_NETWORK, GroupSize
+from bidsapp.workflows.group.statistics.reliability import FEWEST_FOR_ICC
+
+# By the column of a dseg's table: the end of the `stat`, and what the values are.
+_UNITS = {
+    "share": ("shares", "share of each participant's parcels, by area or volume"),
+    "area_mm2": ("areas", "area in each participant, in mm²"),
+    "volume_mm3": ("volumes", "volume in each participant, in mm³"),
+}
+_SUMMARY = (
+    "The mean and SD over participants of each one's own sizes, and the ICC(2,1) of their shares "
+    "between halves, with its 95% interval."
+)
+
+
+class Sizes(NamedTuple):
+    """`by_parcel` has columns for the group's dseg, by name. `listed` are the page's rows."""
+
+    by_parcel: pd.DataFrame
+    listed: list[GroupSize]
+
+
+def _by_unit(cohort: Cohort) -> dict[str, pd.DataFrame]:
+    """Return people × parcels in each unit that everyone was measured in."""
+    names, people = cohort.parcel_names, [result.participant_id for result in cohort.results]
+    sizes = {"share": pd.DataFrame([result.shares() for result in cohort.results], people, names)}
+    tables = [result.parcel_table().set_index("name").reindex(names) for result in cohort.results]
+    for unit in ("area_mm2", "volume_mm3"):
+        if all(unit in table and table[unit].sum() > 0 for table in tables):
+            rows = [table[unit].where(table.n_nodes > 0).to_numpy() for table in tables]
+            sizes[unit] = pd.DataFrame(rows, people, names)
+    return sizes
+
+
+def _summed(sizes: pd.DataFrame, groups: Sequence[str]) -> pd.DataFrame:
+    return sizes.T.groupby(np.array(groups, object), sort=False).sum(min_count=1).T
+
+
+def _icc(cohort: Cohort, groups: Sequence[str]) -> dict[str, np.ndarray]:
+    halves = [result.summary.halves for result in cohort.results if result.summary.halves]
+    if len(halves) < FEWEST_FOR_ICC or not cohort.first.settings.adapts:
+        return {}
+    moments = Moments()
+    for own in halves:
+        shares = _summed(pd.DataFrame(own.shares), groups)
+        moments.add(*shares.where(shares > 0).to_numpy())
+    low, high = moments.icc_interval()
+    return {"size_icc": moments.icc(), "size_icc_low": low, "size_icc_high": high}
+
+
+def _stage_level(
+    products: Products,
+    cohort: Cohort,
+    sizes: dict[str, pd.DataFrame],
+    noun: str,
+    groups: Sequence[str],
+) -> pd.DataFrame:
+    """Stage the sizes of parcels or networks, as `noun` says. `groups` has each parcel's own."""
+    columns = {}
+    for unit, by_parcel in sizes.items():
+        plural, words = _UNITS[unit]
+        table = _summed(by_parcel, groups)
+        with_people = table.reset_index(names="participant_id", allow_duplicates=True)
+        products.table(with_people, f"{noun}{plural}", f"Each {noun}'s {words}.")
+        columns[unit] = table.mean()
+        columns[f"{unit}_sd"] = table.std()
+    summary = pd.DataFrame(columns).assign(**_icc(cohort, groups))
+    products.table(summary.reset_index(names="name"), f"{noun}sizesummary", _SUMMARY)
+    return summary
+
+
+def stage_sizes(products: Products, cohort: Cohort, networks: Sequence[str | None]) -> Sizes:
+    """Stage the tables of parcels and, if they have any, of their `networks`."""
+    sizes = _by_unit(cohort)
+    by_parcel = shown = _stage_level(products, cohort, sizes, "parcel", cohort.parcel_names)
+    if any(networks):
+        named = [network or NO_NETWORK for network in networks]
+        shown = _stage_level(products, cohort, sizes, "network", named)
+    rows = shown.dropna(subset="share").reset_index(names="name").to_dict("records")
+    listed = GroupSize.listed(rows) if len(rows) <= MOST_NAMED else []
+    means = by_parcel.rename(columns={unit: f"{unit}_mean" for unit in sizes})
+    return Sizes(means, listed)
