@@ -44,12 +44,12 @@ _LEAST_SHARE, _STRONG_EVIDENCE = 0.25, 5.0
 _CORRELATIONS, _POWERS = (0.5, 0.75), (1.0, 1.25)
 # For labels: the factor on the learned weight of the data, and the smoothness. Networks are many
 # steps wide, so their boundaries would wander far more between scans than those of parcels.
-_FOR_PARCELS, _FOR_NETWORKS = (8.0, 1.0), (1.8, 1.8)
-# Past this weight, weak data scatter specks. Independent volumes deserve 1.
-_HIGHEST_WEIGHT = 1.3
+_FOR_PARCELS, _FOR_NETWORKS = (8.0, 1.2), (1.8, 1.8)
+# No data count for more than independent volumes would: weak ones then scatter specks.
+_HIGHEST_WEIGHT = 1.0
 # Under an atlas of probabilities: the prior odds of each distant parcel that a node is like, and
 # the gain for each factor of e in a parcel's size, which keeps small ones from gathering specks.
-_DISTANT_ODDS, _SIZE_GAIN = 0.01, 1.3
+_DISTANT_ODDS, _SIZE_GAIN = 0.02, 1.3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
