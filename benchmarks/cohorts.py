@@ -95,7 +95,7 @@ def homogeneity(data: np.ndarray, labels: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Baseline:
-    """A von Mises-Fisher mixture with fixed weights and a learned prior (Zhi et al. 2023)."""
+    """A von Mises-Fisher mixture with fixed weights and a learned prior (Zhi et al. 2025)."""
 
     prior: np.ndarray
     adjacency: sparse.csr_matrix

@@ -69,8 +69,12 @@ def _sum_up(config: Config, outcome: Outcome) -> None:
     if not config.dry_run:
         log.info("%d made, %d up to date, %d failed.", n_made, n_skipped, n_failed)
     if n_made + n_skipped:
-        pattern = "sub-*.html" if config.level == "participant" else "group.html"
-        log.info("Open the report: %s", config.output_dir / pattern)
+        # A job's title starts with its participant.
+        first, *others = sorted({title.split()[0] for title in outcome.made + outcome.skipped})
+        if config.level == "group":
+            first, others = "group", []
+        more = f" (and {len(others)} more beside it)" if others else ""
+        log.info("Open the report: %s.html%s", config.output_dir / first, more)
 
 
 def run(config: Config, argv: list[str], verbosity: int) -> int:

@@ -14,6 +14,7 @@ from bidsapp.glm.arms import (
     Arm,
     CleanData,
     apart_from,
+    covered_means,
     ensemble_arm,
     parcel_arm,
     posterior_arm,
@@ -59,6 +60,13 @@ class StatMap:
     @property
     def significant(self) -> np.ndarray:
         return self.above(self.chosen_threshold)
+
+    @property
+    def n_opposite(self) -> int:
+        """Count the nodes that a one-sided test of the other direction would pass."""
+        if self.test.two_sided:
+            return 0
+        return int(replace(self, z=-self.z, tested=-self.tested).significant.sum())
 
 
 # By contrast, then by arm.
@@ -165,6 +173,16 @@ class Glm:
         for name, seed in self.seeds.items():
             maps |= self._seeded(name).fit_arm(apart_from(arm, seed.zone), thresholds)[0]
         return maps, fits
+
+    def by_parcel(self, labels: np.ndarray, n_parcels: int) -> dict[str, Effect]:
+        """Fit each parcel's mean, whitened as its nodes are: its effect is the mean of theirs."""
+        effects: dict[str, Effect] = {}
+        for run, design in zip(self.runs, self.designs, strict=True):
+            means = np.nan_to_num(covered_means(run, labels, n_parcels))
+            fit = fit_run(means, design, self.contrasts, typical=run.data)
+            for name, effect in fit.effects.items():
+                effects[name] = effects[name] + effect if name in effects else effect
+        return effects
 
     def _noisy_effects(
         self, name: str, fits: list[dict[str, Effect]], effect: np.ndarray

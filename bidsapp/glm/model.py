@@ -42,6 +42,11 @@ class Effect:
         return (self.total / np.maximum(self.n_runs, 1)).astype(np.float32)
 
     @property
+    def error(self) -> np.ndarray:
+        """Return the standard error of `size`, or NaN where there are no data."""
+        return np.sqrt(self.variance) / np.where(self.n_runs > 0, self.n_runs, np.nan)
+
+    @property
     def z(self) -> np.ndarray:
         """Return z scores, 0 where there are no data."""
         t = self.total / np.sqrt(np.where(self.variance > 0, self.variance, np.inf))
@@ -79,19 +84,23 @@ def fit_run(
     contrasts: Weights,
     smoother: Smoother | None = None,
     n_null_maps: int = 0,
+    typical: np.ndarray | None = None,
 ) -> RunFit:
     """Fit the estimable contrasts to each row of `series`, by generalised least squares.
 
     All rows are whitened alike, and each one's variance follows from its own noise spectrum. With
-    a `smoother`, the effects are those of the smoothed rows.
+    a `smoother`, the effects are those of the smoothed rows. The whitening is fitted to the rows
+    of `typical`, if it is given.
     """
     by_name = {name: design.vector(weights) for name, weights in contrasts.items()}
     estimable = {name: vector for name, vector in by_name.items() if vector is not None}
     if not estimable:
         return RunFit({})
-    vectors, whitener = np.array(list(estimable.values())), passband_whitener(series, design)
+    vectors = np.array(list(estimable.values()))
+    typical = series if typical is None else typical
+    whitener = passband_whitener(typical, design)
     if whitener is None:
-        whitener = autoregressive_whitener(series, design)
+        whitener = autoregressive_whitener(typical, design)
     matrix = whitener @ design.matrix
     basis = np.linalg.qr(matrix)[0]
     bands = Bands.of(basis)

@@ -29,15 +29,43 @@ def top_share(z: np.ndarray, share: float) -> np.ndarray:
     return z >= np.partition(z, -n_active)[-n_active]
 
 
-def _dice_row(first: np.ndarray, second: np.ndarray, blocks: np.ndarray) -> dict[str, Any]:
+def _dice_by_blocks(
+    first: np.ndarray, second: np.ndarray, blocks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Dice of two sets of flags and that of chance, as `jackknife` takes them."""
     counts = np.column_stack(
         [np.bincount(blocks, flags) for flags in (first & second, first, second, blocks >= 0)]
     )
     shared, ours, theirs, n_nodes = leave_one_out(counts[counts[:, 3] > 0]).T
     total = np.maximum(ours + theirs, 1)
-    chance = 2 * ours * theirs / np.maximum(n_nodes, 1) / total
-    above = jackknife(2 * shared / total - chance).low > 0
+    return 2 * shared / total, 2 * ours * theirs / np.maximum(n_nodes, 1) / total
+
+
+def _dice_row(first: np.ndarray, second: np.ndarray, blocks: np.ndarray) -> dict[str, Any]:
+    overlap, chance = _dice_by_blocks(first, second, blocks)
+    above = jackknife(overlap - chance).low > 0
     return {"dice": dice(first, second), "chance": float(chance[0]), "above_chance": bool(above)}
+
+
+def headline_dice(first: StatMap, second: StatMap, blocks: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the Dice of the top nodes and that at the threshold, as `jackknife` takes them."""
+    top = [top_share(one.test.evidence(one.z), HEADLINE_SHARE) for one in (first, second)]
+    active = [one.above(one.threshold) for one in (first, second)]
+    return {
+        "dice_top": _dice_by_blocks(top[0], top[1], blocks)[0],
+        "dice_fwe": _dice_by_blocks(active[0], active[1], blocks)[0],
+    }
+
+
+def versus_row(
+    measure: str,
+    parcel: np.ndarray,
+    voxel: np.ndarray,
+    interval: Callable[[np.ndarray], Interval],
+) -> dict[str, object]:
+    """Set the parcel arm's scores against the voxel arm's, with their paired difference."""
+    scores = {"parcel": interval(parcel).value, "voxel": interval(voxel).value}
+    return {"measure": measure, **scores, **interval(parcel - voxel).columns("difference")}
 
 
 def dice_rows(

@@ -7,9 +7,10 @@ import numpy as np
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import contract
 
+# Paul Tol's muted colours, made for colour-blind readers, and three of Okabe and Ito's.
 _PALETTE = (
-    "d1495b", "2e86de", "3aa655", "f2b134", "8e5bd1", "1fc2c2", "f07d2e", "e87fc0",
-    "a3cc3b", "27408b", "8c5a3c", "9fd3f5", "0b6e5f", "f5e663",
+    "cc6677", "332288", "ddcc77", "117733", "88ccee", "882255", "44aa99", "999933", "aa4499",
+    "e69f00", "0072b2", "f0e442",
 )  # fmt: skip
 
 

@@ -228,7 +228,7 @@ METHODS = {
 ADAPTATION = Method(
     "atlas.adaptation:fit",
     "the posterior of a von Mises-Fisher mixture under an atlas's spatial prior",
-    "Zhi2023",
+    "Zhi2025",
     AdaptationOptions,
     n_sweeps=10,
     most_sweeps=100,

@@ -1,4 +1,4 @@
-"""Charts of a group's motion and of its differences, as PNG bytes."""
+"""Charts of a group's motion and of its differences, as matplotlib figures."""
 
 from collections.abc import Collection
 from itertools import cycle
@@ -9,67 +9,72 @@ from matplotlib.figure import Figure
 from numpy.polynomial import Polynomial
 
 from bidsapp.reports.figures import (
+    COLOURS,
     DPI,
     MOST_NAMED,
     Order,
     as_labels,
-    as_png,
     chart,
     connectivity,
     title,
 )
 
-_GROUP_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666")
 
-
-def motion(correlations: np.ndarray, lengths: np.ndarray) -> bytes:
+def motion(correlations: np.ndarray, lengths: np.ndarray) -> Figure:
     """Show QC-FC for each edge, and against the edges' lengths in mm."""
     figure, (spread, by_length) = chart(2)
     spread.stairs(*np.histogram(correlations, 40, (-1, 1)), fill=True)
-    spread.set(xlabel="correlation with motion", ylabel="edges", xticks=[-1, -0.5, 0, 0.5, 1])
+    spread.set(xlabel="correlation with motion (r)", ylabel="edges", xticks=[-1, -0.5, 0, 0.5, 1])
     title(spread, "QC-FC")
     shown = np.argsort(lengths)[:: len(lengths) // 3000 + 1]
-    by_length.plot(lengths[shown], correlations[shown], ".", markersize=3, alpha=0.4)
+    by_length.plot(
+        lengths[shown], correlations[shown], ".", markersize=3, alpha=0.4, label="an edge"
+    )
     bins = np.array_split(np.argsort(lengths), np.clip(len(lengths) // 30, 1, 12))
-    by_length.plot(*np.array([(lengths[b].mean(), correlations[b].mean()) for b in bins]).T, "k")
+    by_length.plot(
+        *np.array([(lengths[b].mean(), correlations[b].mean()) for b in bins]).T, "k", label="mean"
+    )
+    by_length.legend(frameon=False, fontsize=8)
     by_length.axhline(0, color="#999999", linestyle=":")
-    by_length.set(xlabel="distance between the parcels (mm)", ylim=(-1, 1))
+    by_length.set(
+        xlabel="distance between the parcels (mm)", ylabel="correlation with motion", ylim=(-1, 1)
+    )
     title(by_length, "against distance")
-    return as_png(figure)
+    return figure
 
 
 def _in_lines(names: Collection[str]) -> list[str]:
-    return ["\n".join(as_labels(name.split("\n"), 26)) for name in names]
+    return ["\n".join(as_labels(name.split("\n"))) for name in names]
 
 
 def by_group(
     values: np.ndarray, names: Collection[str], groups: pd.Categorical, label: str
-) -> bytes:
+) -> Figure:
     """Show measures × participants as dots, with a bar at the mean of each group."""
     levels, group = groups.categories, groups.codes
     labels = _in_lines(names)
     room = 0.3 * max(len(levels), 1 + labels[0].count("\n") * 2)
     figure = Figure((np.clip(room * len(names) + 2, 5, 10), 4.2), DPI)
-    margin = 0.06 + 0.016 * max(len(line) for label in labels for line in label.split("\n"))
-    axis, width = figure.add_axes((0.11, margin, 0.87, 0.88 - margin)), 0.8 / len(levels)
+    axis, width = figure.add_axes((0.11, 0.2, 0.87, 0.68)), 0.8 / len(levels)
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(group))
     for number, level in enumerate(as_labels(levels)):
-        colour, own = _GROUP_COLOURS[number % len(_GROUP_COLOURS)], values[:, group == number]
+        colour, own = COLOURS[number % len(COLOURS)], values[:, group == number]
         middles = np.arange(len(names)) + width * (number + 0.5) - 0.4
         spots = middles[:, None] + width * jitter[group == number]
         axis.plot(spots.ravel(), own.ravel(), ".", color=colour, alpha=0.5, label=f" {level}")
         means = np.ma.masked_invalid(own).mean(axis=1)
         axis.hlines(means, middles - width / 2, middles + width / 2, "black", zorder=3)
+    axis.plot([], [], "k", label=" mean")
     axis.set_xticks(range(len(names)), labels, fontsize=8, rotation=90)
     axis.set_ylabel(as_labels([label], 60)[0])
     axis.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="upper center", ncols=4, frameon=False, markerscale=2)
-    return as_png(figure)
+    return figure
 
 
 def by_score(
     values: np.ndarray, names: Collection[str], score: pd.Series, groups: np.ndarray, label: str
-) -> bytes:
+) -> Figure:
     """Show each of measures × participants against a score, with each group's straight line."""
     levels, x = sorted(set(groups)), score.to_numpy(float)
     n_columns = min(len(names), 3)
@@ -77,23 +82,23 @@ def by_score(
     figure = Figure((3.2 * n_columns + 0.4, 2.7 * n_rows + 0.4), DPI, layout="constrained")
     for number, (name, y) in enumerate(zip(_in_lines(names), values, strict=True)):
         axis = figure.add_subplot(n_rows, n_columns, number + 1)
-        for level, colour in zip(levels, cycle(_GROUP_COLOURS)):
+        for level, colour in zip(levels, cycle(COLOURS)):
             own = (groups == level) & np.isfinite(y)
             legend = f" {as_labels([level])[0]}" if number == 0 else None
             axis.plot(x[own], y[own], ".", color=colour, alpha=0.5, label=legend)
             if len(np.unique(x[own])) > 1:
                 ends = np.array([x[own].min(), x[own].max()])
                 axis.plot(ends, Polynomial.fit(x[own], y[own], 1)(ends), color=colour)
-        axis.set_title(name, fontsize=9)
+        axis.set_title(name, fontsize=8, wrap=True)
         axis.spines[["top", "right"]].set_visible(False)
     figure.supxlabel(as_labels([score.name], 60)[0], fontsize=10)
     figure.supylabel(as_labels([label], 60)[0], fontsize=10)
     if len(levels) > 1:
         figure.legend(loc="outside upper center", ncols=4, frameon=False, markerscale=2)
-    return as_png(figure)
+    return figure
 
 
-def network_pairs(pairs: pd.DataFrame, alpha: float) -> bytes:
+def network_pairs(pairs: pd.DataFrame, alpha: float) -> Figure:
     """Show the two tests of each pair of networks, with a dot on those that pass."""
     names = sorted({*pairs.network, *pairs.other_network})
     columns, rows = (
@@ -109,7 +114,7 @@ def network_pairs(pairs: pd.DataFrame, alpha: float) -> bytes:
         matrix = np.full((len(names), len(names)), np.nan)
         matrix[rows, columns] = scores
         limit = np.ceil(np.clip(scores.abs().fillna(0).max(), 4, 10))
-        image = axis.imshow(matrix, colours, vmin=lowest * limit, vmax=limit)
+        image = axis.imshow(matrix, colours, vmin=lowest * limit, vmax=limit, interpolation="none")
         axis.plot(columns[p <= alpha], rows[p <= alpha], "o", color="k", markeredgecolor="w")
         named = range(0, len(names), len(names) // MOST_NAMED + 1)
         labels = as_labels(names[position] for position in named)
@@ -117,11 +122,11 @@ def network_pairs(pairs: pd.DataFrame, alpha: float) -> bytes:
         axis.set_yticks(named, labels, fontsize=8)
         axis.spines[["top", "right"]].set_visible(False)
         title(axis, words)
-        figure.colorbar(image, label=symbol, shrink=0.6)
-    return as_png(figure)
+        figure.colorbar(image, label=f"{symbol} (a dot: it passes)", shrink=0.6)
+    return figure
 
 
-def differences(t: np.ndarray, passing: np.ndarray, order: Order) -> bytes:
+def differences(t: np.ndarray, passing: np.ndarray, order: Order) -> Figure:
     """Show every edge's t below the diagonal, and above it those that pass the threshold."""
     rank = np.zeros(len(t), int)
     rank[order.rows] = np.arange(len(order.rows))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 
 from bidsapp.errors import some
+from bidsapp.reports import activation
 from bidsapp.reports.findings import findings
 from bidsapp.reports.verdict import Standing
 from bidsapp.results.faults import known_faults
@@ -14,7 +15,6 @@ from bidsapp.results.records.summaries import (
     GroupSummary,
     ParcellationSummary,
     ParticipantSummary,
-    Summary,
 )
 from bidsapp.results.records.tables import GroupRetest
 
@@ -25,7 +25,6 @@ _GROUP_KINDS = {
     "networks": "The cohort's networks",
 }
 _NODES = {"volume": "voxels", "surface": "vertices", "cifti": "grayordinates"}
-_MOST_CONTRASTS_NAMED = 3
 
 
 def _parcels_of(record: Record) -> str:
@@ -82,26 +81,6 @@ def _number(value: float | None, form: str = ".2f") -> str:
     return "n/a" if value is None else format(value, form)
 
 
-def _activation(summary: Summary) -> Iterator[str]:
-    contrasts = list(summary.glm.values())
-    if not contrasts or contrasts[0].clusters is None:
-        return
-    peaks = [(one.expression, one.clusters[0]) for one in contrasts if one.clusters]
-    if not peaks:
-        yield f"Nothing passes the threshold in the GLM's {'maps' if contrasts[1:] else 'map'}."
-        return
-    expression, peak = peaks[0]
-    place = ", ".join(_number(value, ".0f") for value in (peak.x, peak.y, peak.z)) + " mm"
-    if peak.network:
-        place += f", in {peak.network}"
-    sentence = f"“{expression}” peaks at z = {peak.peak_z:.1f} ({place})."
-    if len(contrasts) > 1:
-        sentence = (
-            f"{len(peaks)} of the {len(contrasts)} maps have significant clusters; {sentence}"
-        )
-    yield sentence
-
-
 def _origin_of_count(n_parcels: int, settings: Settings) -> str:
     if settings.parcel_size:
         return f"about {settings.parcel_size:g} mm wide, as requested"
@@ -123,8 +102,12 @@ def _own_parcels(summary: ParcellationSummary, settings: Settings) -> Iterator[s
     elif not standing.beats_chance:
         yield "Caution: in held-out data, their boundaries are no better than random ones."
     else:
-        words = {0: "about as well as", 1: "better than", -1: "worse than"}[standing.versus_ward]
-        yield f"In held-out data, their boundaries hold {words} those of Ward clustering."
+        ward, sign = standing.versus_ward
+        if standing.is_ward:
+            yield "In held-out data, their boundaries hold better than random ones."
+        else:
+            words = {0: "about as well as", 1: "better than", -1: "worse than"}[sign]
+            yield f"In held-out data, their boundaries hold {words} {ward}."
 
 
 def _adapted(summary: ParticipantSummary) -> Iterator[str]:
@@ -178,17 +161,20 @@ def _shared(summary: GroupSummary) -> Iterator[str]:
         )
 
 
-def lead(record: Record) -> list[str]:
+def lead(record: Record) -> list[list[str]]:
+    """Return the paragraphs of the summary, each as its sentences."""
     summary, settings = record.summary, record.settings
+    peaks = [*activation.peaks(summary.glm), *activation.on_opposite_sign(summary.glm)]
     if isinstance(summary, ComparisonSummary):
-        sentences = findings(summary, settings)
-    elif not settings.has_atlas:
-        sentences = _own_parcels(summary, settings)
+        return [[*findings(summary, settings), *peaks]]
+    if not settings.has_atlas:
+        parcels = _own_parcels(summary, settings)
     elif isinstance(summary, GroupSummary):
-        sentences = _shared(summary)
+        parcels = _shared(summary)
     else:
-        sentences = _adapted(summary)
-    return [*sentences, *_activation(summary)]
+        parcels = _adapted(summary)
+    paragraphs = activation.answer(summary.reliability), list(parcels), peaks
+    return [sentences for sentences in paragraphs if sentences]
 
 
 def cautions(record: Record, deleted: Collection[str]) -> list[str]:

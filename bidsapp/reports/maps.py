@@ -10,7 +10,8 @@ from bidsapp.images.grid import LabelTable
 from bidsapp.reports.plates import Scale, plate
 from bidsapp.reports.views import Picture
 
-MOST_PEOPLE_DRAWN = 11
+# More would make a page that nobody reads, and a slow one.
+MOST_CONTRASTS_DRAWN, MOST_PEOPLE_DRAWN = 8, 11
 _SHARES = {
     "stability": "share of samples that agree",
     "variability": "share of pairs of people who differ",

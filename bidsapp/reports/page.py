@@ -10,30 +10,42 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
+from bidsapp.bids.names import file_stem
 from bidsapp.measures.registry import MEASURES
-from bidsapp.reports import headlines, tables
-from bidsapp.reports.boilerplate import methods_paragraph
-from bidsapp.reports.maps import MOST_PEOPLE_DRAWN
-from bidsapp.reports.participants import participant_rows
-from bidsapp.reports.verdict import glm_verdict, verdict
+from bidsapp.reports import activation, headlines, tables
+from bidsapp.reports.maps import MOST_CONTRASTS_DRAWN, MOST_PEOPLE_DRAWN
+from bidsapp.reports.methods.paragraph import methods_of
+from bidsapp.reports.methods.wording import file_name
+from bidsapp.reports.participants import compared_columns, participant_rows
+from bidsapp.reports.verdict import verdict
+from bidsapp.reports.viewer import MOST_CONTRASTS_IN_VIEWER
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.summaries import (
     ComparisonSummary,
+    ContrastMaps,
     GroupSummary,
     ParcellationSummary,
     ParticipantSummary,
     Summary,
 )
-from bidsapp.results.records.tables import Cluster
+from bidsapp.results.storage import RECORD_SUFFIX
 
 
 @dataclass(frozen=True)
 class _Contrast:
     label: str
     expression: str
-    clusters: list[Cluster] | None
+    maps: ContrastMaps | None
     arms: list[tables.Cells]
     paired: list[tables.Cells]
+
+
+@dataclass(frozen=True)
+class _Image:
+    """A PNG in base 64, and the files of the same figure by the words of their links."""
+
+    content: str
+    links: dict[str, str]
 
 
 def _contrasts(summary: Summary) -> list[_Contrast]:
@@ -44,23 +56,47 @@ def _contrasts(summary: Summary) -> list[_Contrast]:
     contrasts = []
     for label in dict.fromkeys(labels):
         maps = summary.glm.get(label)
-        contrasts.append(
-            _Contrast(
-                label,
-                maps.expression if maps else label,
-                maps.clusters if maps else None,
-                tables.arm_rows(summary, label),
-                tables.paired_rows(summary, label) if isinstance(summary, GroupSummary) else [],
-            )
-        )
+        arms = tables.arm_rows(summary, label)
+        paired = tables.paired_rows(summary, label) if isinstance(summary, GroupSummary) else []
+        contrasts.append(_Contrast(label, maps.expression if maps else label, maps, arms, paired))
     return contrasts
+
+
+def _images(root: Path, figures: Mapping[str, str]) -> dict[str, _Image]:
+    present = {name: path for name, path in figures.items() if (root / path).is_file()}
+    images = {}
+    for name, path in present.items():
+        if not path.endswith(".png"):
+            continue
+        links = {"PNG": path}
+        if svg := present.get(f"{name}.svg"):
+            links = {"SVG": svg, **links}
+        images[name] = _Image(base64.b64encode((root / path).read_bytes()).decode(), links)
+    return images
+
+
+def _viewer(root: Path, figures: Mapping[str, str]) -> object:
+    with suppress(KeyError, OSError, ValueError):
+        return json.loads((root / figures["viewer"]).read_bytes())
+    return None
+
+
+def _fitted(record: Record, participants: Sequence[Record]) -> list[Record]:
+    """Return the participants' results that a group's result was made from."""
+    read = set(map(file_name, record.provenance.inputs))
+    return [one for one in participants if file_stem(one.entities) + RECORD_SUFFIX in read]
 
 
 class _Section:
     """What the templates show of one result in the output folder `root`."""
 
     def __init__(
-        self, root: Path, record: Record, outdated: str | None, deleted: Collection[str]
+        self,
+        root: Path,
+        record: Record,
+        fitted: Sequence[Record],
+        outdated: str | None,
+        deleted: Collection[str],
     ) -> None:
         summary, settings = record.summary, record.settings
         self.summary = summary
@@ -69,31 +105,22 @@ class _Section:
         self.is_comparison = isinstance(summary, ComparisonSummary)
         self.is_group = isinstance(summary, GroupSummary)
         self.has_atlas = settings.has_atlas
+        self.is_fixed = settings.has_atlas and not settings.adapts
         self.title = headlines.title(record)
         self.subtitle = headlines.subtitle(record)
         self.lead = headlines.lead(record)
         self.cautions = headlines.cautions(record, deleted)
         self.outdated = outdated
-        self.methods, self.references = methods_paragraph(record)
+        self.methods = methods_of(record, fitted)
         self.contrasts = _contrasts(summary)
-        self.maps_first = (
-            settings.glm.contrasts or settings.glm.seed_regions or settings.stats_model
-        )
         self.runs = tables.run_rows(summary.runs) if isinstance(summary, ParticipantSummary) else []
         if isinstance(summary, ParcellationSummary):
             self.verdict = verdict(record)
-            self.glm_verdict = glm_verdict(summary.reliability.prediction)
-        self.viewer = None
-        self.images = {}
-        for name, relative in summary.figures.items():
-            path = root / relative
-            if not path.is_file():
-                continue
-            if name == "viewer":
-                with suppress(ValueError):
-                    self.viewer = json.loads(path.read_bytes())
-            else:
-                self.images[name] = base64.b64encode(path.read_bytes()).decode()
+            self.glm_answer = activation.answer(summary.reliability)
+            self.versus = tables.versus_rows(summary.reliability)
+            self.other_arms = activation.other_arms(summary.reliability)
+        self.viewer = _viewer(root, summary.figures)
+        self.images = _images(root, summary.figures)
 
 
 def _precedence(section: _Section) -> tuple[bool, bool, bool]:
@@ -110,6 +137,12 @@ def _template() -> Template:
         trim_blocks=True,
     )
     environment.filters |= tables.FILTERS
+    environment.globals |= {
+        "measures": MEASURES,
+        "most_people": MOST_PEOPLE_DRAWN,
+        "most_contrasts": MOST_CONTRASTS_DRAWN,
+        "most_in_viewer": MOST_CONTRASTS_IN_VIEWER,
+    }
     return environment.get_template("page.html")
 
 
@@ -120,25 +153,26 @@ def render_page(
     participants: Sequence[Record[ParticipantSummary]],
     outdated: Mapping[str, str | None],
     deleted: Collection[str],
+    flags: Sequence[str] | None = None,
 ) -> str:
     """Return a page with a section for each of `records`, and a table of any `participants`.
 
     `outdated` says by a record's `key` why it no longer holds. `deleted` are the participants who
-    are no longer in the input.
+    are no longer in the input. `flags` say why the group's page flags a participant, and are None
+    if it does not list them.
     """
-    sections = [_Section(root, record, outdated.get(record.key), deleted) for record in records]
-    likeness: dict[str, float | None] = {}
-    for record in records:
-        if isinstance(record.summary, GroupSummary):
-            likeness |= record.summary.likeness
+    sections = [
+        _Section(root, record, _fitted(record, participants), outdated.get(record.key), deleted)
+        for record in records
+    ]
     page = _template().render(
         name=name,
         results=sorted(sections, key=_precedence),
-        measures=MEASURES,
-        most_people=MOST_PEOPLE_DRAWN,
+        flags=flags,
+        compared=compared_columns(root, records),
         n_questions=sum(section.is_comparison and not section.outdated for section in sections),
         comparison=tables.score_rows(records),
         averages=tables.mean_score_rows(participants),
-        participants=tables.as_cells(participant_rows(participants, likeness)),
+        participants=tables.as_cells(participant_rows(participants, records)),
     )
     return page.lstrip()

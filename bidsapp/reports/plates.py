@@ -10,7 +10,7 @@ from matplotlib import colormaps, get_data_path
 from PIL import Image, ImageDraw, ImageFont
 
 from bidsapp.images.grid import LabelTable
-from bidsapp.reports.figures import MOST_NAMED, PRINT_DPI, png_bytes, shortened
+from bidsapp.reports.figures import MOST_NAMED, png_bytes, shortened
 from bidsapp.reports.views import Picture
 
 # In pixels: the width of a journal's page, a line of 7-point text, and the colour bar's length.
@@ -55,8 +55,9 @@ def _panel(picture: Picture, title: str, painted: np.ndarray) -> Image.Image:
     for tile in picture.tiles:
         _write(panel, (tile.left + tile.right) / 2, top + height, tile.title, "m")
         if tile.has_sides:
-            _write(panel, tile.left + 4, top + height, "L")
-            _write(panel, tile.right - 4, top + height, "R", "r")
+            middle, reach = (tile.left + tile.right) / 2, _width_of(tile.title) / 2 + _LINE / 2
+            _write(panel, middle - reach, top + height, "L", "r")
+            _write(panel, middle + reach, top + height, "R")
     return panel
 
 
@@ -85,8 +86,9 @@ def _swatch(name: str, colour: np.ndarray | None) -> Image.Image:
 def _key(key: Scale | LabelTable) -> list[Image.Image]:
     if isinstance(key, Scale):
         return [_colour_bar(key)]
-    if len(key.names) > MOST_NAMED:
-        return [_swatch(f"Each patch is one of {len(key.names):,} parcels.", None)]
+    are_distinct = len(np.unique(key.colours, axis=0)) == len(key.names)
+    if len(key.names) > MOST_NAMED or not are_distinct:
+        return [_swatch(f"Colours only set the {len(key.names):,} parcels apart.", None)]
     return list(map(_swatch, map(shortened, key.names), key.colours))
 
 
@@ -112,4 +114,4 @@ def plate(picture: Picture, images: Mapping[str, np.ndarray], key: Scale | Label
     page = _blank(*size)
     page.paste(top, (margin, margin // 2))
     page.paste(bottom, (margin, top.height + margin))
-    return png_bytes(page, PRINT_DPI)
+    return png_bytes(page)

@@ -9,9 +9,9 @@ import pandas as pd
 from bidsapp.bids.names import file_stem
 from bidsapp.glm.arms import DESCRIPTIONS
 from bidsapp.glm.reliability import dice_summary
-from bidsapp.reports import headlines
+from bidsapp.reports import activation, headlines
 from bidsapp.results.records.record import Record
-from bidsapp.results.records.summaries import ParcellationSummary, Run, Summary
+from bidsapp.results.records.summaries import ParcellationSummary, Reliability, Run, Summary
 from bidsapp.results.records.tables import NO_NETWORK, Size
 
 # One row's values by column. A template's column is (key, heading, format); text has no format.
@@ -103,6 +103,11 @@ def arm_rows(summary: Summary, contrast: str) -> list[Cells]:
             role = "" if scores.arm in DESCRIPTIONS else "yardstick"
             rows.setdefault(scores.arm, {"role": role}).update(msgspec.to_builtins(scores))
     return list(rows.values())
+
+
+def versus_rows(reliability: Reliability) -> list[Cells]:
+    rows = as_cells(activation.parcel_versus_voxel(reliability))
+    return [row | {"measure": activation.VERSUS_MEASURES[str(row["measure"])]} for row in rows]
 
 
 def paired_rows(summary: ParcellationSummary, contrast: str) -> list[Cells]:

@@ -4,20 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from bidsapp.evaluation.comparison import WARDS
-from bidsapp.glm.reliability import RANDOM_CONTROL, best_smoothing
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.summaries import ParcellationSummary
-from bidsapp.results.records.tables import Prediction, Row, Score
+from bidsapp.results.records.tables import Row, Score
 
-_ARM_NAMES = {
-    "voxel": "single nodes",
-    "smoothed": "smoothed nodes",
-    "parcel": "parcel means",
-    "ensemble": "the ensemble of parcellations",
-    "posterior": "posterior time courses",
-    "adaptive": "partial pooling",
-}
-# These three go by `direction`.
+# These two go by `direction`.
 _CLAIMS = {
     0: "There is no evidence that their boundaries differ in quality from",
     1: "Their boundaries hold in new data better than",
@@ -28,7 +19,6 @@ _ADAPTING = {
     1: "Adapting raised",
     -1: "Adapting lowered",
 }
-_GAINS = {0: "shows no clear gain", 1: "helps", -1: "does harm"}
 _EARLIER = (
     "They were tested by an earlier release, with measures that smooth noise can fake. Add "
     "--overwrite to make and test them anew."
@@ -41,7 +31,7 @@ def direction(row: Row, column: str) -> int:
     return int(low > 0) - int(high < 0)
 
 
-def _with_interval(row: Row, column: str, form: str = ".3f") -> str:
+def with_interval(row: Row, column: str, form: str = ".3f") -> str:
     text = f"{row.value(column):{form}}"
     if bounds := row.interval(column):
         text += f" (95% interval {bounds[0]:{form}} to {bounds[1]:{form}})"
@@ -82,7 +72,7 @@ class Standing:
         return f"{row.value(self.column):.3f}"
 
     def _difference(self, other: str) -> str:
-        return _with_interval(self.others[other], f"{self.column}_lead", "+.3f")
+        return with_interval(self.others[other], f"{self.column}_lead", "+.3f")
 
     @property
     def beats_chance(self) -> bool:
@@ -98,8 +88,19 @@ class Standing:
         return best, 0
 
     @property
-    def versus_ward(self) -> int:
-        return self._versus_best_of("ward", "ward4mm")[1]
+    def _plain_wards(self) -> tuple[str, ...]:
+        """Name the versions of Ward to compare with. It is no yardstick for itself."""
+        return ("ward4mm",) if self.is_ward else ("ward", "ward4mm")
+
+    @property
+    def is_ward(self) -> bool:
+        return self.ours.parcellation.startswith("ward")
+
+    @property
+    def versus_ward(self) -> tuple[str, int]:
+        """Return the better of Ward's parcels in words, and our sign against them."""
+        best, sign = self._versus_best_of(*self._plain_wards)
+        return WARDS[best], sign
 
     def _against(self, *names: str) -> str:
         best, sign = self._versus_best_of(*names)
@@ -117,7 +118,7 @@ class Standing:
                 f"{_ADAPTING[self.lead('atlas')]} the atlas's {self.name} of {self._score(atlas)}: "
                 f"the difference is {self._difference('atlas')}."
             )
-        yield self._against("ward", "ward4mm")
+        yield self._against(*self._plain_wards)
         yield self._against("ward+moves")
         if not self.beats_chance:
             yield (
@@ -140,9 +141,10 @@ def quality(rows: Sequence[Score], shares_an_atlas: bool) -> list[str]:
         ours = standing.ours.adjusted_rand or 0
         ward = standing.others["ward"].adjusted_rand or 0
         random = standing.others["random"].adjusted_rand or 0
+        of_ward = "" if standing.is_ward else f"{ward:.2f} for Ward and "
         sentences.append(
             f"The two halves' parcels agree {'less' if ours < random else 'more'} than random "
-            f"parcels do: adjusted Rand index {ours:.2f}, against {ward:.2f} for Ward and "
+            f"parcels do: adjusted Rand index {ours:.2f}, against {of_ward}"
             f"{random:.2f} for random parcels."
         )
     return sentences
@@ -155,41 +157,3 @@ def verdict(record: Record[ParcellationSummary]) -> list[str]:
     if record.version == "0.1.0":
         return [_EARLIER]
     return quality(rows, record.settings.has_atlas)
-
-
-def glm_verdict(prediction: Sequence[Prediction]) -> list[str]:
-    rows = {row.arm: row for row in prediction if row.contrast is None}
-    if not rows:
-        return []
-    scores = {arm: row.effect_prediction for arm, row in rows.items()}
-    arm = max((one for one in rows if one in _ARM_NAMES), key=scores.__getitem__)
-    if direction(rows[arm], "effect_prediction") <= 0:
-        return [
-            "In the GLM, there is no evidence that any arm predicts the effects of held-out "
-            "data, so none is recommended. The highest correlation is "
-            f"{_with_interval(rows[arm], 'effect_prediction')}."
-        ]
-    return [
-        f"In the GLM, use the {arm} arm ({_ARM_NAMES[arm]}): it predicts held-out effects best, "
-        f"with a correlation of {scores[arm]:.3f} against {scores['voxel']:.3f} for single nodes.",
-        *_against_smoothing(arm, rows, scores),
-    ]
-
-
-def _against_smoothing(
-    arm: str, rows: Mapping[str, Prediction], scores: Mapping[str, float]
-) -> Iterator[str]:
-    """Tell apart what shrinkage adds to smoothing, and what parcels add to both."""
-    plain, shrunk = best_smoothing(scores), best_smoothing(scores, shrunk=True)
-    assert plain
-    width = plain.removeprefix("smoothing").removesuffix("mm")
-    yield f"The best smoothing ({width} mm) gives {scores[plain]:.3f}."
-    if shrunk is None:
-        yield f"The arm's lead is {_with_interval(rows[arm], 'lead_over_smoothing', '+.3f')}."
-        return
-    for cause, row, column in (
-        ("Shrinking its weak effects", rows[shrunk], "lead_over_smoothing"),
-        ("Beyond that, pooling by parcels", rows["adaptive"], "lead_over_shrunk_smoothing"),
-    ):
-        yield f"{cause} {_GAINS[direction(row, column)]}: {_with_interval(row, column, '+.3f')}."
-    yield f"With random parcels, the adaptive arm gives {scores[RANDOM_CONTROL]:.3f}."

@@ -4,13 +4,24 @@ import base64
 import gzip
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bidsapp.images.colours import as_hex
 from bidsapp.images.grid import LabelTable
 from bidsapp.reports.views import ANATOMY_ZOOM, FlatView, View
+
+MOST_CONTRASTS_IN_VIEWER = 2
+
+
+class Shown(NamedTuple):
+    """Each node's row of the `legend` and its position in mm, and each parcel's network."""
+
+    labels: np.ndarray
+    legend: LabelTable
+    networks: list[str | None] | None
+    positions: np.ndarray
 
 
 def _packed(values: np.ndarray, dtype: str) -> str:
@@ -36,17 +47,17 @@ def _describe(view: View) -> dict[str, Any]:
 
 
 def viewer_data(
-    views: list[View],
-    labels: np.ndarray,
-    agreement: np.ndarray | None,
-    legend: LabelTable,
-    z_maps: Mapping[str, np.ndarray],
+    views: list[View], shown: Shown, agreement: np.ndarray | None, z_maps: Mapping[str, np.ndarray]
 ) -> bytes:
+    labels, legend = shown.labels, shown.legend
+    millimetres = np.round(np.nan_to_num(shown.positions)).T
     content = {
         "views": [_describe(view) for view in views],
         "labels": _packed(labels, "<i4"),
+        "positions": _packed(millimetres, "<i2"),
         "agreement": None if agreement is None else _packed(np.round(100 * agreement), "u1"),
         "names": legend.names,
+        "networks": shown.networks,
         "colours": as_hex(legend.colours),
         "sizes": np.bincount(labels, minlength=len(legend.names)).tolist(),
         "maps": {name: _packed(np.round(10 * z), "<i2") for name, z in z_maps.items()},

@@ -243,8 +243,9 @@ class Picture:
     def borders(self, labels: np.ndarray) -> np.ndarray:
         shown = np.r_[labels, -1, -1][self.nodes]
         border = np.zeros(shown.shape, bool)
-        border[1:] |= shown[1:] != shown[:-1]
-        border[:, 1:] |= shown[:, 1:] != shown[:, :-1]
+        # Comparing pixels two apart makes lines two pixels wide.
+        border[1:-1] |= shown[2:] != shown[:-2]
+        border[:, 1:-1] |= shown[:, 2:] != shown[:, :-2]
         return border
 
     def paint(

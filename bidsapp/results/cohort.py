@@ -101,7 +101,7 @@ class Cohort:
             for label, rows in result.parcel_effects().items():
                 if label not in found:
                     found[label] = np.full((len(Effects._fields), len(rows), len(self)), np.nan)
-                found[label][..., number] = rows[list(Effects._fields)].to_numpy(float).T
+                found[label][..., number] = rows.reindex(columns=Effects._fields).to_numpy(float).T
         return {label: Effects(*columns) for label, columns in found.items()}
 
     def have_percent(self, contrast: str, arm: str) -> bool:

@@ -1,19 +1,27 @@
 """Writing a participant's or the group's report from all their results in the folder."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+
+import msgspec
 
 from bidsapp.bids.inputs.discovery import subjects_in
 from bidsapp.bids.names import file_stem
 from bidsapp.bids.outputs.dataset import Datasets
-from bidsapp.bids.outputs.writing import locked, write_atomically
+from bidsapp.bids.outputs.writing import locked, state_path, write_atomically
 from bidsapp.config import Config
 from bidsapp.errors import DataError
 from bidsapp.reports.page import render_page
+from bidsapp.reports.participants import participant_rows
 from bidsapp.results.currency import why_outdated
 from bidsapp.results.records.record import Record
 from bidsapp.results.storage import read_record, record_paths
 from bidsapp.workflows.execution.progress import log
+
+# Why the group's page flags each `participant_id` that it lists, if it does.
+Flags = dict[str, list[str]]
+_FLAGS = "flags.json"
 
 
 def _records(root: Path, folder: str) -> list[Record]:
@@ -33,20 +41,58 @@ def _deleted(config: Config, participants: Sequence[Record]) -> set[str]:
     return subjects - present if subjects & present else set()
 
 
-def write_page(config: Config, subject: str | None) -> None:
-    """Write `sub-<subject>.html`, or `group.html` for no subject."""
-    root, name = config.output_dir, file_stem({"sub": subject}) or "group"
+def _stored_flags(root: Path) -> Flags:
+    """Return what `group.html` last said of each participant, so that their pages can repeat it."""
+    if (root / "group.html").is_file():
+        with suppress(OSError, msgspec.DecodeError):
+            return msgspec.json.decode(state_path(root, _FLAGS).read_bytes(), type=Flags)
+    return {}
+
+
+def _write_if_changed(path: Path, page: str) -> None:
+    content = page.encode(errors="replace")
+    if not path.is_file() or path.read_bytes() != content:
+        write_atomically(path, content)
+
+
+def _why_outdated(records: Sequence[Record], config: Config) -> dict[str, str | None]:
+    datasets = Datasets.of(config)
+    return {record.key: why_outdated(record, datasets) for record in records}
+
+
+def _write_participant_page(config: Config, name: str) -> None:
+    root = config.output_dir
     with locked(root, f"{name}-report"):
-        records = _records(root, name if subject else "tpl-*")
-        participants = [] if subject else _records(root, "sub-*")
-        datasets = Datasets.of(config)
-        outdated = {record.key: why_outdated(record, datasets) for record in records}
-        page = render_page(
-            name, root, records, participants, outdated, _deleted(config, participants)
-        )
-        path, content = root / f"{name}.html", page.encode(errors="replace")
-        if not path.is_file() or path.read_bytes() != content:
-            write_atomically(path, content)
+        records = _records(root, name)
+        outdated = _why_outdated(records, config)
+        page = render_page(name, root, records, [], outdated, (), _stored_flags(root).get(name))
+        _write_if_changed(root / f"{name}.html", page)
+
+
+def _write_group_page(config: Config) -> None:
+    root = config.output_dir
+    with locked(root, "group-report"):
+        records, participants = _records(root, "tpl-*"), _records(root, "sub-*")
+        earlier_flags = _stored_flags(root)
+        outdated, deleted = _why_outdated(records, config), _deleted(config, participants)
+        page = render_page("group", root, records, participants, outdated, deleted)
+        _write_if_changed(root / "group.html", page)
+        flags: Flags = {}
+        for row in participant_rows(participants, records):
+            flags.setdefault(row.participant_id, []).extend(row.outlying.values())
+        if flags != earlier_flags:
+            write_atomically(state_path(root, _FLAGS), msgspec.json.encode(flags))
+    for name, reasons in flags.items():
+        if earlier_flags.get(name) != reasons:
+            _write_participant_page(config, name)
+
+
+def write_page(config: Config, subject: str | None) -> None:
+    """Write `sub-<subject>.html`; or for no subject `group.html`, and the pages that it changes."""
+    if subject:
+        _write_participant_page(config, file_stem({"sub": subject}))
+    else:
+        _write_group_page(config)
 
 
 def refresh_group_page(config: Config) -> None:

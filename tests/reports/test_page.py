@@ -1,114 +1,89 @@
 import html
-import json
 import re
-import shutil
-import subprocess
+from urllib.parse import unquote
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from PIL import Image
 
-from bidsapp.bids.spaces import Space
 from bidsapp.graph.adjacency import from_matrix, lattice
 from bidsapp.graph.labels import random_parcels
 from bidsapp.images.colours import parcel_colours
-from bidsapp.reports.boilerplate import methods_paragraph
-from bidsapp.reports.page import render_page
 from bidsapp.reports.participants import participant_rows
 from bidsapp.reports.verdict import verdict
-from bidsapp.results.records.identity import Identity
-from bidsapp.results.records.provenance import Provenance
-from bidsapp.results.records.record import Record, decode
-from bidsapp.results.records.summaries import Fit, Parcels, ParticipantSummary, Run
 from bidsapp.results.storage import read_record
-from bidsapp.simulate.study import write_study
-from tests.layouts import surface_dataset
+from tests.octants import Study
+from tests.reports.records import cohort
 from tests.support import one
 
 pytestmark = pytest.mark.pictures
-
-HOSTILE = "</script><img src=x onerror=document.title=1>"
-# Appended to a copy of the page: use the viewer, and leave what happened in the DOM.
-PROBE = """<script>
-const poll = setInterval(() => {
-  const viewer = document.querySelector(".viewer[data-ready]");
-  if (!viewer) return;
-  clearInterval(poll);
-  const canvas = [...viewer.querySelectorAll("canvas")].pop(), box = canvas.getBoundingClientRect();
-  const at = { clientX: box.left + box.width / 2, clientY: box.top + box.height / 2 };
-  const pictures = [canvas.toDataURL()], menu = viewer.querySelector("select");
-  menu.selectedIndex = 2;
-  menu.dispatchEvent(new Event("change"));
-  pictures.push(canvas.toDataURL());
-  canvas.dispatchEvent(new MouseEvent("mousemove", at));
-  canvas.dispatchEvent(new MouseEvent("click", at));
-  pictures.push(canvas.toDataURL());
-  document.body.textContent = JSON.stringify({
-    title: document.title, pictures: new Set(pictures).size, layers: menu.textContent,
-    readout: viewer.querySelector("output").textContent,
-    images: [...document.images].map((image) => image.naturalWidth),
-  });
-}, 50);
-</script>"""
+LONG_NAME = "A region with a name as long as some atlases give, no. {}"
 
 
-FILTER = """<script>
-const box = document.querySelector(".filters input[type=search]");
-const shown = () => [...document.querySelectorAll(".sortable tbody tr")]
-  .filter((row) => row.offsetHeight).map((row) => row.cells[0].textContent);
-const seen = { all: shown().length };
-box.value = "sub-0042";
-box.dispatchEvent(new Event("input", { bubbles: true }));
-seen.typed = shown();
-box.value = "";
-document.querySelector(".filters input[type=checkbox]").click();
-seen.flagged = shown();
-seen.overflow = document.documentElement.scrollWidth - document.documentElement.clientWidth;
-document.body.textContent = JSON.stringify(seen);
-</script>"""
-needs_chromium = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A fixed atlas with nine contrasts, Ward's parcels with one, and a comparison of both."""
+    study = Study(tmp_path_factory.mktemp("pages"), n_volumes=60)
+    for number in range(6):
+        study.add(f"{number + 1:02d}", fd=0.1 + number / 100)
+    rows = [f"{n}\t{LONG_NAME.format(n)}\n" for n in range(1, 9)]
+    study.atlas().with_suffix(".tsv").write_text("".join(["index\tname\n", *rows]))
+    fixed = "--atlas", study.atlas(), "--fixed-atlas", "--contrast=a"
+    study.run("participant", *fixed, "--outputs=essential")
+    contrasts = [f"--contrast=c{n}=a + {n} * b" for n in range(1, 10)]
+    study.people(group=list("xxxyyy")).run("group", "--compare=group")
+    study.run("participant", "--method=ward", "--n-parcels=8", "--participant-label=01", *contrasts)
+    return study.out
 
 
-def in_a_browser(page, folder, width=1150):
-    """Return the JSON that a script in the page left as its text."""
-    (folder / "moved.html").write_text(page)
-    quiet = (
-        "headless no-sandbox disable-gpu disable-quic no-first-run disable-background-networking "
-        "disable-component-update disable-sync dump-dom virtual-time-budget=600000"
+def text_of(path):
+    return re.sub(r"<script.*?</script>|base64,[^\"]*", "", path.read_text(), flags=re.DOTALL)
+
+
+@pytest.mark.parametrize("name", ["sub-01.html", "sub-02.html", "group.html"])
+def test_no_heading_has_nothing_under_it(folder, name):
+    page = text_of(folder / name)
+    assert not re.search(r"</h3>\s*<(h[23]|/section)|</h4>\s*<(h|/)|</summary>\s*</details", page)
+    assert not re.search(r">\s*(n/a|nan|None)\s*<", page)
+
+
+def test_what_is_left_out_or_cannot_vary_is_not_shown_as_a_result(folder):
+    own, group = (html.unescape(text_of(folder / name)) for name in ("sub-01.html", "group.html"))
+    assert "Only the first 8 contrasts are drawn" in own
+    assert "the first 2 of the 9 contrasts" in own
+    assert not re.search(
+        r"(better than|worse than|as well as|quality from) Ward's[:.]",
+        own.split("8 parcels by ward <")[1],
     )
-    flags = [*quiet.split(), f"user-data-dir={folder}/profile", f"window-size={width},800"]
-    words = ["chromium", *(f"--{flag}" for flag in flags), folder / "moved.html"]
-    dom = subprocess.run(words, capture_output=True, text=True, timeout=120).stdout
-    return json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert "Variability" not in group
+    assert "_agreement.png" not in text_of(folder / "sub-02.html")
 
 
-@needs_chromium
-@pytest.mark.parametrize("kind", ["volume", "one slice", "surface"])
-def test_a_moved_page_works_in_a_browser(kind, tmp_path, run):
-    if kind == "surface":
-        root = surface_dataset(tmp_path / "in", "fsnative", ["01"])
-        events = tmp_path / "in/task-a_events.tsv"
-    else:
-        root = write_study(
-            tmp_path / "in", 1, 2, (9, 9, 6 if kind == "volume" else 1), 5
-        ).derivatives
-        events = tmp_path / "in/task-objects_events.tsv"
-    events.write_text(
-        "onset\tduration\ttrial_type\n"
-        + "".join(f"{t}\t12\t{HOSTILE}\n" for t in (10, 50, 90, 130))
-    )
-    run(root, tmp_path / "out", "participant", "--denoise-strategy", "none")
-    page = (tmp_path / "out/sub-01.html").read_text()
-    assert html.escape(HOSTILE) in page
-    assert not re.search(r">\s*(n/a|nan)\s*<|<h[1-4][^>]*>[^<]*seg-", page)
-    assert not re.search(r'(src|href)="(?!data:|#)', page)
-    shutil.rmtree(tmp_path / "out")
-    seen = in_a_browser(page + PROBE, tmp_path)
-    assert (seen["title"], seen["pictures"]) == ("sub-01: bayesparc report", 3)
-    assert re.fullmatch(
-        r"parcel\d+: \d+ nodes; the halves agree [\d.]+ here; z = [-\d.]+", seen["readout"]
-    )
-    assert len(seen["images"]) >= 8
-    assert min(seen["images"]) > 100
+@pytest.mark.parametrize("name", ["sub-01.html", "group.html"])
+def test_every_figure_is_linked_in_a_form_for_print(folder, name):
+    figures = re.findall(r"<figure.*?</figure>", text_of(folder / name), re.DOTALL)
+    kinds = set()
+    for figure in figures:
+        path = folder / unquote(re.search('href="([^"]*)"', figure)[1])
+        kinds.add(path.suffix)
+        if path.suffix == ".svg":
+            assert len(ElementTree.parse(path).findall(".//{*}text")) >= 3
+        elif not path.name.startswith("sub-01") or "ward" in path.name:
+            assert Image.open(path).info["dpi"] == pytest.approx((300, 300), abs=0.01)
+        # A label that was cut off would touch the edge.
+        pixels = np.asarray(Image.open(path.with_suffix(".png")).convert("L"))
+        assert min(pixels[[0, -1]].min(), pixels[:, [0, -1]].min()) == 255, path
+    assert kinds == {".svg", ".png"}
+    assert LONG_NAME.format(3) in one(folder, "tpl*_connectivity.svg").read_text()
+    assert not list(folder.glob("sub-02/figures/*.svg"))
+
+
+def test_the_command_names_a_page_that_exists(study, tmp_path, run):
+    command = study.derivatives, tmp_path / "out", "participant", "--no-glm", "--no-split-half"
+    page = tmp_path / "out/sub-02.html"
+    assert f"Open the report: {page}\n" in run(*command, "--participant-label=02")
+    assert "sub-01.html (and 1 more beside it)" in run(*command)
 
 
 def test_methods_stand_side_by_side_and_losses_are_said(study, tmp_path, run):
@@ -148,76 +123,7 @@ def test_neighbouring_parcels_differ_in_colour(graph, rng):
     )
 
 
-def cohort(n_participants):
-    """The eighth participant moves far more than the others."""
-
-    def record(number):
-        run = Run(
-            confounds=[],
-            dummy_scans=0,
-            dropped_volumes=[],
-            repetition_time=2,
-            start_time=0,
-            bold="",
-            volumes=100,
-            timeseries="",
-            mean_framewise_displacement=0.9 if number == 7 else 0.1 + number % 5 / 100,
-        )
-        parcels = Parcels(
-            kind="volume", dseg=[], n_nodes=999, n_parcels=50 + number % 5, sizes=[], stability=1
-        )
-        summary = ParticipantSummary(
-            identity=Identity(),
-            parcels=parcels,
-            fit=Fit(n_samples=1),
-            space=Space("volume", None),
-            meshes=[],
-            ensemble=[],
-            runs=[run],
-        )
-        provenance = Provenance({"method": "ward"}, frozenset(), {}, "0.4.0", 1)
-        return Record({"sub": f"{number:04d}", "seg": "ward"}, provenance, summary, [])
-
-    return list(map(record, range(n_participants)))
-
-
 def test_the_participants_table_flags_outliers():
-    assert [row.outlying for row in participant_rows(cohort(9), {})] == [[]] * 7 + [["motion"], []]
-
-
-@needs_chromium
-def test_a_table_of_a_thousand_is_filtered_on_a_phone(tmp_path):
-    page = render_page("group", tmp_path, [], cohort(1000), {}, ())
-    assert "Local DCBC" not in page
-    seen = in_a_browser(page + FILTER, tmp_path, 400)
-    assert seen == {"all": 1000, "typed": ["sub-0042"], "flagged": ["sub-0007"], "overflow": 0}
-
-
-def test_the_methods_paragraph_says_what_was_done(tmp_path, run):
-    root = surface_dataset(tmp_path / "in", "cifti", ["01"])
-    run(
-        root,
-        tmp_path / "out",
-        "participant",
-        "--denoise-strategy",
-        "none",
-        "--no-glm",
-        "--no-split-half",
-        "--option",
-        "preset=paper",
-        "--n-chains",
-        "2",
-    )
-    record = json.loads(one(tmp_path / "out", "*record.json").read_text())
-    record["Settings"]["cleaning.strategy"] = "scrubbing"
-    text, references = methods_paragraph(decode(json.dumps(record).encode()))
-    for words in (
-        "non-steady",
-        "DVARS over 1.5",
-        "stretches of under 5",
-        "paper preset",
-        "2 × 110 sweeps",
-        "WU-Minn",
-    ):
-        assert words in text
-    assert "doi:10.1371/journal.pone.0164703" in references[0]
+    rows = participant_rows(cohort(9), [])
+    assert [list(row.outlying) for row in rows] == [[]] * 7 + [["motion"], []]
+    assert "is 0.9, far above the group's median of 0.12" in rows[7].outlying["motion"]

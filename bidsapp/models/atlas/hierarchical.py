@@ -150,7 +150,7 @@ def learn_atlas(
     first = AtlasPrior.of_probabilities(graph, near.matrix(near.probabilities))
     checkpoint, progress = runtime.current().checkpoint, runtime.current().progress
     saved = (checkpoint and checkpoint.load()) or Snapshot(STATE_VERSION, 0, [])
-    if saved.version < 3:
+    if saved.version < 4:
         # Its shares were those of another consensus's candidates, so only the weights carry over.
         chains = [one | {"shares": first.probabilities} for one in saved.chains]
         saved = Snapshot(STATE_VERSION, 0, chains)

@@ -1,7 +1,7 @@
 """One participant's labels under an atlas's prior: a von Mises-Fisher mixture, fitted by EM.
 
 Node i is in parcel k with probability proportional to prior(i, k) exp(w κ xᵢ·μₖ + β nᵢₖ), where xᵢ
-and μₖ are unit vectors, and nᵢₖ neighbours are in k (after Zhi et al. 2023). Volumes are not
+and μₖ are unit vectors, and nᵢₖ neighbours are in k (after Zhi et al. 2025). Volumes are not
 independent, nor is the model right, so the data have a weight w, which `learning.py` finds.
 """
 

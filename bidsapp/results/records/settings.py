@@ -20,8 +20,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         The names of those files, or of a standard atlas.
     compare, covariates, contrasts
         What a comparison tested, what it adjusted for, and its contrasts in words.
-    compare_name, family
-        What the user calls a comparison, and its column of relatives.
+    compare_name, family, excluded
+        What the user calls a comparison, its column of relatives, and those of --exclude.
     connectome
         `individual` if a comparison took the connectome of each participant's own boundaries.
     """
@@ -43,6 +43,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     contrasts: list[str] = []
     compare_name: str | None = None
     family: str | None = None
+    excluded: list[str] = msgspec.field(default_factory=list, name="exclude")
     connectome: str = "atlas"
 
     @classmethod

@@ -70,13 +70,18 @@ class Reliability(Struct, frozen=True, kw_only=True):
     dice: list[tables.Dice] = []
     prediction: list[tables.Prediction] = []
     paired: list[tables.PairedDice] = []
+    versus: list[tables.Versus] = []
 
 
 class ArmMaps(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """One contrast in one arm: its threshold on z, the nodes past it, and the images written."""
+    """One contrast in one arm: its threshold on z, the nodes past it, and the images written.
+
+    `n_opposite` nodes would pass a one-sided test of the other direction.
+    """
 
     threshold: float | None
     n_active: int
+    n_opposite: int = 0
     z: list[str] = []
     zfwe: list[str] = []
     zfdr: list[str] = []
@@ -86,11 +91,12 @@ class ArmMaps(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class ContrastMaps(Struct, frozen=True, kw_only=True):
-    """`clusters` are the first few of the leading arm; None if the release looked for none."""
+    """`clusters` are the first few of the leading arm's `n_clusters`; None if none were sought."""
 
     expression: str
     arms: dict[str, ArmMaps]
     clusters: list[tables.Cluster] | None = None
+    n_clusters: int | None = None
 
 
 class Run(Struct, frozen=True, kw_only=True, rename="pascal"):

@@ -146,6 +146,17 @@ class Prediction(Row, frozen=True):
     lead_over_shrunk_smoothing_high: float | None = None
 
 
+class Versus(Row, frozen=True):
+    """The parcel arm against the voxel arm in one `measure`, over the task contrasts."""
+
+    measure: str
+    parcel: float
+    voxel: float
+    difference: float
+    difference_low: float | None = None
+    difference_high: float | None = None
+
+
 class PairedDice(Row, frozen=True):
     contrast: str
     data: str

@@ -10,6 +10,7 @@ import numpy as np
 
 from bidsapp.bids.outputs.writing import json_bytes, state_path, write_atomically
 from bidsapp.config import Config
+from bidsapp.models.core.base import STATE_VERSION
 from bidsapp.results.records import first_release
 from bidsapp.results.records.provenance import Provenance
 from bidsapp.runtime import Snapshot
@@ -30,7 +31,8 @@ def checkpoint_folder(config: Config, result_name: str) -> Path:
 def fingerprints(provenance: Provenance) -> dict[int, str]:
     """Return what a checkpoint of this command holds as its fingerprint, by its version."""
     key = [provenance.chosen, provenance.inputs]
-    keys = {1: first_release.checkpoint_key(provenance), 2: key, 3: key}
+    keys = dict.fromkeys(range(2, STATE_VERSION + 1), key)
+    keys[1] = first_release.checkpoint_key(provenance)
     return {version: hashlib.sha256(json_bytes(one)).hexdigest() for version, one in keys.items()}
 
 

@@ -14,13 +14,16 @@ from bidsapp.evaluation.uncertainty import jackknife
 from bidsapp.glm.adaptive import PartialPooling, shrinkage
 from bidsapp.glm.arms import smoothed_arm
 from bidsapp.glm.maps import ArmsFit, Glm, Maps, Seed
+from bidsapp.glm.model import Effect
 from bidsapp.glm.reliability import (
     RANDOM_CONTROL,
     SHRUNK,
     SMOOTHING_WIDTHS_MM,
     dice_rows,
     effect_prediction,
+    headline_dice,
     prediction_rows,
+    versus_row,
 )
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.result import Parcellation
@@ -69,6 +72,9 @@ class Activation:
         return self._glm(data).fit(
             parcels, smoother, settings.smoothing_fwhm, settings.posterior_arm, like
         )
+
+    def by_parcel(self, data: Dataset, labels: np.ndarray, n_parcels: int) -> dict[str, Effect]:
+        return self._glm(data).by_parcel(labels, n_parcels)
 
     def described_fit(
         self, data: Dataset, parcels: Parcellation
@@ -149,33 +155,49 @@ class Activation:
                 estimates[label][f"smoothing{width}mm{SHRUNK}"] = shrunk
         return estimates
 
+    def _prediction_scores(
+        self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
+    ) -> dict[str, dict[str, np.ndarray]]:
+        """Return each contrast's and arm's effect prediction, as `jackknife` takes it."""
+        first, second = runtime.map_threads(self._estimates, halves, fits, parcels)
+        scores: dict[str, dict[str, np.ndarray]] = {}
+        for label in first:
+            if label not in second or not self._compared(label).any():
+                continue
+            blocks = np.where(self._compared(label), self.geometry.blocks, -1)
+            scores[label] = {}
+            for arm in first[label]:
+                forward = effect_prediction(first[label][arm], second[label]["voxel"], blocks)
+                backward = effect_prediction(second[label][arm], first[label]["voxel"], blocks)
+                scores[label][arm] = (forward + backward) / 2
+        return scores
+
     def prediction(
         self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
-    ) -> pd.DataFrame:
-        """Predict each half's single nodes from the other half, by contrast and over them all."""
-        first, second = runtime.map_threads(self._estimates, halves, fits, parcels)
-        scores = {}
-        for label in (label for label in first if label in second and self._compared(label).any()):
-            blocks = np.where(self._compared(label), self.geometry.blocks, -1)
-            scores[label] = {
-                arm: np.mean(
-                    [
-                        effect_prediction(a[label][arm], b[label]["voxel"], blocks)
-                        for a, b in ((first, second), (second, first))
-                    ],
-                    axis=0,
-                )
-                for arm in first[label]
-            }
-        rows = [
-            {"contrast": label} | row
-            for label, by_arm in scores.items()
-            for row in prediction_rows(by_arm, jackknife)
-        ]
-        if tasks := [by_arm for label, by_arm in scores.items() if label not in self._seeds]:
-            means = {arm: np.mean([one[arm] for one in tasks], axis=0) for arm in tasks[0]}
-            rows += [{"contrast": None} | row for row in prediction_rows(means, jackknife)]
-        return pd.DataFrame(rows)
+    ) -> tuple[pd.DataFrame, list[dict[str, object]]]:
+        """Predict each half's single nodes from the other half.
+
+        Returns the table by contrast and over them all, and the rows of parcel against voxel.
+        """
+        scores = self._prediction_scores(halves, fits, parcels)
+        rows = []
+        for label, by_arm in scores.items():
+            rows += [{"contrast": label} | row for row in prediction_rows(by_arm, jackknife)]
+        tasks = [label for label in scores if label not in self._seeds]
+        if not tasks:
+            return pd.DataFrame(rows), []
+        means = {arm: np.mean([scores[one][arm] for one in tasks], 0) for arm in scores[tasks[0]]}
+        rows += [{"contrast": None} | row for row in prediction_rows(means, jackknife)]
+        versus = [versus_row("effect_prediction", means["parcel"], means["voxel"], jackknife)]
+        parcel, voxel = (self._mean_dice(fits, tasks, arm) for arm in ("parcel", "voxel"))
+        versus += [versus_row(name, parcel[name], voxel[name], jackknife) for name in parcel]
+        return pd.DataFrame(rows), versus
+
+    def _mean_dice(self, fits: list[ArmsFit], labels: list[str], arm: str) -> dict[str, np.ndarray]:
+        first, second = (fit.maps for fit in fits)
+        blocks = self.geometry.blocks
+        each = [headline_dice(first[label][arm], second[label][arm], blocks) for label in labels]
+        return {name: np.mean([one[name] for one in each], axis=0) for name in each[0]}
 
     def _describe(self, label: str) -> dict[str, object]:
         if label in self.glm_plan.seeds:

@@ -17,14 +17,14 @@ from bidsapp.models.core.runs import Run
 from bidsapp.models.default.starts import starts_at_scales
 from bidsapp.models.result import Parcellation
 from bidsapp.results.records.summaries import HeldOut, Reliability
-from bidsapp.results.records.tables import Boundaries, Prediction
+from bidsapp.results.records.tables import Boundaries, Prediction, Versus
 from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.participant.activation import Activation
 from bidsapp.workflows.participant.fitting import Fitter
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.parcels import stage_scores
-from bidsapp.workflows.staging.statmaps import DICE, PREDICTION
+from bidsapp.workflows.staging.statmaps import DICE, PREDICTION, VERSUS
 
 # By task contrast, each half's map of single nodes.
 HalfMaps = dict[str, list[StatMap]]
@@ -72,7 +72,7 @@ def stage_reliability(
     """Fit the GLM to each half, with the thresholds of the maps `like`, and compare the two."""
     first, second = activation.fit_both(split.parts, split.fits, like)
     dice = activation.dice(first.maps, second.maps, 1.0)
-    prediction = activation.prediction(split.parts, [first, second], split.fits)
+    prediction, versus = activation.prediction(split.parts, [first, second], split.fits)
     half_maps = {
         label: [first.maps[label]["voxel"], second.maps[label]["voxel"]]
         for label in first.noisy_effects
@@ -84,8 +84,10 @@ def stage_reliability(
         products.table(list(map(msgspec.structs.asdict, dice)), "dice", DICE)
     if len(prediction):
         products.table(prediction, "effectprediction", PREDICTION)
+    if versus:
+        products.table(versus, "parcelversusvoxel", VERSUS)
     predicted = Prediction.listed(prediction.to_dict("records"))
-    return Reliability(dice=dice, prediction=predicted), half_maps
+    return Reliability(dice=dice, prediction=predicted, versus=Versus.listed(versus)), half_maps
 
 
 def _stage_scales(

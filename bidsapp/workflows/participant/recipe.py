@@ -5,6 +5,7 @@ import msgspec
 from bidsapp.glm.maps import Maps
 from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.meshes import mesh_sources
+from bidsapp.reports.activation import on_opposite_sign
 from bidsapp.results.records.summaries import HeldOut, ParticipantSummary, Reliability
 from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.participant.activation import Activation, stage_designs
@@ -71,6 +72,7 @@ def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSu
             maps, described = activation.described_fit(data, fit)
             staged_maps = stage_maps(products, maps, described, nodes, parcels.names_by_node)
             design = stage_designs(products, data)
+        notes.extend(on_opposite_sign(staged_maps))
 
     # Each half of the data, tested on the other
     split = fit_halves(data, fit_to, work)
@@ -84,14 +86,13 @@ def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSu
             held_out = stage_held_out(products, split, half_maps, atlas, nodes, work)
         agreement = stage_agreement(products, split.labels)
 
-    # What only the parcels of a shared atlas have
-    retest, halves, parcel_effects = None, None, None
+    # Measures by parcel
+    retest, halves, crossed = None, None, None
     if atlas and split:
         retest, halves = stage_retest(products, split, atlas, nodes)
-    if atlas:
-        task_maps = {label: maps[label] for label in plan.glm.contrasts if label in maps}
-        crossed = split if config.model.adapts else None
-        parcel_effects = stage_effects(products, task_maps, half_maps, crossed, atlas)
+    if atlas and split and config.model.adapts:
+        crossed = split, half_maps
+    parcel_effects = stage_effects(products, activation, data, maps, parcels, atlas, crossed)
 
     with work.step("drawing the report"):
         drawn = Illustrated(

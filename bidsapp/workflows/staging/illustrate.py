@@ -1,12 +1,11 @@
 """Staging the figures of one result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from operator import call
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bidsapp import runtime
 from bidsapp.bids.outputs.products import Products
@@ -15,16 +14,17 @@ from bidsapp.glm.maps import Maps, StatMap
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.anatomy import Anatomy
 from bidsapp.reports import figures, maps
-from bidsapp.reports.viewer import viewer_data
+from bidsapp.reports.maps import MOST_CONTRASTS_DRAWN
+from bidsapp.reports.viewer import MOST_CONTRASTS_IN_VIEWER, Shown, viewer_data
 from bidsapp.reports.views import Picture, View, views_of
 from bidsapp.results.records.tables import Boundaries, Dice
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.parcels import NamedParcels
 from bidsapp.workflows.staging.statmaps import leading_arm
 
-# More would make a page that nobody reads, and a slow one.
-MOST_CONTRASTS_DRAWN = 8
-_MOST_CONTRASTS_IN_VIEWER = 2
+# A chart, or the content of a file.
+Drawing = Figure | bytes
+
 _N_PEAKS_CUT = 3
 _DIAGNOSTICS = ("dice", "scales", "sizes", "stability", "traces")
 
@@ -79,13 +79,14 @@ def _brains(result: Illustrated) -> dict[str, bytes]:
         everyone = {"the group": parcels.labels, **result.people}
         drawn["people"] = maps.montage(Picture.small(views), everyone, parcels.legend)
     z_maps: dict[str, np.ndarray] = {}
-    for label, by_arm in list(result.maps.items())[:_MOST_CONTRASTS_IN_VIEWER]:
+    for label, by_arm in list(result.maps.items())[:MOST_CONTRASTS_IN_VIEWER]:
         z_maps |= {f"{label}, {arm}": one.z for arm, one in by_arm.items()}
-    drawn["viewer"] = viewer_data(views, parcels.labels, result.agreement, parcels.legend, z_maps)
+    shown = Shown(parcels.labels, parcels.legend, parcels.networks, nodes.geometry.positions)
+    drawn["viewer"] = viewer_data(views, shown, result.agreement, z_maps)
     return drawn | draw_maps(views, result.maps, nodes.graph)
 
 
-def _charts(result: Illustrated) -> dict[str, bytes]:
+def _charts(result: Illustrated) -> dict[str, Figure]:
     parcels = result.parcels
     drawn = {"sizes": figures.sizes(parcels.labels)}
     if result.traces:
@@ -104,12 +105,39 @@ def _charts(result: Illustrated) -> dict[str, bytes]:
     return drawn
 
 
+def _files_of(drawn: Mapping[str, Drawing], products: Products) -> dict[str, dict[str, bytes]]:
+    """Return each figure's content by extension. Only one thread at a time may render charts."""
+    files = {}
+    for name, one in drawn.items():
+        if isinstance(one, Figure):
+            files[name] = figures.chart_files(one, with_svg=not products.only_essential)
+        else:
+            files[name] = {".txt" if name == "viewer" else ".png": one}
+    return files
+
+
+def _staged(products: Products, files: Mapping[str, Mapping[str, bytes]]) -> dict[str, str]:
+    paths = {}
+    for name, by_extension in files.items():
+        for extension, content in by_extension.items():
+            key = f"{name}.svg" if extension == ".svg" else name
+            paths[key] = products.figure(name, content, extension)
+    return paths
+
+
+def stage_figures(products: Products, drawn: Mapping[str, Drawing]) -> dict[str, str]:
+    """Return the files by name. That of a chart's version for print ends in `.svg`."""
+    return _staged(products, _files_of(drawn, products))
+
+
 def illustrate(products: Products, result: Illustrated) -> dict[str, str]:
-    """Draw what there is to draw, and return the files by name."""
-    # Only the charts are matplotlib's figures, which one thread must draw.
-    brains, charts = runtime.map_threads(call, [partial(_brains, result), partial(_charts, result)])
-    return {
-        name: products.figure(name, content, ".txt" if name == "viewer" else ".png")
-        for name, content in (brains | charts).items()
-        if not (products.only_essential and name.startswith(_DIAGNOSTICS))
-    }
+    """Draw the brain's pictures and the charts side by side, and stage them as `stage_figures`."""
+
+    def rendered(draw: Callable[[Illustrated], Mapping[str, Drawing]]) -> dict[str, dict]:
+        drawn = draw(result)
+        if products.only_essential:
+            drawn = {name: one for name, one in drawn.items() if not name.startswith(_DIAGNOSTICS)}
+        return _files_of(drawn, products)
+
+    brains, charts = runtime.map_threads(rendered, [_brains, _charts])
+    return _staged(products, brains | charts)

@@ -23,6 +23,11 @@ PREDICTION = (
     "Correlation of each arm's effects in one half with the unsmoothed effects of the other, with "
     "95% intervals. Rows whose contrast is n/a are means over the task contrasts."
 )
+VERSUS = (
+    "The parcel arm against the voxel arm, averaged over the task contrasts: in effect prediction, "
+    "and in the Dice of the halves' top tenth of nodes (dice_top) and of those past the "
+    "family-wise threshold (dice_fwe). The paired difference has a 95% interval."
+)
 # The arms whose effects people report, and compare between participants.
 UNSHRUNK_ARMS = "smoothed", "voxel"
 _SHRUNK = " That of the adaptive arm is shrunk towards 0: report another arm's."
@@ -72,7 +77,10 @@ def _stage_arm(
         if stat in essential or not products.only_essential
     }
     return ArmMaps(
-        threshold=float(one.chosen_threshold), n_active=int(one.significant.sum()), **files
+        threshold=float(one.chosen_threshold),
+        n_active=int(one.significant.sum()),
+        n_opposite=one.n_opposite,
+        **files,
     )
 
 
@@ -97,13 +105,12 @@ def _stage_clusters(
     by_arm: Mapping[str, StatMap],
     nodes: Nodes,
     parcel_names: np.ndarray,
-) -> list[Cluster]:
-    """Stage every arm's clusters, and return those that the page shows."""
+) -> pd.DataFrame:
+    """Stage every arm's clusters, and return those of the leading arm."""
     tables = [_cluster_table(arm, one, nodes, parcel_names) for arm, one in by_arm.items()]
     table = pd.concat([one for one in tables if len(one)] or tables)
     products.table(table, "clusters", _CLUSTERS, extra={"contrast": contrast})
-    shown = table[table.arm == leading_arm(by_arm)][:_N_CLUSTERS_SHOWN]
-    return Cluster.listed(shown.to_dict("records"))
+    return table[table.arm == leading_arm(by_arm)]
 
 
 def stage_maps(
@@ -133,10 +140,12 @@ def stage_maps(
             arm: _stage_arm(products, one, metadata, label, arm, leads=arm == leading_arm(by_arm))
             for arm, one in by_arm.items()
         }
+        found = _stage_clusters(products, label, by_arm, nodes, parcel_names)
         staged[label] = ContrastMaps(
             expression=str(contrast["Expression"]),
             arms=arms,
-            clusters=_stage_clusters(products, label, by_arm, nodes, parcel_names),
+            clusters=Cluster.listed(found[:_N_CLUSTERS_SHOWN].to_dict("records")),
+            n_clusters=len(found),
         )
     return staged
 

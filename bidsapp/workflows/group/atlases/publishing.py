@@ -13,6 +13,7 @@ from bidsapp.graph.labels import parcel_means
 from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.meshes import mesh_sources
 from bidsapp.models.atlas.hierarchical import disagreement
+from bidsapp.reports.activation import on_opposite_sign
 from bidsapp.reports.maps import MOST_PEOPLE_DRAWN
 from bidsapp.results.records.summaries import Fit, GroupSummary
 from bidsapp.results.records.tables import RankedParcel
@@ -112,6 +113,7 @@ def publish(
         test = thresholding(work.config.glm)
         maps, described = second_level_maps(plan.cohort, nodes.sites, test, work.notes)
     staged_maps = stage_maps(products, maps, described, nodes, parcels.names_by_node)
+    work.notes.extend(on_opposite_sign(staged_maps))
 
     with work.step("drawing the report"):
         drawn = Illustrated(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bidsapp.config import GlmConfig
 from bidsapp.correlations import matrix_of
@@ -17,7 +18,7 @@ _N_DOTTED, _N_SCATTERED = 17, 6
 _SUGGESTIVE = 0.01
 
 
-def _people(values: np.ndarray, titles: pd.Series, question: Question, label: str) -> bytes:
+def _people(values: np.ndarray, titles: pd.Series, question: Question, label: str) -> Figure:
     """Draw (n_measures, n_rows), the strongest first: by group, or against a tested score."""
     if not question.scores:
         groups = pd.Categorical(question.groups, question.levels)
@@ -30,7 +31,7 @@ def _people(values: np.ndarray, titles: pd.Series, question: Question, label: st
     return group_figures.by_score(shown, titles[:_N_SCATTERED], score, groups, label)
 
 
-def _of_parcels(one: Answer, question: Question) -> bytes:
+def _of_parcels(one: Answer, question: Question) -> Figure:
     labels, axis_label = one.values.labels, one.measure.axis_label
     titles = labels.parcel
     if "task_contrast" in labels and labels.task_contrast.nunique() > 1:
@@ -42,7 +43,7 @@ def _of_parcels(one: Answer, question: Question) -> bytes:
     return _people(values, titles.iloc[shown], question, axis_label)
 
 
-def _of_edges(one: Answer, question: Question, test: GlmConfig) -> dict[str, bytes]:
+def _of_edges(one: Answer, question: Question, test: GlmConfig) -> dict[str, Figure]:
     table, pairs, means = one.found.table, one.found.network_pairs, one.found.network_means
     assert pairs is not None
     assert means is not None
@@ -66,7 +67,7 @@ def _of_edges(one: Answer, question: Question, test: GlmConfig) -> dict[str, byt
     return drawn
 
 
-def of_measure(one: Answer, question: Question, test: GlmConfig) -> dict[str, bytes]:
+def of_measure(one: Answer, question: Question, test: GlmConfig) -> dict[str, Figure]:
     if one.found.network_pairs is None:
         return {one.measure.stat: _of_parcels(one, question)}
     return _of_edges(one, question, test)

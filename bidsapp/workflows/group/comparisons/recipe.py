@@ -17,7 +17,7 @@ from bidsapp.workflows.group.comparisons.maps import compare_maps
 from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
 from bidsapp.workflows.group.comparisons.topography import stage_topography
 from bidsapp.workflows.group.plan import background_of, common_sites, parcels_in_mask
-from bidsapp.workflows.staging.illustrate import draw_maps
+from bidsapp.workflows.staging.illustrate import Drawing, draw_maps, stage_figures
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.sidecars import common_metadata
 
@@ -55,7 +55,7 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
         places = tables.places_of(plan, parcels_in_mask(group, config, work.notes))
         asked = [tables.answer(measure, plan, places, work) for measure in plan.measures]
         answers = [one for one in asked if one]
-    drawn: dict[str, bytes] = {}
+    drawn: dict[str, Drawing] = {}
     staged, networks = {}, None
     for one in answers:
         work.notes.extend(one.found.notes)
@@ -91,7 +91,7 @@ def make_comparison(plan: ComparisonPlan, work: Workspace) -> ComparisonSummary:
     has_families = question.design.family_labels is not None
     summary = ComparisonSummary(
         glm=staged_maps,
-        figures={name: products.figure(name, picture) for name, picture in drawn.items()},
+        figures=stage_figures(products, drawn),
         warnings=warnings,
         atlas_title=cohort.first.summary.atlas_title,
         participants=cohort.subjects,

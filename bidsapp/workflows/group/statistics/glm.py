@@ -13,13 +13,14 @@ from bidsapp.bids.outputs.products import Metadata, Products
 from bidsapp.evaluation.uncertainty import over_participants
 from bidsapp.glm.maps import Maps, group_map
 from bidsapp.glm.model import second_level
-from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test, prediction_rows
+from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test, prediction_rows, versus_row
 from bidsapp.glm.thresholds import Thresholding
+from bidsapp.reports.activation import parcel_versus_voxel
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.summaries import Reliability
-from bidsapp.results.records.tables import Dice, PairedDice, Prediction
-from bidsapp.workflows.staging.statmaps import DICE, PREDICTION
+from bidsapp.results.records.tables import Dice, PairedDice, Prediction, Versus
+from bidsapp.workflows.staging.statmaps import DICE, PREDICTION, VERSUS
 
 _REFERENCES = ("voxel", "smoothed")
 # A t test on two has one degree of freedom.
@@ -92,9 +93,31 @@ def _stage_prediction(products: Products, cohort: Cohort) -> list[Prediction]:
     return Prediction.listed(rows)
 
 
+def _stage_versus(products: Products, cohort: Cohort) -> list[Versus]:
+    """Compare the parcel and the voxel arm over the participants."""
+    table = pd.DataFrame(
+        msgspec.structs.asdict(row)
+        for result in cohort.results
+        for row in parcel_versus_voxel(result.summary.reliability)
+    )
+    if table.empty:
+        return []
+    rows = [
+        versus_row(str(measure), own.parcel.to_numpy(), own.voxel.to_numpy(), over_participants)
+        for measure, own in table.groupby("measure", sort=False)
+    ]
+    products.table(rows, "parcelversusvoxel", VERSUS)
+    return Versus.listed(rows)
+
+
 def stage_reliability(products: Products, cohort: Cohort) -> Reliability:
     dice, paired = _stage_dice(products, cohort)
-    return Reliability(dice=dice, paired=paired, prediction=_stage_prediction(products, cohort))
+    return Reliability(
+        dice=dice,
+        paired=paired,
+        prediction=_stage_prediction(products, cohort),
+        versus=_stage_versus(products, cohort),
+    )
 
 
 def voxel_z_maps(results: Sequence[ParticipantResult], sites: np.ndarray) -> np.ndarray | None:

@@ -19,6 +19,7 @@ from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.summaries import Halves
 from bidsapp.results.records.tables import GroupRetest, Motion
+from bidsapp.workflows.staging.illustrate import stage_figures
 
 Halved = Sequence[tuple[ParticipantResult, Halves]]
 # One participant's values in the first half of their data, and in the second.
@@ -130,8 +131,8 @@ def stage_motion(
         "distance_dependence": float(stats.spearmanr(lengths, r, nan_policy="omit").statistic),
     }
     products.table([row], "motion", _MOTION)
-    figure = products.figure("motion", group_figures.motion(r, lengths))
-    return Motion.listed([row])[0], {"motion": figure}
+    figures = stage_figures(products, {"motion": group_figures.motion(r, lengths)})
+    return Motion.listed([row])[0], figures
 
 
 def flag_atypical(

@@ -64,11 +64,29 @@ REFERENCES = {
         "resting-state fMRI. NeuroImage 65: 83-96.",
         "10.1016/j.neuroimage.2012.09.067",
     ),
+    "Schaefer2018": Reference(
+        "Schaefer et al., 2018",
+        "Schaefer A et al. (2018). Local-global parcellation of the human cerebral cortex from "
+        "intrinsic functional connectivity MRI. Cerebral Cortex 28: 3095-3114.",
+        "10.1093/cercor/bhx179",
+    ),
     "Thirion2014": Reference(
         "Thirion et al., 2014",
         "Thirion B, Varoquaux G, Dohmatob E, Poline JB (2014). Which fMRI clustering gives good "
         "brain parcellations? Frontiers in Neuroscience 8: 167.",
         "10.3389/fnins.2014.00167",
+    ),
+    "Varoquaux2010": Reference(
+        "Varoquaux et al., 2010",
+        "Varoquaux G, Baronnet F, Kleinschmidt A, Fillard P, Thirion B (2010). Detection of brain "
+        "functional-connectivity difference in post-stroke patients using group-level covariance "
+        "modeling. MICCAI. arXiv:1008.5070.",
+    ),
+    "Yeo2011": Reference(
+        "Yeo et al., 2011",
+        "Yeo BTT et al. (2011). The organization of the human cerebral cortex estimated by "
+        "intrinsic functional connectivity. Journal of Neurophysiology 106: 1125-1165.",
+        "10.1152/jn.00338.2011",
     ),
     "Zhi2022": Reference(
         "Zhi et al., 2022",
@@ -76,13 +94,28 @@ REFERENCES = {
         "parcellations using the distance-controlled boundary coefficient. Human Brain Mapping.",
         "10.1002/hbm.25878",
     ),
-    "Zhi2023": Reference(
-        "Zhi et al., 2023",
-        "Zhi D et al. (2023). A hierarchical Bayesian brain parcellation framework for fusion of "
-        "functional imaging datasets. bioRxiv.",
-        "10.1101/2023.05.24.542121",
+    "Zhi2025": Reference(
+        "Zhi et al., 2025",
+        "Zhi D et al. (2025). A hierarchical Bayesian brain parcellation framework for fusion of "
+        "functional imaging datasets. Imaging Neuroscience.",
+        "10.1162/imag_a_00408",
     ),
 }
+
+
+class Citations:
+    """Call it with keys of `REFERENCES` for their citation in the text. It remembers them."""
+
+    def __init__(self) -> None:
+        self._cited: set[str] = set()
+
+    def __call__(self, *keys: str) -> str:
+        self._cited.update(keys)
+        return f"({'; '.join(REFERENCES[key].in_text for key in keys)})"
+
+    def entries(self) -> list[str]:
+        return sorted(str(REFERENCES[key]) for key in self._cited)
+
 
 # The terms of the Human Connectome Project ask for these very words.
 HCP_ACKNOWLEDGMENT = (
