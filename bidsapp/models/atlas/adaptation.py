@@ -45,8 +45,9 @@ _CORRELATIONS, _POWERS = (0.5, 0.75), (1.0, 1.25)
 # For labels: the factor on the learned weight of the data, and the smoothness. Networks are many
 # steps wide, so their boundaries would wander far more between scans than those of parcels.
 _FOR_PARCELS, _FOR_NETWORKS = (8.0, 1.2), (1.8, 1.8)
-# No data count for more than independent volumes would: weak ones then scatter specks.
-_HIGHEST_WEIGHT = 1.0
+# The highest weight, by the same correlation. Weak data scatter specks if they count for more than
+# independent volumes would.
+_WEAK_AND_STRONG, _HIGHEST_WEIGHTS = (0.45, 0.65), (1.0, 2.5)
 # Under an atlas of probabilities: the prior odds of each distant parcel that a node is like, and
 # the gain for each factor of e in a parcel's size, which keeps small ones from gathering specks.
 _DISTANT_ODDS, _SIZE_GAIN = 0.02, 1.3
@@ -116,16 +117,23 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
 
         shares = (halves[0] + halves[1]) / 2
         logs = model.log_posterior(shares, model.log_likelihoods(shares))
-        power = np.interp(model.mean_length(shares), _CORRELATIONS, _POWERS)
+        correlation = model.mean_length(shares)
+        power = np.interp(correlation, _CORRELATIONS, _POWERS)
         posterior = prior.matrix(softmax(np.float32(power) * logs, axis=1))
-        labelling = self._for_labels(model, posterior if anywhere else None)
+        labelling = self._for_labels(model, correlation, posterior if anywhere else None)
         start = labelling.prior.of_candidates(matrix if self.are_networks else posterior)
         return Learned(labelling, start, posterior, model.weight, displacement)
 
-    def _for_labels(self, model: MeanField, posterior: sparse.csr_matrix | None) -> MeanField:
-        """Return the second model. With a `posterior`, parcels may claim distant nodes."""
+    def _for_labels(
+        self, model: MeanField, correlation: float, posterior: sparse.csr_matrix | None
+    ) -> MeanField:
+        """Return the second model, for nodes of this mean `correlation` with their parcels.
+
+        With a `posterior`, parcels may claim distant nodes.
+        """
+        highest = float(np.interp(correlation, _WEAK_AND_STRONG, _HIGHEST_WEIGHTS))
         factor, smoothness = _FOR_NETWORKS if self.are_networks else _FOR_PARCELS
-        weight = self.options.data_weight or min(factor * model.weight, _HIGHEST_WEIGHT)
+        weight = self.options.data_weight or min(factor * model.weight, highest)
         smoothness = smoothness if self.options.smoothness is None else self.options.smoothness
         data, prior, size_gain = damp_patterns(model.data), model.prior, 0.0
         if posterior is not None and not self.are_networks:
