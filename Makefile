@@ -20,7 +20,7 @@ test-shipping: $(VENV)/.installed-dev
 test-lowest:
 	rm -rf build/lowest
 	$(PYTHON) -m venv build/lowest
-	sed -n '/^dependencies = /,/^]/s/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/lowest/pins.txt
+	sed -n '/^dependencies = /,/^]/s/^ *"\(.*\)>=\([^,]*\).*",$$/\1==\2/p' pyproject.toml > build/lowest/pins.txt
 	build/lowest/bin/pip install --quiet --constraint build/lowest/pins.txt --editable ".[dev]"
 	build/lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 

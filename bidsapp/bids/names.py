@@ -11,12 +11,16 @@ from bidsapp.errors import DataError, UsageError
 
 # The parts of an output's name, by their short keys; None leaves one out.
 Entities = Mapping[str, str | None]
+# The (key, label) pairs that identify a run.
+Acquisition = tuple[tuple[str, str], ...]
 
 LONGEST_LABEL = 48
 # Entities that tell the runs of a participant apart.
 ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 # Entities that tell versions of one acquisition apart.
 VERSIONS = ("rec", "proc")
+# Those that tell apart how C-PAC, HALFpipe and XCP-D processed it.
+PIPELINE_VERSIONS = ("reg", "setting", "hash")
 _ORDER = (
     "sub", "tpl", "cohort", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk", "hemi",
     "space", "atlas", "seg", "res", "den", "contrast", "stat", "desc",
@@ -48,10 +52,18 @@ class BidsFile:
         return comparable(entity, self.entities.get(entity))
 
     @property
-    def acquisition(self) -> tuple[tuple[str, str], ...]:
+    def acquisition(self) -> Acquisition:
         """Identify the run, by every entity that does not describe a version of it."""
         keys = sorted(self.entities.keys() - set(_DESCRIPTIVE))
         return tuple((key, self.get(key) or "") for key in keys)
+
+
+def files_in(folder: Path) -> list[BidsFile]:
+    """Parse the names in a folder that is no part of the input dataset, such as an atlas's."""
+    if not folder.is_dir():
+        return []
+    parsed = map(BidsFile.parse, sorted(folder.iterdir()))
+    return [file for file in parsed if file]
 
 
 def comparable(entity: str, value: str | None) -> str | None:

@@ -28,10 +28,8 @@ def _describe(action: argparse.Action) -> dict[str, Any]:
         entry["type"] = "Flag"
     elif action.nargs in ("+", 2):
         entry["list"] = True
-    elif (
-        action.type in (values.path, values.mask, values.atlas)
-        and action.dest not in _NOT_INPUT_FILES
-    ):
+    # --atlas and --mask take names too, so they stay strings.
+    elif action.type is values.path and action.dest not in _NOT_INPUT_FILES:
         entry["type"] = "File"
     elif action.type in (
         values.millimetres,

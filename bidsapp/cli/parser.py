@@ -54,7 +54,7 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
         "--bold-desc",
         type=values.label("desc"),
         metavar="LABEL",
-        help="read BOLD with this desc, such as denoised (default: preproc)",
+        help="read BOLD with this desc, such as denoised, or none (default: preproc)",
     )
     add(
         "--min-time",

@@ -1,5 +1,7 @@
 """NIfTI volumes. Sites are voxels in RAS order, so a file's orientation never matters."""
 
+import gzip
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from io import BufferedIOBase, BytesIO
@@ -21,8 +23,34 @@ _BEST_COMPRESSION = 1032
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
-def _open(path: Path) -> BufferedIOBase:
-    return igzip.open(path) if path.name.endswith(".gz") else path.open("rb")
+def _n_bytes(proxy: Any) -> int:
+    """Return the length of the header and the data that nibabel's `proxy` describes."""
+    return proxy.offset + proxy.dtype.itemsize * int(np.prod(proxy.shape, dtype=object))
+
+
+def _ends_with_its_image(path: Path, proxy: Any) -> bool:
+    """Tell whether a gzip file's last four bytes, its length, are those of one whole image."""
+    with path.open("rb") as file:
+        file.seek(-4, os.SEEK_END)
+        return int.from_bytes(file.read(), "little") == _n_bytes(proxy) % 2**32
+
+
+def _open(path: Path, proxy: Any) -> BufferedIOBase:
+    if not path.name.endswith(".gz"):
+        return path.open("rb")
+    if _ends_with_its_image(path, proxy):
+        return igzip.open(path)
+    # igzip is quicker, but it reads ahead, and so fails on any spare bytes after the image.
+    return gzip.open(path)
+
+
+def _verify_checksum(stream: BufferedIOBase) -> None:
+    """Read past the image, which makes gzip verify it. Spare bytes after that are harmless."""
+    try:
+        stream.read(1)
+    except gzip.BadGzipFile as error:
+        if not str(error).startswith("Not a gzipped file"):
+            raise
 
 
 def _require_true_name(path: Path) -> None:
@@ -37,16 +65,14 @@ def _require_true_name(path: Path) -> None:
 
 def require_whole(path: Path, proxy: Any) -> None:
     """Check that a file holds all that its header promises, before anything is allocated."""
-    expected = proxy.offset + proxy.dtype.itemsize * int(np.prod(proxy.shape, dtype=object))
+    expected = _n_bytes(proxy)
     size = path.stat().st_size
     if path.name.endswith(".gz") and expected <= size * _BEST_COMPRESSION:
-        with path.open("rb") as file:
-            file.seek(-4, 2)
-            if int.from_bytes(file.read(), "little") == expected % 2**32:
-                return
-        # The trailer counts only the last of several gzip members, so a mismatch proves nothing.
-        with _open(path) as stream:
-            size = sum(map(len, iter(lambda: stream.read(_BLOCK_BYTES), b"")))
+        if _ends_with_its_image(path, proxy):
+            return
+        # The file may have several gzip members, or spare bytes, so only unpacking it tells.
+        with _open(path, proxy) as stream:
+            size = stream.seek(expected)
     if size < expected:
         raise DataError(
             f"{path} is cut short: its header promises {expected:,} bytes of data. Copy or "
@@ -99,7 +125,11 @@ class NiftiGrid(Grid):
         path, proxy, positions = self.paths[0], self.image.dataobj, self.file_order()[sites]
         volume_bytes = self.n_sites * proxy.dtype.itemsize
         step = max(_BLOCK_BYTES // volume_bytes, 1)
-        with reading(path), _open(path) as stream, np.errstate(over="ignore", invalid="ignore"):
+        with (
+            reading(path),
+            _open(path, proxy) as stream,
+            np.errstate(over="ignore", invalid="ignore"),
+        ):
             stream.seek(proxy.offset)
             for start in range(0, self.n_volumes, step):
                 n_read = min(step, self.n_volumes - start)
@@ -108,8 +138,7 @@ class NiftiGrid(Grid):
                 if (proxy.slope, proxy.inter) != (1, 0):
                     block = block * np.float64(proxy.slope) + np.float64(proxy.inter)
                 yield block.astype(np.float32, copy=False).T
-            # Reading past the end makes gzip verify its checksum.
-            stream.read(1)
+            _verify_checksum(stream)
 
     def read(self, sites: np.ndarray) -> np.ndarray:
         if not nib.is_proxy(self.image.dataobj):

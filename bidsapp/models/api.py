@@ -14,6 +14,7 @@ from bidsapp.models.core import inputs
 from bidsapp.models.core.convergence import is_climbing, last_rise
 from bidsapp.models.core.options import Count
 from bidsapp.models.core.problem import Estimate, Problem
+from bidsapp.models.limits import require_feasible
 from bidsapp.models.registry import Method, find_method, resolve_options
 from bidsapp.models.result import Parcellation
 
@@ -90,6 +91,9 @@ def parcellate(
         runs = inputs.weighted_equally(runs, counts) if counts else runs
         graph = inputs.check_adjacency(adjacency, len(runs[0].values if matrix is None else matrix))
         n_parcels = Count(high=graph.n_nodes).check("n_parcels", n_parcels, optional=True)
+        require_feasible(
+            method, typed, graph.n_nodes, sum(run.n_volumes for run in runs), n_parcels
+        )
         seed = inputs.check_seed(random_state)
         given = inputs.check_atlas(atlas, atlas_covariance, graph.n_nodes)
         problem = Problem(
@@ -133,12 +137,6 @@ def _convergence(estimate: Estimate, n_nodes: int) -> dict[str, Any]:
 def _made_feasible(problem: Problem, spec: Method) -> Problem:
     if problem.n_parcels is None:
         return problem
-    min_size = getattr(problem.options, "min_parcel_size", None) or 1
-    if min_size * problem.n_parcels > problem.n_nodes:
-        raise UsageError(
-            f"{problem.n_parcels} parcels of at least {min_size} nodes do not fit in "
-            f"{problem.n_nodes} nodes: lower n_parcels or min_parcel_size."
-        )
     n_pieces = count_parcels(pieces(problem.graph))
     if (
         spec.connected or getattr(problem.options, "connected", False)

@@ -107,7 +107,7 @@ def _cleanings(names: Sequence[str], results: Results) -> list[str]:
 
 
 def _series(results: Results) -> list[str]:
-    return [f"desc-{result.bold_desc}" for result in results]
+    return ["_".join([*one.pipeline_version, f"desc-{one.bold_desc}"]) for one in results]
 
 
 def _designs(results: Results) -> list[str | None]:

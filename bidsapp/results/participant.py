@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace as changed
 
-from bidsapp.bids.names import BidsFile
+from bidsapp.bids.inputs.runs import NO_DESC
+from bidsapp.bids.names import PIPELINE_VERSIONS
 from bidsapp.bids.outputs.tables import read_output_table
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.text import read_json, unguarded
@@ -118,8 +119,17 @@ class ParticipantResult:
     @property
     def bold_desc(self) -> str:
         """Return the `desc` of the BOLD that was read, which says how it had been cleaned."""
-        file = BidsFile.parse(Path(self.summary.runs[0].name))
-        return (file and file.get("desc")) or "preproc"
+        name = self.summary.runs[0].name
+        if desc := re.search(r"_desc-([^_.]+)", name):
+            return desc[1].replace("-", "")
+        is_volume = self.space.kind == "volume"
+        return NO_DESC if is_volume else "preproc"
+
+    @property
+    def pipeline_version(self) -> list[str]:
+        """Return the parts of the BOLD's name, such as `reg-36P`, that say how it was processed."""
+        parts = self.summary.runs[0].name.split("_")
+        return [part for part in parts if part.partition("-")[0] in PIPELINE_VERSIONS]
 
     @cached_property
     def contrasts(self) -> dict[str, dict[str, float]]:

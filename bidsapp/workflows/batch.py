@@ -7,9 +7,9 @@ from functools import partial
 from itertools import chain
 
 from bidsapp import runtime
-from bidsapp.bids.inputs.discovery import select_subjects, subjects_in
-from bidsapp.bids.inputs.events import only_for_the_glm
+from bidsapp.bids.inputs.event_places import only_for_the_glm
 from bidsapp.bids.inputs.raw import find_raw_dataset
+from bidsapp.bids.inputs.subjects import misnamed_subjects, select_subjects, subjects_in
 from bidsapp.bids.outputs.dataset import Datasets, check_output_folder, describe_dataset
 from bidsapp.config import Config
 from bidsapp.errors import some
@@ -19,7 +19,7 @@ from bidsapp.workflows.execution.notes import kind_of, merged
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
-from bidsapp.workflows.execution.runner import Finished, run
+from bidsapp.workflows.execution.runner import Finished, rehearse, run
 from bidsapp.workflows.pages import refresh_group_page, write_page
 from bidsapp.workflows.participant.jobs import participant_jobs
 
@@ -35,6 +35,12 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
         )
     else:
         subjects = select_subjects(config.input_dir, wanted)
+    if not wanted and (misnamed := misnamed_subjects(config.input_dir)):
+        log.warning(
+            "Left out, as a participant's label may have only letters and digits: %s. Rename those "
+            "folders and their files to use them.",
+            some(misnamed, 200),
+        )
     with only_for_the_glm():
         raw = config.raw_dir
         raw = raw if config.glm.skip else find_raw_dataset(config.input_dir, raw)
@@ -87,6 +93,8 @@ def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job
             _describe(job)
         with outcome.isolating(job.title):
             require_memory(job.title, job.memory_mb, config.mem_mb, runs_here)
+            if config.dry_run:
+                rehearse(job)
             jobs.append(job)
     return jobs
 

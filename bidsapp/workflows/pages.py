@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from bidsapp.bids.inputs.discovery import subjects_in
+from bidsapp.bids.inputs.subjects import subjects_in
 from bidsapp.bids.names import file_stem
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import locked, state_path, write_atomically

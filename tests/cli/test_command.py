@@ -106,6 +106,8 @@ def test_the_boutiques_descriptor_is_current_valid_and_makes_our_commands(tmp_pa
         "analysis_level": "participant",
         "contrast": ["a - b", "c"],
         "n_parcels": 9,
+        "mask": "gm",
+        "name_by": "Yeo7",
     }
     printed = subprocess.run(
         [bosh, "exec", "simulate", path, "-i", json.dumps(given)],
@@ -115,6 +117,9 @@ def test_the_boutiques_descriptor_is_current_valid_and_makes_our_commands(tmp_pa
     ).stdout
     config, _ = parse(shlex.split(printed.strip().splitlines()[-1])[1:])
     assert (config.glm.contrasts, config.model.n_parcels) == (("a - b", "c"), 9)
+    assert (config.grey_matter, config.name_by) == (True, "Yeo7")
+    types = {one["id"]: one["type"] for one in descriptor()["inputs"]}
+    assert [types[name] for name in ("atlas", "mask", "mesh")] == ["String", "String", "File"]
 
 
 def test_versions_agree_and_the_lock_names_no_host():

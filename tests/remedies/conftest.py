@@ -35,11 +35,16 @@ class Trial:
         code = main([str(word) for word in (self.root, self.out, *words)])
         return code, "".join(self._capsys.readouterr())
 
-    def refuses(self, remedy, *words):
-        """Check that the command fails with this advice. `words` are flags, or start with group."""
+    def refuses(self, remedy, *words, needs_the_data=False):
+        """Check that the command fails with this advice. `words` are flags, or start with group.
+
+        A dry run must fail too, unless the fault shows only once the data are read or fitted.
+        """
+        rehearsed, _ = self._run((*words, "--dry-run"))
         code, printed = self._run(words)
         assert code > 1, printed
         assert remedy in printed
+        assert rehearsed == (0 if needs_the_data else code), "--dry-run disagrees with the run"
         return printed
 
     def runs(self, *words):

@@ -35,7 +35,7 @@ from tests.support import simulated
             "one of independent, population",
             "--option sampler=independent",
         ),
-        ("--n-parcels 500", "--n-parcels must be a whole number from 1 to 148", "--n-parcels 148"),
+        ("--n-parcels 500", "148 nodes cannot make 500 parcels: ask for fewer", "--n-parcels 148"),
         (
             "--n-parcels 9 --min-parcel-size 50",
             "lower --n-parcels or --min-parcel-size",
@@ -72,10 +72,13 @@ def test_an_atlas_at_group_level(group):
 
 
 def test_too_many_eigenvectors(trial, monkeypatch):
-    monkeypatch.setattr("bidsapp.models.baselines.methods.MOST_EIGENVECTOR_VALUES", 500)
+    for module in ("limits", "baselines.methods"):
+        monkeypatch.setattr(f"bidsapp.models.{module}.MOST_EIGENVECTOR_VALUES", 500)
     trial.refuses("ask for fewer parcels, use a mask, or use ward", "--method", "ncut")
     trial.accepts("--method", "ncut", "--n-parcels", 3)
     trial.accepts("--method", "ward")
+    trial.flags = ["--no-split-half", "--no-glm"]
+    assert "ncut can make only 3" in trial.accepts("--method", "ncut")
 
 
 DATA, GRAPH, TRUTH = simulated(shape=(6, 6), n_parcels=3, n_volumes=40)

@@ -12,8 +12,7 @@ from scipy import sparse
 from bidsapp.bids.atlases.label_images import NEGLIGIBLE, LabelImage
 from bidsapp.bids.atlases.labels import Label
 from bidsapp.bids.atlases.published import are_outdated, network_in
-from bidsapp.bids.inputs.discovery import files_in
-from bidsapp.bids.names import BidsFile
+from bidsapp.bids.names import BidsFile, files_in
 from bidsapp.bids.text import read_table, tidy
 from bidsapp.errors import DataError
 from bidsapp.images.files import matching_sites, open_grid, require_overlap, resampled

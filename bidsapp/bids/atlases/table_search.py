@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import files_in
-from bidsapp.bids.names import BidsFile, applicable
+from bidsapp.bids.names import BidsFile, applicable, files_in
 from bidsapp.images.meshes import is_fetched
 
 # Where tables share a stem, the first of these is read.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bidsapp.bids.inputs.discovery import RunFiles
+from bidsapp.bids.inputs.runs import RunFiles
 from bidsapp.images.files import open_grid
 
 
@@ -18,7 +18,7 @@ def _is_concatenation(whole: RunFiles, runs: Sequence[RunFiles]) -> bool:
     name = set(whole.bold[0].acquisition)
     parts = [run for run in runs if name < set(run.bold[0].acquisition)]
     lacking = ({key for key, _ in set(run.bold[0].acquisition) - name} for run in parts)
-    if whole.is_denoised and any(keys <= {"run", "dir"} for keys in lacking):
+    if whole.is_of_xcpd and any(keys <= {"run", "dir"} for keys in lacking):
         return True
     return len(parts) > 1 and sum(map(_n_volumes, parts)) == _n_volumes(whole)
 

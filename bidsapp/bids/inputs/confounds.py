@@ -45,7 +45,14 @@ class Confounds:
     cut: tuple[int, ...] = ()
 
 
+def with_modern_names(table: Table) -> Table:
+    """Rename the columns of an old fMRIPrep's table, or of XCP-D's, as fMRIPrep names them now."""
+    return replace(table, columns={_modern(name): cells for name, cells in table.columns.items()})
+
+
 def _modern(name: str) -> str:
+    # In its multiverse layout, XCP-D ends every column in the hash of its settings.
+    name = re.sub(r"_hash_[^_]+$", "", name)
     # XCP-D censors by the filtered columns, which follow the others in its table.
     name = name.removesuffix("_filtered")
     stem = name.rstrip("0123456789")
@@ -142,8 +149,7 @@ def read_confounds(path: Path | None, bold: Path, n_volumes: int, cleaning: Clea
         first = cleaning.dummy_scans or 0
         return Confounds([], np.empty((n_volumes, 0)), np.arange(n_volumes) >= first, first)
 
-    table = read_table(path)
-    table = replace(table, columns={_modern(name): cells for name, cells in table.columns.items()})
+    table = with_modern_names(read_table(path))
     if len(table) != n_volumes:
         raise DataError(
             f"{path} has {len(table)} rows but {bold.name} has {n_volumes} volumes. They must "

@@ -1,107 +1,27 @@
-"""Finding the raw dataset, and reading a run's events from it."""
+"""Reading a run's table of events."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from bidsapp.bids.inputs.event_times import timed_rows, timing_doubts
-from bidsapp.bids.inputs.raw import (
-    files_above,
-    nearby_datasets,
-    own_dataset,
-    place_in,
-    raw_candidates,
-)
-from bidsapp.bids.names import ACQUISITION, BidsFile, applicable, nearest, without_echo
 from bidsapp.bids.text import (
     Table,
     column_key,
     parse_number,
     read_table,
-    read_text,
 )
 from bidsapp.config import GlmConfig
-from bidsapp.errors import BayesparcError, DataError, UsageError, some
+from bidsapp.errors import DataError, UsageError, some
 from bidsapp.glm.design import Events
 
 UNNAMED_CONDITION = "task"
 MOST_CONDITIONS = 2000
 _STANDARD_COLUMNS = ("onset", "duration", "trial_type", "trialtype", "modulation")
-_PAST_IT = " To parcellate without a GLM, give --no-glm in place of any flags that set one up."
-
-
-@contextmanager
-def only_for_the_glm() -> Iterator[None]:
-    """Add the way past a fault that concerns nothing but the GLM."""
-    try:
-        yield
-    except BayesparcError as error:
-        raise type(error)(f"{error}{_PAST_IT}") from error
-
-
-def find_events(bold: BidsFile, root: Path, raw: Path | None) -> Path | None:
-    """Apply BIDS inheritance in the raw dataset, then among the derivatives."""
-    for dataset in filter(None, (raw, root)):
-        tables = [
-            file
-            for file in files_above(bold, root, dataset)
-            if (file.suffix, file.extension) == ("events", ".tsv") and "desc" not in file.entities
-        ]
-        if events := nearest(bold, tables):
-            return events.path
-        # Some datasets repeat a run's events for each echo or part, which the derivatives combine.
-        if copies := [file.path for file in applicable(bold, map(without_echo, tables))]:
-            if len({read_text(path) for path in copies}) > 1:
-                raise DataError(
-                    f"{some(copies, 4)} all fit {bold.path.name}, and they differ. Keep the right "
-                    "one, without echo or part in its name."
-                )
-            return copies[0]
-    return None
-
-
-def passed_over(bold: BidsFile, root: Path, used: Path) -> list[str]:
-    """Note other events among the derivatives, where people keep corrected copies."""
-    with suppress(BayesparcError):
-        if (own := find_events(bold, root, None)) and read_text(own) != read_text(used):
-            return [f"{used} was used, not {own}, which differs. For that, give --raw-dir {root}."]
-    return []
-
-
-def _may_be_events_of(bold: BidsFile, path: Path) -> bool:
-    """Accept a table of the same task, unless it is named for another run."""
-    file = BidsFile.parse(path)
-    labels = [(file.get(key), bold.get(key)) for key in ("sub", "ses", "run")] if file else []
-    return (
-        (bold.get("task") or "").lower() in path.name.lower()
-        and bool(re.search(r"(?i)event.*\.(tsv|csv|txt)$", path.name))
-        and all(a.lstrip("0") == b.lstrip("0") for a, b in labels if a and b)
-    )
-
-
-def where_events_lie(bold: BidsFile, root: Path, raw: Path | None) -> str:
-    """Advise on a run that has no events: they may be misnamed, or in a folder nearby."""
-    for dataset in (*raw_candidates(own_dataset(bold), None), *nearby_datasets(root, raw)):
-        with suppress(BayesparcError, OSError):
-            if dataset != raw and (path := find_events(bold, root, dataset)):
-                return f"{path} fits it: give --raw-dir {dataset}."
-    name = "_".join(f"{k}-{v}" for k, v in bold.entities.items() if k in ACQUISITION)
-    for dataset in filter(None, (raw, root)):
-        inside = place_in(dataset, bold, root)
-        paths = sorted([*dataset.glob("*.*"), *(dataset / inside.parts[0]).rglob("*.*")])
-        tables = {path.name: path for path in paths if _may_be_events_of(bold, path)}
-        for closest in get_close_matches(name, tables, 1, 0):
-            return (
-                f"{tables[closest]} is not named for it. If it has this run's events, save it as "
-                f"{dataset / inside / name}_events.tsv."
-            )
-    return f"{f'{raw} has none. ' * bool(raw)}Give the raw BIDS dataset with --raw-dir."
 
 
 class EventsFile(NamedTuple):

@@ -1,12 +1,11 @@
-"""Finding the raw dataset that derivatives came from, and a run's files in it."""
+"""Finding the raw dataset that derivatives came from, and a run's place in it."""
 
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote, urlparse
 
-from bidsapp.bids.inputs.discovery import files_in
-from bidsapp.bids.names import BidsFile, applicable, without_echo
+from bidsapp.bids.names import BidsFile
 from bidsapp.bids.text import field, read_json
 from bidsapp.errors import MissingInputError
 
@@ -16,19 +15,31 @@ _USUAL_NAMES = (
 )  # fmt: skip
 
 
-def raw_candidates(root: Path, given: Path | None) -> Iterator[Path]:
-    """Yield --raw-dir, or else the folders around `root`, those that it links, and its sources."""
+def raw_candidates(root: Path, given: Path | None = None) -> Iterator[Path]:
+    """Yield the --raw-dir that was `given`, or else the folders around `root` or linked by it."""
     if given:
         if not given.is_dir():
             raise MissingInputError(f"--raw-dir {given} is not a folder: check the path or mount.")
         yield given
         return
-    yield from (parent.parent for parent in root.parents[:3] if parent.name == "derivatives")
-    description = root / "dataset_description.json"
-    links = field(read_json(description), "DatasetLinks") if description.is_file() else None
-    if isinstance(linked := field(links, "raw"), str) and linked.strip():
-        yield root / (unquote(urlparse(linked).path) if linked[:5] == "file:" else linked.strip())
+    for folder in (root, *root.parents[:3]):
+        if folder.name == "derivatives":
+            yield folder.parent
+    if linked := _linked_dataset(root):
+        yield linked
     yield root / "sourcedata" / "raw"
+
+
+def _linked_dataset(root: Path) -> Path | None:
+    description = root / "dataset_description.json"
+    if not description.is_file():
+        return None
+    link = field(field(read_json(description), "DatasetLinks"), "raw")
+    if not isinstance(link, str) or not link.strip():
+        return None
+    if link.startswith("file:"):
+        return root / unquote(urlparse(link).path)
+    return root / link.strip()
 
 
 def _holds_data(folder: Path) -> bool:
@@ -37,7 +48,11 @@ def _holds_data(folder: Path) -> bool:
 
 
 def find_raw_dataset(root: Path, given: Path | None) -> Path | None:
-    return next((one for one in raw_candidates(root, given) if given or _holds_data(one)), None)
+    """Return the raw dataset of the derivatives in `root`, unless one is `given` by --raw-dir."""
+    for folder in raw_candidates(root, given):
+        if given or _holds_data(folder):
+            return folder
+    return None
 
 
 def own_dataset(bold: BidsFile) -> Path:
@@ -47,30 +62,15 @@ def own_dataset(bold: BidsFile) -> Path:
 
 def place_in(dataset: Path, bold: BidsFile, root: Path) -> Path:
     """Return a run's folder, relative to `dataset`: the derivatives' `root`, or a raw dataset."""
-    return bold.path.parent.relative_to(root if dataset == root else own_dataset(bold))
-
-
-def files_above(bold: BidsFile, root: Path, dataset: Path) -> list[BidsFile]:
-    """List the files of `dataset` at every level from a run's folder up."""
-    inside = place_in(dataset, bold, root)
-    return [file for level in (inside, *inside.parents) for file in files_in(dataset / level)]
-
-
-def raw_files(bold: BidsFile, root: Path, given: Path | None, *extensions: str) -> list[Path]:
-    """Return the raw dataset's sidecars or images of a run, the nearest first."""
-    for dataset in raw_candidates(root, given):
-        files = [
-            without_echo(file)
-            for file in files_above(bold, root, dataset)
-            if file.suffix == "bold" and file.extension in extensions and file.path.is_file()
-        ]
-        if fitting := applicable(bold, files):
-            return [file.path for file in reversed(fitting)]
-    return []
+    if dataset == root:
+        return bold.path.parent.relative_to(root)
+    return bold.path.parent.relative_to(own_dataset(bold))
 
 
 def nearby_datasets(root: Path, raw: Path | None) -> list[Path]:
     """Return the usual places of a raw dataset that nothing links, to suggest and not to use."""
-    around = [*([raw, *raw.parents[:3]] if raw else []), root, *root.parents[:4]]
+    around = [root, *root.parents[:4]]
+    if raw:
+        around = [raw, *raw.parents[:3], *around]
     places = (folder / name for folder in around for name in _USUAL_NAMES)
     return [one for one in dict.fromkeys(places) if one != root and os.access(one, os.R_OK)]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.bids.inputs.confounds import Confounds, read_confounds
+from bidsapp.bids.inputs.confounds import Confounds, read_confounds, with_modern_names
 from bidsapp.bids.text import field, parse_number, read_json, read_table
 from bidsapp.config import Cleaning
 from bidsapp.errors import DataError
@@ -17,7 +17,7 @@ _COLUMN = "framewise_displacement"
 
 
 def _outliers(path: Path) -> np.ndarray:
-    table = read_table(path)
+    table = with_modern_names(read_table(path))
     flags = table.numbers(_COLUMN)
     for row in np.flatnonzero(~np.isin(flags, (0, 1))).tolist():
         raise table.fault(row, _COLUMN, "it must be 0 or 1. Restore XCP-D's file.")
@@ -66,6 +66,9 @@ def read_denoised(
             f"{bold.name} has {n_volumes}. Restore both as one run of XCP-D wrote them."
         )
     confounds, is_cut = read_confounds(motion, bold, len(flags), cleaning), n_volumes < len(flags)
+    was_read = cleaning.dummy_scans is None
+    if motion and was_read and confounds.mean_displacement is None:
+        notes.append(f"{motion.name} has no usable {_COLUMN}, so this run's motion is unknown.")
     if outliers and flags.any():
         notes.append(
             f"XCP-D {'cut out' if is_cut else 'interpolated'} the {flags.sum()} outliers that "

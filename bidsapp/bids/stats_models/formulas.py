@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.stats_models.model import INTERCEPT, Node, matching
+from bidsapp.bids.stats_models.nodes import INTERCEPT, Node, matching
 from bidsapp.bids.stats_models.transformations import transform
 from bidsapp.errors import DataError, did_you_mean
 
@@ -19,10 +19,10 @@ def plain_name(column: str) -> str:
 
 def _terms(node: Node, variables: list[str]) -> list[tuple[str, ...]]:
     """Return each term's factors. The intercept has none."""
-    if not (formula := node.get("Model", "Formula")):
+    if not node.formula:
         names = (name for term in node.terms for name in matching(term, variables) or [term])
         return sorted(dict.fromkeys(() if one == INTERCEPT else (one,) for one in names), key=len)
-    words = re.sub(r"-\s*1\b", "+0", str(formula).rpartition("~")[2]).split("+")
+    words = re.sub(r"-\s*1\b", "+0", node.formula.rpartition("~")[2]).split("+")
     words = [word.strip() for word in words if word.strip()]
     terms: list[tuple[str, ...]] = [] if "0" in words else [()]
     for word in (word for word in words if word not in ("0", "1")):

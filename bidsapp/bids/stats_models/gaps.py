@@ -1,6 +1,8 @@
 """The transformations of pybids that would fail on an n/a, take it for 1, or mispair events.
 
-Every variable keeps all the rows of its table, as pybids pairs events by their position.
+Every variable keeps all the rows of its table, as pybids pairs events by their position. pybids has
+no public way to mend one step, so these override its private `_transform`. pyproject.toml caps its
+version for that reason, and tests/bids/stats_models/test_models.py checks each override.
 """
 
 from typing import Any
@@ -9,7 +11,7 @@ import numpy as np
 import pandas as pd
 from bids.modeling import transformations
 
-from bidsapp.bids.stats_models.model import listed
+from bidsapp.bids.stats_models.nodes import listed
 
 
 def without_gaps(variable: Any) -> Any:

@@ -16,14 +16,8 @@ from bidsapp.bids.inputs.confounds import confound_values
 from bidsapp.bids.inputs.event_times import timed_rows, timing_doubts
 from bidsapp.bids.inputs.events import EventsFile, condition_name
 from bidsapp.bids.stats_models.gaps import STEPS, without_gaps
-from bidsapp.bids.stats_models.model import (
-    INTERCEPT,
-    StatsModel,
-    inputs_of,
-    is_pattern,
-    listed,
-    matching,
-)
+from bidsapp.bids.stats_models.model import StatsModel
+from bidsapp.bids.stats_models.nodes import INTERCEPT, inputs_of, is_pattern, listed, matching
 from bidsapp.bids.stats_models.transformations import transform
 from bidsapp.bids.text import (
     FLAGS,

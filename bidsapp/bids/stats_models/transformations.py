@@ -5,7 +5,7 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from bidsapp.bids.stats_models.model import Node, inputs_of, is_pattern
+from bidsapp.bids.stats_models.nodes import Node, inputs_of, is_pattern
 from bidsapp.bids.text import field
 from bidsapp.errors import DataError, did_you_mean, some
 

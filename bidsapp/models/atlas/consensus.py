@@ -22,6 +22,7 @@ from bidsapp.models.default.consensus import consensus
 from bidsapp.models.default.constants import OVERSEGMENTATION
 from bidsapp.models.default.noise import Noise
 from bidsapp.models.default.starts import Starts
+from bidsapp.models.limits import require_room
 from bidsapp.models.links.options import CaesarOptions
 
 # Samples from all participants together: they pin a co-assignment to 0.025, in 1.6 kB per node.
@@ -107,8 +108,7 @@ def build_consensus(
 
     Participants weigh equally. Without `n_parcels`, the cut with the longest lifetime is taken.
     """
-    if n_parcels and n_parcels > graph.n_nodes:
-        raise UsageError(f"{graph.n_nodes} nodes cannot make {n_parcels} parcels: ask for fewer.")
+    require_room(graph.n_nodes, n_parcels)
     thinned = [thin(ensemble, len(ensembles)) for ensemble in ensembles]
     n_each = max(map(len, thinned))
     samples = np.concatenate([_take(one, n_each) for one in thinned], dtype=np.int32)

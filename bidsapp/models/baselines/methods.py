@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from sklearn.cluster import KMeans, MiniBatchKMeans, spectral_clustering
 
-from bidsapp.errors import UsageError
 from bidsapp.graph.agglomerate import ward_tree
 from bidsapp.graph.labels import components, random_parcels
 from bidsapp.models.baselines.growing import edge_lengths, grow_regions
@@ -17,11 +16,10 @@ from bidsapp.models.core.problem import Estimate, Problem
 from bidsapp.models.core.reshape import merge_to, no_room, reshaped
 from bidsapp.models.core.runs import concatenate
 from bidsapp.models.default.count import supported_count
+from bidsapp.models.limits import MOST_EIGENVECTOR_VALUES
 
 # Multiplications in one pass; past this, mini-batches are several times quicker.
 _MOST_FOR_FULL_KMEANS = 2 * 10**9
-# The eigensolver holds several float64 copies of nodes × parcels.
-MOST_EIGENVECTOR_VALUES = 5 * 10**7
 
 
 def _counted(problem: Problem) -> tuple[Problem, int]:
@@ -83,11 +81,14 @@ def _length_matrix(problem: Problem, data: np.ndarray) -> sparse.csr_matrix:
 def ncut(problem: Problem) -> Estimate:
     """Cut the graph of inverse distances between neighbours (Shi and Malik 2000)."""
     problem, n_parcels = _counted(problem)
-    if problem.n_nodes * n_parcels > MOST_EIGENVECTOR_VALUES:
-        raise UsageError(
-            f"ncut needs an eigenvector per parcel, and nodes × parcels is over its limit of "
-            f"{MOST_EIGENVECTOR_VALUES:,}: ask for fewer parcels, use a mask, or use ward."
+    most = MOST_EIGENVECTOR_VALUES // problem.n_nodes
+    if n_parcels > most:
+        warnings.warn(
+            f"The data support {n_parcels} parcels, but ncut can make only {most} of so many "
+            "nodes, so it made those. For more, use a mask or ward.",
+            stacklevel=3,
         )
+        problem, n_parcels = replace(problem, n_parcels=most), most
     labels = np.arange(problem.n_nodes)
     if 1 < n_parcels < problem.n_nodes // 2:
         with warnings.catch_warnings():

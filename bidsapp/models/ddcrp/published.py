@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from bidsapp.errors import UsageError
 from bidsapp.graph.boundary_moves import ShapePrior
 from bidsapp.graph.labels import count_parcels, random_parcels, renumber
 from bidsapp.models.core.base import Model
@@ -32,7 +30,7 @@ from bidsapp.models.links.chains import (
     resample,
     rounds_of,
 )
-from bidsapp.models.links.options import CaesarOptions, NormalGammaOptions, TimecourseOptions
+from bidsapp.models.links.options import CaesarOptions, NormalGammaOptions
 from bidsapp.models.links.sampler import LinkPrior, labels_of
 from bidsapp.models.noise.intervals import posterior_timecourses
 from bidsapp.models.noise.student import StudentNoise
@@ -41,14 +39,6 @@ from bidsapp.runtime import map_chains
 # Janssen et al. 2016: the random parcels that chains start from, the link sweeps between
 # resamplings, and the inverse temperature of the first of those.
 _FIRST_PARCELS, _SWEEPS_PER_ROUND, _OPENING_HEAT = 20, 11, 1e-3
-
-
-def _require_preset(options: TimecourseOptions, **published: Any) -> None:
-    for name, value in {"calibrate": False, "granularity": 1, **published}.items():
-        if getattr(options, name) != value:
-            raise UsageError(
-                f"The paper preset has {name}={value}: drop that option, or the preset."
-            )
 
 
 def _random_start(problem: Problem, rng: np.random.Generator) -> LinkChain:
@@ -94,7 +84,6 @@ class PublishedCaesar(Model[CaesarOptions, StudentNoise, LinkChain]):
     state_type, sweeps_per_round = LinkChain, _SWEEPS_PER_ROUND
 
     def calibrate(self) -> StudentNoise:
-        _require_preset(self.options)
         return StudentNoise.assumed(self.problem.runs, timecourse_prior(self.problem))
 
     def initialise(self, calibration: StudentNoise, chains: range) -> list[LinkChain]:
@@ -138,7 +127,6 @@ class PublishedNormalGamma(Model[NormalGammaOptions, ChainSegment, LinkChain]):
 
     def calibrate(self) -> ChainSegment:
         problem = self.problem
-        _require_preset(self.options, sampler="independent")
         likelihood = NormalGamma(*self._hyperparameters.values())
         build = partial(SummedParcels.of, likelihood, statistics(concatenate(problem.runs)))
         prior = link_prior(problem, 1, problem.n_nodes)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bidsapp.errors import UsageError
 from bidsapp.graph.adjacency import Graph, subgraph
 from bidsapp.graph.labels import count_parcels, pieces, random_parcels
 from bidsapp.models.core.problem import Problem
@@ -67,11 +66,6 @@ def holds_in_new_data(runs: Sequence[Run], graph: Graph, n_parcels: int) -> bool
 def parcel_count(problem: Problem, noise: Noise) -> int:
     """Return the number that was asked for, or else the most probable one times `granularity`."""
     granularity, graph = getattr(problem.options, "granularity", 1), problem.graph
-    if granularity != 1 and (problem.n_parcels or not noise.is_fitted):
-        raise UsageError(
-            "granularity scales the number of parcels that the calibration infers: drop it, or "
-            "drop n_parcels and calibrate=false."
-        )
     if problem.n_parcels:
         return problem.n_parcels
     count = _most_probable(noise, getattr(problem.options, "min_parcel_size", None))

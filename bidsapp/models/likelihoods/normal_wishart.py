@@ -14,14 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bidsapp.errors import UsageError
 from bidsapp.jit import implements, inner
 from bidsapp.models.core.runs import Run
 from bidsapp.models.likelihoods.additive import plug_in, score
 from bidsapp.models.likelihoods.components import Components, with_count
-
-# A node has D(D + 1) / 2 statistics, and a score costs D³.
-MOST_FULL_COVARIANCE_FEATURES = 30
 
 
 class NormalWishart(NamedTuple):
@@ -99,11 +95,6 @@ class FullComponents(Components):
 
     def __init__(self, runs: list[Run], options: Any) -> None:
         super().__init__(runs, options)
-        if self.lengths.sum() > MOST_FULL_COVARIANCE_FEATURES:
-            raise UsageError(
-                f"gmm-full takes at most {MOST_FULL_COVARIANCE_FEATURES} features, and these data "
-                f"have {self.lengths.sum()}: use gmm-diagonal, or reduce them first."
-            )
         self.centres = {"kappa0": 0.3, "spare_nu0": 5.0, "noise_variance": 0.3}
         data = np.hstack([run.values for run in runs], dtype=float)
         data -= data.mean(axis=0)

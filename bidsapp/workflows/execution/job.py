@@ -36,6 +36,8 @@ class Job(Generic[P]):
         What planning skipped or assumed, and those of the notes that are in the log already.
     standing
         Further notes, which must be seen even if the result is up to date.
+    slow_checks
+        The recipe's own checks that read whole files. A dry run calls them in its place.
     """
 
     config: Config
@@ -51,6 +53,7 @@ class Job(Generic[P]):
     notes: Sequence[str]
     standing: Sequence[str] = ()
     announced: frozenset[str] = frozenset()
+    slow_checks: Sequence[Callable[[], None]] = ()
 
     @property
     def title(self) -> str:

@@ -111,6 +111,16 @@ def _make(job: Job, provenance: Provenance) -> list[str]:
     return work.notes
 
 
+def rehearse(job: Job) -> None:
+    """Refuse what `run` would refuse before it fits anything, and write nothing."""
+    with runtime.using(n_jobs=job.config.n_procs):
+        stored = None if job.config.overwrite else job.place.stored()
+        if stored and _is_finished(job, provenance_of(job), stored):
+            return
+        for check in job.slow_checks:
+            check()
+
+
 def run(job: Job) -> Finished:
     """Make a job's result, unless it is up to date."""
     with job.place.claimed(), runtime.using(n_jobs=job.config.n_procs), threadpool_limits(1):

@@ -35,6 +35,15 @@ def _in_flags(message: str) -> str:
     )
 
 
+@contextmanager
+def errors_in_flags() -> Iterator[None]:
+    """Make the models' refusals inside the block speak of flags, not of Python's arguments."""
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(_in_flags(str(error))) from error
+
+
 @dataclass(frozen=True)
 class Workspace:
     """A recipe adds to `notes` what it skips or assumes. `announced` are those in the log."""
@@ -72,11 +81,9 @@ class Workspace:
             self.step(f"parcellating {part}") as progress,
             runtime.using(progress=progress, checkpoint=checkpoint),
             collected() as caught,
+            errors_in_flags(),
         ):
-            try:
-                yield
-            except UsageError as error:
-                raise UsageError(_in_flags(str(error))) from error
+            yield
         prefix = f"In {part}: " if part.startswith("half") else ""
         self.notes.extend([prefix + _in_flags(message) for message in caught])
         self.announce()

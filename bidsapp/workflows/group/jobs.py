@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from bidsapp.bids.inputs.filters import filters_of
+from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.config import Config, ModelConfig
 from bidsapp.errors import MissingInputError, UsageError, some
 from bidsapp.workflows.execution.job import Job
@@ -13,12 +15,13 @@ from bidsapp.workflows.group.atlases.jobs import atlas_job, joint_job
 from bidsapp.workflows.group.comparisons.jobs import column_jobs, model_jobs, with_distinct_names
 from bidsapp.workflows.group.plan import GroupPlan
 from bidsapp.workflows.group.selection import Results, analyses, find_results
-from bidsapp.workflows.participant.jobs import selected_scans
+from bidsapp.workflows.participant.jobs import input_index, selected_scans
 
 
 def _joint_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> list[Job]:
     by_task = defaultdict(list)
-    for tasks in selected_scans(config, subjects, outcome).values():
+    inputs = input_index(config, filters_of(config.selection))
+    for tasks in selected_scans(config, subjects, inputs, outcome).values():
         for scans in tasks:
             by_task[scans.files.task].append(scans)
     # An atlas of only those whose data could be read would pass for the one that was asked for.
@@ -27,7 +30,7 @@ def _joint_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> li
     jobs: list[Job] = []
     for task, everyone in by_task.items():
         with outcome.isolating(f"group task-{task}"):
-            jobs.append(joint_job(config, everyone, find_results(config, subjects)))
+            jobs.append(joint_job(config, everyone, find_results(config, subjects), inputs))
     return jobs
 
 
@@ -69,23 +72,25 @@ def _selected_analyses(config: Config, subjects: Sequence[str]) -> list[Results]
     return own + shared
 
 
-def _atlas_jobs(config: Config, analysis: Results, subjects: Sequence[str]) -> list[Job[GroupPlan]]:
+def _atlas_jobs(
+    config: Config, analysis: Results, subjects: Sequence[str], inputs: InputIndex
+) -> list[Job[GroupPlan]]:
     """Sessions that were run apart, and are to be compared, get a job each."""
     sessions = sorted({result.session for result in analysis if result.session})
     if not config.comparisons.is_paired or len(sessions) < 2:
-        return [atlas_job(config, analysis, subjects)]
+        return [atlas_job(config, analysis, subjects, inputs)]
     jobs = []
     for session in sessions:
         selection = replace(config.selection, sessions=(session,), participants=())
         own = [result for result in analysis if result.session == session]
-        jobs.append(atlas_job(replace(config, selection=selection), own, subjects))
+        jobs.append(atlas_job(replace(config, selection=selection), own, subjects, inputs))
     return jobs
 
 
 def _analysis_jobs(
-    config: Config, analysis: Results, subjects: Sequence[str], outcome: Outcome
+    config: Config, analysis: Results, subjects: Sequence[str], inputs: InputIndex, outcome: Outcome
 ) -> list[Job]:
-    first, *others = _atlas_jobs(config, analysis, subjects)
+    first, *others = _atlas_jobs(config, analysis, subjects, inputs)
     comparisons = column_jobs(config, first, analysis)
     of_model, remarks = model_jobs(config, first, outcome)
     first = replace(first, standing=[*first.standing, *remarks])
@@ -96,7 +101,8 @@ def group_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> lis
     if config.group_method == "joint":
         return _joint_jobs(config, subjects, outcome)
     jobs: list[Job] = []
+    inputs = input_index(config)
     for analysis in _selected_analyses(config, subjects):
         with outcome.isolating(f"group task-{analysis[0].task} seg-{analysis[0].seg}"):
-            jobs += _analysis_jobs(config, analysis, subjects, outcome)
+            jobs += _analysis_jobs(config, analysis, subjects, inputs, outcome)
     return jobs

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.bids.atlases.atlas import Atlas
+from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.spaces import Space
 from bidsapp.config import Config
@@ -37,6 +38,7 @@ class GroupPlan:
     task: str | None
     grid: Grid
     name_by: Atlas | None
+    inputs: InputIndex
 
     def splits(self, config: Config) -> bool:
         """Tell whether the odd and the even participants get an atlas each, for the evaluation."""
@@ -103,7 +105,7 @@ def _common_grid(results: Results, config: Config) -> Grid:
 
 
 def plan_group(
-    config: Config, analysis: Results, expected: Sequence[str], notes: list[str]
+    config: Config, analysis: Results, expected: Sequence[str], inputs: InputIndex, notes: list[str]
 ) -> GroupPlan:
     """Take one result of an analysis for each participant, and note who of `expected` has none."""
     results = one_each(analysis)
@@ -115,7 +117,7 @@ def plan_group(
     grid = _common_grid(results, config)
     cohort = pool(results, Datasets.of(config), covariates=config.comparisons.covariates)
     name_by = open_name_by(config, grid, first.space, first.task, notes)
-    return GroupPlan(cohort, cohort.subjects, first.space, first.task, grid, name_by)
+    return GroupPlan(cohort, cohort.subjects, first.space, first.task, grid, name_by, inputs)
 
 
 def group_mask(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarray:
@@ -126,8 +128,9 @@ def group_mask(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarray:
     if not config.grey_matter or grid.kind != "volume":
         return np.ones(grid.n_sites, bool)
     votes = np.zeros(grid.n_sites, np.int32)
+    plan.inputs.include(plan.cohort.subjects)
     for result in results:
-        votes += grey_matter_of(scans_of(result, config).files, grid)
+        votes += grey_matter_of(scans_of(result, plan.inputs, config).files, grid)
     return 2 * votes > len(results)
 
 
@@ -188,6 +191,6 @@ def networks_of(plan: GroupPlan, names: Sequence[str]) -> list[str | None]:
 def background_of(plan: GroupPlan, config: Config) -> Path | None:
     """Return an image to draw the group's results on, if the first participant's is there."""
     try:
-        return scans_of(plan.cohort.first, config).background
+        return scans_of(plan.cohort.first, plan.inputs, config).background
     except BayesparcError:
         return None

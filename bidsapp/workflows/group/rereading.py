@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp import runtime
-from bidsapp.bids.inputs.discovery import find_tasks
-from bidsapp.bids.inputs.filters import Filters
-from bidsapp.bids.names import ACQUISITION, VERSIONS, BidsFile
+from bidsapp.bids.inputs.index import InputIndex
+from bidsapp.bids.inputs.runs import pair_files
+from bidsapp.bids.names import BidsFile
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import checksum_of
 from bidsapp.config import Config, GlmConfig, Selection
@@ -18,7 +18,7 @@ from bidsapp.images.grid import Grid
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.commands import refit_command
 from bidsapp.results.participant import ParticipantResult
-from bidsapp.workflows.execution.workspace import Workspace
+from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.planning.scans import Scans, plan_scans
 
@@ -34,31 +34,35 @@ def _as_fitted(result: ParticipantResult, config: Config) -> Config:
     )
 
 
-def scans_of(result: ParticipantResult, config: Config) -> Scans:
-    """Plan the same runs again."""
-    names = {run.name for run in result.summary.runs}
-    files = [file for name in sorted(names) if (file := BidsFile.parse(Path(name)))]
-    # Other runs, echoes and reconstructions may have been left out for a fault of theirs.
-    allowed = [
-        (entity, tuple(file.get(entity) for file in files))
-        for entity in (*ACQUISITION, *VERSIONS, "echo")
-    ]
+def scans_of(result: ParticipantResult, inputs: InputIndex, config: Config) -> Scans:
+    """Plan the runs of a stored `result` again, as they lie among the `inputs` now."""
+    files = inputs.files(inputs.root, result.subject)
+    by_name = {file.path.name: file for file in files}
+    runs = []
+    for stored in result.summary.runs:
+        if stored.name not in by_name:
+            raise MissingInputError(
+                f"The runs of {result.participant_id} are no longer in {config.input_dir}: give "
+                "the folder that they were read from."
+            )
+        runs.append(_with_other_hemisphere(by_name[stored.name], files))
+    task = pair_files(inputs, result.subject, runs)
     meshes = tuple(path for path in map(Path, result.summary.meshes) if path.is_file())
-    space, desc = str(result.space), files[0].get("desc")
-    for task in find_tasks(config.input_dir, result.subject, Filters(tuple(allowed)), space, desc):
-        runs = tuple(run for run in task.runs if run.bold[0].path.name in names)
-        if len(runs) == len(names):
-            fitted = replace(task, runs=runs, meshes=task.meshes + meshes)
-            return plan_scans(fitted, _as_fitted(result, config))
-    raise MissingInputError(
-        f"The runs of {result.participant_id} are no longer in {config.input_dir}: give the folder "
-        "that they were read from."
-    )
+    return plan_scans(replace(task, meshes=task.meshes + meshes), _as_fitted(result, config))
 
 
-def reread(result: ParticipantResult, config: Config, grid: Grid, sites: np.ndarray) -> Dataset:
-    """Return the cleaned data at `sites` of the group's `grid`."""
-    scans = scans_of(result, config)
+def _with_other_hemisphere(bold: BidsFile, files: list[BidsFile]) -> list[BidsFile]:
+    """A record names only the first of a run's two GIFTI files."""
+    names = (bold.path.name, bold.path.name.replace("_hemi-L", "_hemi-R"))
+    beside = [file for file in files if file.path.parent == bold.path.parent]
+    return [file for file in beside if file.path.name in names]
+
+
+def reread(
+    result: ParticipantResult, inputs: InputIndex, config: Config, grid: Grid, sites: np.ndarray
+) -> Dataset:
+    """Return the cleaned data of a stored `result` at `sites` of the group's `grid`."""
+    scans = scans_of(result, inputs, config)
     grid.require_same(scans.grid, "Run the participant level with --overwrite.")
     # The result's own record has the notes on these runs.
     return load(scans, _as_fitted(result, config), [], sites)
@@ -84,21 +88,22 @@ def _changes(result: ParticipantResult, scans: Scans, datasets: Datasets) -> lis
     return changes
 
 
-def require_fitted_data(cohort: Cohort, work: Workspace) -> None:
+def require_fitted_data(cohort: Cohort, inputs: InputIndex, config: Config) -> None:
     """Refuse to pool stored results with data that are no longer the ones that were fitted.
 
     Data that cannot be found or read are left to the step that needs them.
     """
-    datasets = Datasets.of(work.config)
+    datasets = Datasets.of(config)
+    inputs.include(cohort.subjects)
 
     def changes_of(result: ParticipantResult) -> list[str]:
         try:
-            return _changes(result, scans_of(result, work.config), datasets)
+            return _changes(result, scans_of(result, inputs, config), datasets)
         except BayesparcError:
             return []
 
-    with work.step("comparing the data with those that were fitted"):
-        changes = runtime.map_threads(changes_of, cohort.results)
+    log.info("Comparing the data with those that were fitted.")
+    changes = runtime.map_threads(changes_of, cohort.results)
     stale = cohort.where([bool(own) for own in changes]).results
     if stale:
         raise DataError(

@@ -16,9 +16,10 @@ from bidsapp.images.cleaning import CleanRun
 from bidsapp.images.colours import parcel_colours
 from bidsapp.images.grid import Grid, LabelTable
 from bidsapp.models.api import parcellate
-from bidsapp.models.registry import find_method
+from bidsapp.models.limits import require_feasible
+from bidsapp.models.registry import find_method, resolve_options
 from bidsapp.models.result import Parcellation
-from bidsapp.workflows.execution.workspace import Workspace
+from bidsapp.workflows.execution.workspace import Workspace, errors_in_flags
 from bidsapp.workflows.participant.load import Dataset
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.parcels import NamedParcels
@@ -32,6 +33,14 @@ _SEED_STEPS = {"half 1": 1, "half 2": 2}
 
 def requested_count(model: ModelConfig, grid: Grid, sites: np.ndarray) -> int | None:
     return grid.count_of_width(sites, model.parcel_size) if model.parcel_size else model.n_parcels
+
+
+def require_feasible_fit(model: ModelConfig, grid: Grid, sites: np.ndarray, n_volumes: int) -> None:
+    """Refuse what `fit_parcels` would refuse for these `sites` of a `grid`, without any data."""
+    options = resolve_options(model.name, model.options)
+    n_parcels = requested_count(model, grid, sites)
+    with errors_in_flags():
+        require_feasible(model.name, options, len(sites), n_volumes, n_parcels)
 
 
 def fit_parcels(

@@ -6,15 +6,19 @@ from functools import partial
 from pathlib import Path
 
 from bidsapp.bids.inputs.discovery import find_tasks
-from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.inputs.filters import Filter, filters_of, wanted_desc
+from bidsapp.bids.inputs.index import InputIndex
+from bidsapp.bids.inputs.raw import find_raw_dataset
 from bidsapp.bids.names import as_label
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config
-from bidsapp.errors import NothingSelectedError, UsageError, some
+from bidsapp.errors import BayesparcError, NothingSelectedError, UsageError, some
 from bidsapp.workflows.execution import settings
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
+from bidsapp.workflows.participant.fitting import require_feasible_fit
+from bidsapp.workflows.participant.load import load
 from bidsapp.workflows.participant.planning.atlases import Target, suits
 from bidsapp.workflows.participant.planning.glm_plan import GlmPlan, conditions_of, plan_glms
 from bidsapp.workflows.participant.planning.memory import peak_mb
@@ -28,12 +32,27 @@ from bidsapp.workflows.participant.planning.scans import (
 from bidsapp.workflows.participant.recipe import analyse_participant
 
 
+def input_index(config: Config, filters: Sequence[Filter] = ()) -> InputIndex:
+    """Start a command's index of its inputs, which has no participant yet."""
+    try:
+        raw = find_raw_dataset(config.input_dir, config.raw_dir)
+    except BayesparcError:
+        # A command with a GLM was refused already, and others seldom need the raw dataset.
+        raw = None
+    return InputIndex(config.input_dir, raw, filters)
+
+
 def selected_scans(
-    config: Config, subjects: Sequence[str], outcome: Outcome, model: StatsModel | None = None
+    config: Config,
+    subjects: Sequence[str],
+    index: InputIndex,
+    outcome: Outcome,
+    model: StatsModel | None = None,
 ) -> dict[str, list[Scans]]:
     """Return each participant's scans, one for each task. Failures go to `outcome`."""
     selection = config.selection
-    filters = Filters.of(selection, (model.path, model.selection) if model else None)
+    desc = selection.desc or wanted_desc(index.filters)
+    index.include(subjects)
     suitability = partial(suits, config.atlas, config.output_dir) if config.atlas else lambda _: 0
     found: dict[str, list[Scans]] = {}
     unmatched: dict[str, NothingSelectedError] = {}
@@ -41,9 +60,7 @@ def selected_scans(
     for subject in subjects:
         with outcome.isolating(f"sub-{subject}"):
             try:
-                tasks = find_tasks(
-                    config.input_dir, subject, filters, selection.space, selection.desc, suitability
-                )
+                tasks = find_tasks(index, subject, selection.space, desc, suitability)
             except NothingSelectedError as error:
                 if selection.participants:
                     raise
@@ -100,6 +117,18 @@ def _outline(plan: ParticipantPlan, n_nodes: int) -> list[str]:
     return lines
 
 
+def _require_feasible(config: Config, scans: Scans) -> None:
+    """Refuse, before any fit, a method or a number of parcels that these scans rule out."""
+    try:
+        require_feasible_fit(config.model, scans.grid, scans.candidate_sites(), scans.n_volumes)
+    except UsageError:
+        if config.model.name != "ncut":
+            raise
+        # Nodes that never vary will be dropped, which may bring the rest under ncut's limit.
+        sites = load(scans, config, []).sites
+        require_feasible_fit(config.model, scans.grid, sites, scans.n_volumes)
+
+
 def _job(config: Config, scans: Scans, glm_plan: GlmPlan) -> Job[ParticipantPlan]:
     notes = [*scans.notes, *glm_plan.notes]
     files = scans.files
@@ -115,6 +144,8 @@ def _job(config: Config, scans: Scans, glm_plan: GlmPlan) -> Job[ParticipantPlan
     name_by = target.open(config.name_by, notes)[0].by_network() if config.name_by else None
     plan = ParticipantPlan(scans, glm_plan, atlas, title, name_by)
     n_nodes = len(scans.candidate_sites(plan.within))
+    if not atlas:
+        _require_feasible(config, scans)
     return Job(
         config=config,
         entities=scans.entities | {"seg": seg},
@@ -142,7 +173,8 @@ def participant_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) 
     model = StatsModel.read(config.stats_model) if config.stats_model else None
     if model:
         config = _with_filter_of(model, config)
-    by_subject = selected_scans(config, subjects, outcome, model)
+    filters = filters_of(config.selection, (model.path, model.selection) if model else None)
+    by_subject = selected_scans(config, subjects, input_index(config, filters), outcome, model)
     everyone = [scans for tasks in by_subject.values() for scans in tasks]
     with_events = [run for scans in everyone for run in scans.runs if run.events]
     if model and with_events:

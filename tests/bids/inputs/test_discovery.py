@@ -6,10 +6,10 @@ import shutil
 import pytest
 
 from bidsapp.bids.inputs.discovery import find_tasks
-from bidsapp.bids.inputs.events import find_events
-from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.inputs.event_places import find_events
+from bidsapp.bids.inputs.filters import filters_of
+from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.bids.inputs.raw import find_raw_dataset
-from bidsapp.bids.names import BidsFile
 from bidsapp.config import Selection
 from bidsapp.errors import DataError
 from tests.layouts import fill
@@ -26,7 +26,8 @@ def touch(root, *names):
 
 
 def found(root, space=None, **selection):
-    (task,) = find_tasks(root, "01", Filters.of(Selection(**selection)), space)
+    index = InputIndex(root, find_raw_dataset(root, None), filters_of(Selection(**selection)))
+    (task,) = find_tasks(index, "01", space)
     return task
 
 
@@ -100,19 +101,63 @@ def test_filters(tmp_path):
         found(tmp_path, filter_file=tmp_path / "filter.json")
 
 
-def test_the_nearest_events_win(tmp_path):
-    root = tmp_path / "derivatives/fmriprep"
+@pytest.mark.parametrize(
+    "query",
+    [
+        {"run": [2, 3], "acquisition": None},
+        {"acquisition": "*"},
+        {"session": "pre", "run": 1},
+        {"run": []},
+        {"acquisition": ["x", None], "suffix": "bold", "datatype": "func", "extension": "nii.gz"},
+        {"acquisition": "^X", "regex_search": True},
+    ],
+)
+def test_a_filter_file_selects_what_it_does_in_fmriprep(query, tmp_path):
+    from bids.layout import BIDSLayout, Query
+
+    root = tmp_path / "prep"
+    for session in ("pre", "post"):
+        for name in ("run-01", "run-02", "acq-x_run-02", "acq-xy_run-1", "acq-y_run-3"):
+            touch(root, f"sub-01/ses-{session}/func/sub-01_ses-{session}_task-a_{name}_{BOLD}")
+    (tmp_path / "filter.json").write_text(json.dumps({"bold": query}))
+    runs = found(root, filter_file=tmp_path / "filter.json").runs
+    special = {"*": Query.ANY, "None": Query.NONE}
+    theirs = {key: special.get(str(value), value) for key, value in query.items()}
+    expected = BIDSLayout(root, validate=False).get(return_type="file", **theirs)
+    assert sorted(str(run.bold[0].path) for run in runs) == sorted(expected)
+
+
+def test_a_command_indexes_once_and_folders_above_say_nothing(study, tmp_path, run, monkeypatch):
+    import bids
+
+    layouts, real = [], bids.BIDSLayout
+    monkeypatch.setattr(bids, "BIDSLayout", lambda *a, **k: layouts.append(a) or real(*a, **k))
+    (misleading := tmp_path / "sub-99/ses-x_task-other/anat").mkdir(parents=True)
+    monkeypatch.setattr("tempfile.tempdir", str(misleading))
+    raw = study.raw.rename(misleading / "study")
+    description = {"DatasetType": "derivative", "GeneratedBy": {"Name": "by hand"}}
+    (raw / "derivatives/fmriprep/dataset_description.json").write_text(json.dumps(description))
+    folders = raw / "derivatives/fmriprep", tmp_path / "out"
+    run(*folders, "participant", *QUICK)
+    assert len(layouts) == 1
+    assert one(folders[1], "sub-02_task-objects_space*_dseg.nii.gz")
+    run(*folders, "group")
+    assert len(layouts) == 2
+
+
+@pytest.mark.parametrize("place", ["derivatives", "derivatives/fmriprep"])
+def test_the_nearest_events_win(place, tmp_path):
+    root = tmp_path / place
     touch(root, f"run-1_{BOLD}")
     touch(tmp_path, "run-02_events.tsv", "./task-b_events.tsv")
-    bold = BidsFile.parse(one(root, "*.gz"))
-    assert find_events(bold, root, find_raw_dataset(root, None)) is None
+    assert find_events(found(root).runs[0]) is None
     for name in (
         "./task-a_events.tsv",
         "sub-01/sub-01_task-a_events.tsv",
         "sub-01/func/sub-01_task-a_run-01_events.tsv",
     ):
         touch(tmp_path, name)
-        assert find_events(bold, root, tmp_path) == tmp_path / name
+        assert find_events(found(root).runs[0]) == tmp_path / name
 
 
 def test_the_raw_dataset_can_be_linked(tmp_path):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from bidsapp.bids.atlases.label_tables import read_label_table
 from bidsapp.bids.inputs.confounds import read_confounds
 from bidsapp.bids.inputs.events import read_events
-from bidsapp.bids.inputs.filters import Filters
+from bidsapp.bids.inputs.filters import filters_of
 from bidsapp.bids.inputs.timing import read_timing
 from bidsapp.bids.names import BidsFile
 from bidsapp.config import Cleaning, GlmConfig, Selection
@@ -204,9 +204,7 @@ def test_fuzzed_files_are_read_or_refused(saved, start, middle, end):
     with contextlib.suppress(BayesparcError):
         assert read_confounds(path, path, 2, Cleaning("none", ("onset",))).values.shape == (2, 1)
     with contextlib.suppress(BayesparcError):
-        assert all(
-            isinstance(key, str) for key, _ in Filters.of(Selection(filter_file=path)).allowed
-        )
+        assert all(one.labels for one in filters_of(Selection(filter_file=path)))
 
 
 @given(st.text("ab1-_.+ é", min_size=1, max_size=20))

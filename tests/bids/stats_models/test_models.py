@@ -1,5 +1,7 @@
 """Models of the kinds that are published, and faults that users of FitLins have reported."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bidsapp.bids.inputs.events import read_events
+from bidsapp.bids.stats_models import gaps
 from bidsapp.bids.stats_models.formulas import design_matrix
-from bidsapp.bids.stats_models.model import Node, StatsModel
+from bidsapp.bids.stats_models.model import StatsModel
+from bidsapp.bids.stats_models.nodes import Node
 from bidsapp.bids.stats_models.regressors import model_events
 from bidsapp.config import GlmConfig
 from bidsapp.errors import DataError
@@ -151,10 +155,17 @@ def test_an_empty_variable_is_an_error_only_if_a_contrast_needs_it(tmp_path, run
     assert "names distance, trail_type.*, which these runs lack" in run(*command, model(1))
 
 
-def test_a_filter_on_runs_is_not_ignored_in_silence(tmp_path):
-    edge = {"Source": "run", "Destination": "subject", "Filter": {"run": [1]}}
-    model = StatsModel.read(saved(tmp_path, node("Run", BOTH), node("Subject"), Edges=[edge]))
-    assert "all runs were averaged" in " ".join(model.remarks())
+@pytest.mark.parametrize("name", gaps.STEPS)
+def test_pybids_still_has_the_private_parts_that_are_overridden(name):
+    """If this fails for a new pybids, mend gaps.py before raising the cap in pyproject.toml."""
+    ours = gaps.STEPS[name]
+    (theirs,) = ours.__bases__
+    assert all(hasattr(theirs, key) for key in vars(ours) if not key.startswith("__"))
+    assert "self._transform(" in inspect.getsource(theirs.transform)
+    accepted = inspect.signature(theirs._transform).parameters
+    passed_on = inspect.signature(ours._transform).parameters
+    assert passed_on.keys() - {"options"} <= accepted.keys()
+    assert "options" in passed_on or passed_on.keys() == accepted.keys()
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from bidsapp.workflows.staging.parcels import NamedParcels
 
 
 def make_consensus(plan: GroupPlan, work: Workspace) -> GroupSummary:
-    require_fitted_data(plan.cohort, work)
+    require_fitted_data(plan.cohort, plan.inputs, work.config)
     nodes = common_nodes(plan, work)
     atlas = consensus_atlas(plan, nodes, work)
     return examine_and_publish(plan, atlas, work)
@@ -35,7 +35,7 @@ def common_nodes(plan: GroupPlan, work: Workspace) -> Nodes:
 
 def reread_all(plan: GroupPlan, nodes: Nodes, work: Workspace) -> Iterator[Dataset]:
     for result in plan.cohort.results:
-        yield reread(result, work.config, nodes.grid, nodes.sites)
+        yield reread(result, plan.inputs, work.config, nodes.grid, nodes.sites)
 
 
 def examine_and_publish(plan: GroupPlan, atlas: BuiltAtlas, work: Workspace) -> GroupSummary:

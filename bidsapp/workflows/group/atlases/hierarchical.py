@@ -9,7 +9,7 @@ import numpy as np
 from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.config import Config
 from bidsapp.graph.coassignment import stability
-from bidsapp.images.grid import Grid, LabelTable
+from bidsapp.images.grid import LabelTable
 from bidsapp.models.atlas.hierarchical import learn_atlas
 from bidsapp.models.atlas.networks import networks_of
 from bidsapp.models.atlas.options import HierarchyOptions
@@ -33,7 +33,7 @@ from bidsapp.workflows.staging.parcels import NamedParcels
 
 
 def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
-    require_fitted_data(plan.cohort, work)
+    require_fitted_data(plan.cohort, plan.inputs, work.config)
     nodes = common_nodes(plan, work)
     start = consensus_atlas(plan, nodes, work)
     atlas = _learned_from(start, plan, work)
@@ -41,7 +41,7 @@ def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
 
 
 def make_networks(plan: GroupPlan, work: Workspace) -> GroupSummary:
-    require_fitted_data(plan.cohort, work)
+    require_fitted_data(plan.cohort, plan.inputs, work.config)
     nodes = common_nodes(plan, work)
     start = _clustered_networks(plan, nodes, work)
     atlas = _learned_from(start, plan, work)
@@ -55,8 +55,10 @@ def hierarchy_options(config: Config) -> HierarchyOptions:
     return replace(options, networks=config.group_method == "networks")
 
 
-def _runs_of(result: ParticipantResult, config: Config, grid: Grid, sites: np.ndarray) -> list[Run]:
-    data = reread(result, config, grid, sites)
+def _runs_of(
+    result: ParticipantResult, plan: GroupPlan, config: Config, sites: np.ndarray
+) -> list[Run]:
+    data = reread(result, plan.inputs, config, plan.grid, sites)
     return [Run.standardised(run.data, run.times) for run in data.runs]
 
 
@@ -64,8 +66,7 @@ def _learned_from(start: BuiltAtlas, plan: GroupPlan, work: Workspace) -> BuiltA
     """Learn probabilities for the parcels of an atlas, and for those of its halves."""
     nodes, options = start.nodes, hierarchy_options(work.config)
     readers = [
-        partial(_runs_of, result, work.config, nodes.grid, nodes.sites)
-        for result in plan.cohort.results
+        partial(_runs_of, result, plan, work.config, nodes.sites) for result in plan.cohort.results
     ]
     with work.fitting("all participants"):
         whole = learn_atlas(readers, nodes.graph, start.parcels.labels, options)

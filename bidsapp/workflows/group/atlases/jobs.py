@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 
+from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.bids.names import Entities, as_label
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.config import Config, ModelConfig
 from bidsapp.models.atlas.networks import N_NETWORKS
+from bidsapp.models.limits import require_room
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.pooling import pool
@@ -20,11 +23,19 @@ from bidsapp.workflows.group.atlases.hierarchical import (
     make_hierarchical,
     make_networks,
 )
-from bidsapp.workflows.group.atlases.joint import JointPlan, make_joint
+from bidsapp.workflows.group.atlases.joint import JointPlan, make_joint, sites_in_most_masks
 from bidsapp.workflows.group.atlases.majority import make_majority
-from bidsapp.workflows.group.plan import GroupPlan, open_name_by, plan_group, require_shared
+from bidsapp.workflows.group.plan import (
+    GroupPlan,
+    common_sites,
+    open_name_by,
+    plan_group,
+    require_shared,
+)
+from bidsapp.workflows.group.rereading import require_fitted_data
 from bidsapp.workflows.group.selection import one_each
 from bidsapp.workflows.group.standing import standing_notes
+from bidsapp.workflows.participant.fitting import requested_count, require_feasible_fit
 from bidsapp.workflows.participant.planning.scans import Scans
 
 _RECIPES = {
@@ -102,11 +113,11 @@ def _settings(config: Config) -> dict[str, object]:
 
 
 def atlas_job(
-    config: Config, analysis: list[ParticipantResult], expected: Sequence[str]
+    config: Config, analysis: list[ParticipantResult], expected: Sequence[str], inputs: InputIndex
 ) -> Job[GroupPlan]:
     """Plan a new atlas from participants' own parcels, or the summary of one that they share."""
     notes: list[str] = []
-    plan = plan_group(config, analysis, expected, notes)
+    plan = plan_group(config, analysis, expected, inputs, notes)
     cohort, first = plan.cohort, plan.cohort.first
     config = _suited_to(first, config)
     listed, defaulted = _settings(config), settings.defaulted_settings(config)
@@ -122,6 +133,10 @@ def atlas_job(
         listed |= options
         defaulted |= options.keys() - config.model.options.keys()
     entities = _with_session(_entities(plan, config, seg), cohort, config, notes)
+    checks = []
+    if config.group_method != "majority":
+        checks.append(partial(require_fitted_data, cohort, inputs, config))
+        checks.append(partial(_require_room, plan, config))
     ensembles = [one.root / name for one in cohort.results for name in one.summary.ensemble]
     return Job(
         config=config,
@@ -135,11 +150,17 @@ def atlas_job(
         outline=_outline(plan, config),
         notes=notes,
         standing=standing_notes(plan.cohort, config),
+        slow_checks=checks,
     )
 
 
+def _require_room(plan: GroupPlan, config: Config) -> None:
+    sites = common_sites(plan, config, [])
+    require_room(len(sites), requested_count(config.model, plan.grid, sites))
+
+
 def joint_job(
-    config: Config, everyone: list[Scans], finished: list[ParticipantResult]
+    config: Config, everyone: list[Scans], finished: list[ParticipantResult], inputs: InputIndex
 ) -> Job[JointPlan]:
     """Plan one fit to the scans of one task. Results of the same model lend it their GLMs."""
     first, seg = everyone[0], config.model.label
@@ -153,14 +174,18 @@ def joint_job(
     subjects = [scans.files.subject for scans in everyone]
     name_by = open_name_by(config, first.grid, space, task, notes)
     cohort = pool(one_each(alike), Datasets.of(config))
-    plan = GroupPlan(cohort, subjects, space, task, first.grid, name_by)
+    plan = GroupPlan(cohort, subjects, space, task, first.grid, name_by, inputs)
+    joint = JointPlan(plan, everyone)
+    sites = sites_in_most_masks(joint, config, [])
+    n_volumes = sum(scans.n_volumes for scans in everyone)
+    require_feasible_fit(config.model, first.grid, sites, n_volumes)
     runs = [path for scans in everyone for path in scans.run_sources]
     regions = [path for scans in everyone for path in scans.region]
     return Job(
         config=config,
         entities=_entities(plan, config, seg),
         recipe=make_joint,
-        plan=JointPlan(plan, everyone),
+        plan=joint,
         settings={
             "group_method": "joint",
             **settings.model_settings(config.model),
@@ -181,6 +206,7 @@ def joint_job(
         later_sources=[path for scans in everyone for path in scans.xcpd_tables],
         memory_mb=memory.joint_mb(everyone, config.model.name),
         outline=_outline(plan, config),
+        slow_checks=[partial(require_fitted_data, cohort, inputs, config)],
         notes=notes,
         standing=standing_notes(plan.cohort, config),
     )

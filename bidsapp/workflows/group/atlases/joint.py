@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bidsapp.config import Config
 from bidsapp.errors import DataError
 from bidsapp.models.result import Parcellation
 from bidsapp.results.records.summaries import GroupSummary
@@ -32,8 +33,8 @@ class JointPlan:
 
 def make_joint(plan: JointPlan, work: Workspace) -> GroupSummary:
     group = plan.group
-    require_fitted_data(group.cohort, work)
-    datasets = _load_all(plan, _sites_in_most_masks(plan, work), work)
+    require_fitted_data(group.cohort, group.inputs, work.config)
+    datasets = _load_all(plan, sites_in_most_masks(plan, work.config, work.notes), work)
     _drop_uncovered_nodes(datasets, work.notes)
     nodes = Nodes.of(group.grid, datasets[0].sites, group.name_by)
 
@@ -54,18 +55,17 @@ def make_joint(plan: JointPlan, work: Workspace) -> GroupSummary:
     return publish(products, group, atlas, findings, plan.scans[0].background, work)
 
 
-def _sites_in_most_masks(plan: JointPlan, work: Workspace) -> np.ndarray:
+def sites_in_most_masks(plan: JointPlan, config: Config, notes: list[str]) -> np.ndarray:
     grid = plan.group.grid
     votes = np.zeros(grid.n_sites, np.int32)
     for scans in plan.scans:
         votes[scans.candidate_sites()] += 1
     inside = 2 * votes > len(plan.scans)
-    if work.config.grey_matter:
-        inside = without_specks(inside, grid, work.notes)
+    if config.grey_matter:
+        inside = without_specks(inside, grid, notes)
     if np.count_nonzero(inside) < 2:
         raise DataError(
-            f"The masks in {work.config.input_dir} do not overlap: check the participants' "
-            "alignment."
+            f"The masks in {config.input_dir} do not overlap: check the participants' alignment."
         )
     return np.flatnonzero(inside)
 

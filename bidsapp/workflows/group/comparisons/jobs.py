@@ -7,6 +7,7 @@ import pandas as pd
 
 from bidsapp.bids.names import as_label, checksum
 from bidsapp.bids.outputs.dataset import Datasets
+from bidsapp.bids.stats_models.departures import why_skipped
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, has_session
 from bidsapp.errors import DataError, UsageError, some
@@ -25,7 +26,7 @@ from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.group.comparisons.guards import on_shared_scans
-from bidsapp.workflows.group.comparisons.model_nodes import node_inquiries, why_skipped
+from bidsapp.workflows.group.comparisons.model_nodes import node_inquiries
 from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
 from bidsapp.workflows.group.comparisons.questions import Inquiry, inquire
 from bidsapp.workflows.group.comparisons.recipe import make_comparison
@@ -184,7 +185,7 @@ def model_jobs(
     for node in model.nodes:
         if node.level != "dataset":
             continue
-        reason = why_skipped(model, node)
+        reason = why_skipped(model, node, base.plan.task)
         if not reason:
             with outcome.isolating(f"{base.title} {node}"):
                 variables = Variables.of(config, list(base.plan.cohort.results))

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.bids.names import as_label
+from bidsapp.bids.stats_models.departures import dataset_filters
 from bidsapp.bids.stats_models.formulas import design_matrix, plain_name
-from bidsapp.bids.stats_models.model import INTERCEPT, Node, StatsModel, listed
+from bidsapp.bids.stats_models.model import StatsModel
+from bidsapp.bids.stats_models.nodes import INTERCEPT, Node
 from bidsapp.errors import DataError, did_you_mean, some
 from bidsapp.glm.contrasts import Contrast
 from bidsapp.inference.people.columns import is_groups
@@ -20,40 +22,18 @@ from bidsapp.results.participant import BUILT_IN
 from bidsapp.workflows.group.comparisons.questions import Inquiry
 from bidsapp.workflows.group.comparisons.variables import Variables
 
-_WITHIN_PEOPLE = {"session", "run"}
 _NO_COLUMNS = {"contrast", "subject", "task"}
-
-
-def why_skipped(model: StatsModel, node: Node) -> str | None:
-    route, groups = model.route(node), set(listed(node.get("GroupBy")))
-    if isinstance(route, str):
-        return route
-    if within := _WITHIN_PEOPLE & {*groups, *route, *node.terms}:
-        return f"a participant's runs are averaged, so it cannot go by {some(within)}"
-    made = [*model.run.contrasts(), *model.run.dummy_contrasts(model.run.terms)]
-    if {"contrast", *(one.name for one in made)} & {*node.terms, *node.inputs} - {INTERCEPT}:
-        return (
-            "it combines several contrasts, or splits one. Combine them in a t contrast of the Run "
-            "node; to compare groups, list their column of participants.tsv in X"
-        )
-    if not node.contrasts() and not node.dummy_contrasts([INTERCEPT]):
-        return "it has no t contrast"
-    return None
 
 
 def _table(node: Node, selectors: set[str], variables: Variables) -> pd.DataFrame:
     """Return the columns that a node mentions, for those who have them all."""
-    text = json.dumps(
-        [node.terms, node.instructions, node.get("Model", "Formula")], ensure_ascii=False
-    )
+    text = json.dumps([node.terms, node.instructions, node.formula], ensure_ascii=False)
 
     def mentioned(names: list[str]) -> list[str]:
         return [one for one in names if re.search(rf"(?<![\w.]){re.escape(one)}(?!\w)", text)]
 
     own = mentioned(list(BUILT_IN))
-    needs_table = (
-        node.get("Model", "Formula") or node.instructions or set(node.terms) - {INTERCEPT, *own}
-    )
+    needs_table = node.formula or node.instructions or set(node.terms) - {INTERCEPT, *own}
     headings = variables.tables.headings() if needs_table else []
     names = dict.fromkeys([*mentioned(headings), *own, *sorted(selectors)])
     table = pd.DataFrame({name: variables.column(name) for name in names}, variables.index)
@@ -77,15 +57,14 @@ def _selected(node: Node, filters: dict, groups: set[str], variables: Variables)
     table = _table(node, groups | (filters.keys() - _NO_COLUMNS), variables)
     for key in filters.keys() - {"contrast", "task"}:
         values = table.index.str.removeprefix("sub-") if key == "subject" else table[key]
-        table = table[
-            values.astype(str).isin([str(one).removeprefix("sub-") for one in filters[key]])
-        ]
+        table = table[values.astype(str).isin(filters[key])]
     return table
 
 
 def node_inquiries(model: StatsModel, node: Node, variables: Variables) -> Iterator[Inquiry]:
     """Yield an inquiry for each of a node's groups and t contrasts."""
-    filters, groups = model.route(node), set(listed(node.get("GroupBy"))) - _NO_COLUMNS
+    filters = dataset_filters(model, node)
+    groups = (node.group_by or set()) - _NO_COLUMNS
     assert not isinstance(filters, str)
     # A mean of everyone, for every contrast, is in the group's own maps.
     wanted = variables.config.comparisons

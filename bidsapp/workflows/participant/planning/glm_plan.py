@@ -1,13 +1,16 @@
 """The contrasts and seed regions of a GLM, checked before any fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from bidsapp.bids.inputs.events import where_events_lie
+from bidsapp.bids.inputs.event_places import where_events_lie
 from bidsapp.bids.inputs.tasks import is_rest
 from bidsapp.bids.names import as_label, checksum
-from bidsapp.bids.stats_models.model import INTERCEPT, StatsModel, matching
+from bidsapp.bids.stats_models import departures
+from bidsapp.bids.stats_models.model import StatsModel
+from bidsapp.bids.stats_models.nodes import INTERCEPT, matching
 from bidsapp.config import Config
 from bidsapp.errors import DataError, MissingInputError, UsageError, some
 from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
@@ -23,6 +26,8 @@ MOST_DEFAULT_CONTRASTS = 50
 # Events whose peaks differ by more than this factor are worth a word when they are contrasted.
 _UNLIKE_PEAKS = 2
 _MOST_INFLATION = 20
+# With more of a filtered run censored, its degrees of freedom can no longer be counted well.
+_MOST_CENSORED = 0.25
 
 
 @dataclass(frozen=True)
@@ -151,12 +156,42 @@ def _add_seeds(glm_plan: GlmPlan, scans: Scans, config: Config) -> None:
         glm_plan.seeds[seed_label(centre)] = centre
 
 
+def _doubts_on_denoised(scans: Scans) -> Iterator[str]:
+    """Name the runs in which another pipeline's filter may make the GLM too bold."""
+    for run in scans.runs:
+        if not run.files.is_denoised:
+            continue
+        if run.earlier_band is None and run.band.high is None:
+            yield (
+                f"{run.path.name} was denoised, and no sidecar states its band. If it was "
+                "band-pass filtered, the GLM errs two to four times too often. Give that band with "
+                "--band-pass, or as SoftwareFilters in its sidecar."
+            )
+        elif len(run.volumes) < (1 - _MOST_CENSORED) * run.n_acquired:
+            yield (
+                f"Over a quarter of the filtered run {run.path.name} is censored, so the GLM may "
+                "err two to four times too often. For a task GLM, prefer fMRIPrep's own output."
+            )
+
+
 def _advice(run: RunPlan, config: Config) -> str:
     if not run.events_path:
         return where_events_lie(run.files.bold[0], config.input_dir, config.raw_dir)
     if config.stats_model:
         return f"Check the model's Input and Model.X against {run.events_path}."
     return f"{run.events_path} has no usable row: give each a trial_type, onset and duration."
+
+
+def _added_to(model: StatsModel, scans: Scans, config: Config) -> Iterator[str]:
+    """Say what the cleaning removes beyond the model's own X and filter."""
+    added = [name for name in scans.runs[0].confounds.names if name not in model.run.terms]
+    if not model.band and scans.runs[0].band.low:
+        added.append("a filter")
+    if added:
+        yield (
+            f"The cleaning ({config.cleaning.strategy}) added {some(added, 7)} to "
+            f"{model.path.name}. For the model alone, give --denoise-strategy none."
+        )
 
 
 def _of_model(
@@ -166,7 +201,6 @@ def _of_model(
     nuisance = {INTERCEPT}.union(*(run.events.nuisance for run in scans.runs if run.events))
     conditions = _conditions(scans)
     named, dummies = model.run.contrasts(), model.run.dummy_contrasts(conditions)
-    glm_plan.notes.extend(model.remarks())
     asked = model.lacking_inputs(set().union(*(run.known for run in scans.runs)))
     regressors = {INTERCEPT}.union(*(run.task_regressors for run in scans.runs))
     empty = [term for term in model.run.terms if not matching(term, regressors)]
@@ -219,6 +253,11 @@ def plan_glms(
                     f"{model.path} gives no regressor for {scans.runs[0].path}. "
                     + _advice(scans.runs[0], config)
                 )
+            departures.require_separate_runs(model, [run.entities for run in scans.runs])
+            glm_plan.notes.extend(
+                departures.at_participant_level(model, len(scans.runs), len(tasks))
+            )
+            glm_plan.notes.extend(_added_to(model, scans, config))
             contrasts, named = _of_model(glm_plan, model, scans)
         elif not config.glm.contrasts and len(conditions) > MOST_DEFAULT_CONTRASTS:
             glm_plan.notes.append(
@@ -236,6 +275,8 @@ def plan_glms(
         _add_isolated_events(glm_plan, scans)
         if config.glm.seed_regions:
             _add_seeds(glm_plan, scans, config)
+        if glm_plan:
+            glm_plan.notes.extend(_doubts_on_denoised(scans))
     return glm_plans
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.bids.inputs.discovery import TaskFiles
+from bidsapp.bids.inputs.runs import TaskFiles
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import BayesparcError, MissingInputError
 from bidsapp.graph.labels import pieces

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.bids.inputs.confounds import GLOBAL, Confounds, read_confounds
-from bidsapp.bids.inputs.discovery import RunFiles
-from bidsapp.bids.inputs.events import find_events, only_for_the_glm, passed_over, read_events
-from bidsapp.bids.inputs.raw import own_dataset, raw_files
+from bidsapp.bids.inputs.event_places import find_events, only_for_the_glm, passed_over
+from bidsapp.bids.inputs.events import read_events
+from bidsapp.bids.inputs.raw import own_dataset
+from bidsapp.bids.inputs.runs import RunFiles
 from bidsapp.bids.inputs.timing import infer_start_time, read_timing, states_timing
 from bidsapp.bids.inputs.xcpd import read_denoised, stated_band
 from bidsapp.bids.names import ACQUISITION
@@ -104,12 +105,10 @@ class RunPlan:
         )
 
 
-def _timing(
-    files: RunFiles, grid: Grid, config: Config, notes: list[str]
-) -> tuple[float, float | None]:
+def _timing(files: RunFiles, grid: Grid, notes: list[str]) -> tuple[float, float | None]:
     bold, sidecars = files.bold[0], list(files.sidecars)
     if not states_timing(sidecars):
-        sidecars += raw_files(bold, config.input_dir, config.raw_dir, ".json")
+        sidecars += files.raw_sidecars
         if states_timing(sidecars):
             notes.append(f"The repetition time of {bold.path.name} was taken from the raw dataset.")
     t_r, stated = read_timing(bold.path, sidecars, grid.time_step if grid.kind == "cifti" else None)
@@ -121,16 +120,15 @@ def _timing(
     return t_r, stated
 
 
-def _dummy_scans_of_xcpd(run: RunPlan, config: Config, notes: list[str]) -> int:
+def _dummy_scans_of_xcpd(run: RunPlan, notes: list[str]) -> int:
     """XCP-D leaves no trace of the first volumes that it dropped, but the raw run has them."""
-    images = raw_files(run.files.bold[0], config.input_dir, config.raw_dir, ".nii.gz", ".nii")
-    if not images:
+    if not run.files.raw_image:
         notes.append(
             f"XCP-D was assumed to have dropped no dummy scans of {run.path.name}, as the raw run "
             "is not there to tell. If it did, add their duration to --start-time."
         )
         return 0
-    if n_dropped := max(open_grid(images[:1]).n_volumes - run.n_acquired, 0):
+    if n_dropped := max(open_grid([run.files.raw_image]).n_volumes - run.n_acquired, 0):
         notes.append(
             f"{run.path.name} is {n_dropped} volumes shorter than the raw run. They were taken to "
             "be dummy scans that XCP-D dropped, and the events were aligned to that."
@@ -142,11 +140,12 @@ def _start_time(run: RunPlan, config: Config, stated: float | None, notes: list[
     if config.glm.start_time is not None:
         return config.glm.start_time
     if stated is None:
-        raw = raw_files(run.files.bold[0], config.input_dir, config.raw_dir, ".json")
-        sidecars = [path for path in (*run.files.sidecars, *raw) if path.is_file()]
+        sidecars = [
+            path for path in (*run.files.sidecars, *run.files.raw_sidecars) if path.is_file()
+        ]
         stated, note = infer_start_time(own_dataset(run.files.bold[0]), sidecars, run.t_r)
         notes += [note] if note else []
-    n_dropped = _dummy_scans_of_xcpd(run, config, notes) if run.files.xcpd_tables else 0
+    n_dropped = _dummy_scans_of_xcpd(run, notes) if run.files.xcpd_tables else 0
     return stated + run.t_r * n_dropped
 
 
@@ -171,7 +170,7 @@ def _confounds(
 def _with_events(
     run: RunPlan, config: Config, model: StatsModel | None, stated: float | None, notes: list[str]
 ) -> RunPlan:
-    if not (path := find_events(run.files.bold[0], config.input_dir, config.raw_dir)):
+    if not (path := find_events(run.files)):
         return run
     start, seconds = _start_time(run, config, stated, notes), run.n_acquired * run.t_r
     times = start + run.t_r * np.arange(run.n_acquired)
@@ -183,7 +182,7 @@ def _with_events(
     else:
         found = read_events(path, seconds, config.glm)
     events, remarks, untimed, known = found
-    notes += [*passed_over(run.files.bold[0], config.input_dir, path), *remarks]
+    notes += [*passed_over(run.files, config.input_dir, path), *remarks]
     return replace(
         run, start_time=start, events_path=path, events=events, untimed=untimed, known=known
     )
@@ -198,7 +197,7 @@ def plan_run(
             f"{bold} holds one volume: give the preprocessed time series, or leave it out with "
             "--bids-filter-file."
         )
-    (t_r, stated), band = _timing(files, grid, config, notes), Band.of(config.cleaning)
+    (t_r, stated), band = _timing(files, grid, notes), Band.of(config.cleaning)
     if band.high and band.high >= 0.5 / t_r:
         notes.append(
             f"{bold.name} has no frequencies over {0.5 / t_r:.3g} Hz, so --band-pass only removed "

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.bids.inputs.concatenations import without_concatenations
-from bidsapp.bids.inputs.discovery import TaskFiles
+from bidsapp.bids.inputs.runs import TaskFiles
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, Selection
