@@ -11,7 +11,7 @@ import pandas as pd
 import bidsapp
 from benchmarks.harness import Row, timed
 from bidsapp import cli
-from bidsapp.results.storage import Place, read_record
+from bidsapp.results.storage import ResultLocation, read_record
 from bidsapp.simulate.study import write_study
 
 _N_PEOPLE, _N_PARCELS = 300, 400
@@ -32,7 +32,7 @@ def _write_results(folder: Path) -> Path:
         (folder / "record.json").write_text(renamed)
         record = read_record(folder / "record.json")
         record = replace(record, entities={**record.entities, "sub": f"{number:03d}"})
-        place = Place.of(folder / "all", record.entities)
+        place = ResultLocation.of(folder / "all", record.entities)
         for file in record.files:
             place.stage(Path(file), (folder / "one" / file.replace(name, "sub-01")).read_bytes())
         place.commit(record, overwrite=False)

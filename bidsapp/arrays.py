@@ -12,7 +12,7 @@ _CHUNK_VALUES = 1 << 19
 N_PROBES = 2000
 
 
-def probe_rows(n_rows: int, n_probes: int = N_PROBES) -> slice:
+def sample_rows(n_rows: int, n_probes: int = N_PROBES) -> slice:
     """Select at most `n_probes` evenly spaced rows."""
     return slice(None, None, n_rows // n_probes + 1)
 

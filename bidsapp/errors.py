@@ -56,7 +56,7 @@ def require_file(path: Path) -> None:
         raise MissingInputError(f"{path} cannot be read by this user: change its permissions.")
 
 
-def some(names: Iterable[object], most: int = 12) -> str:
+def list_names(names: Iterable[object], most: int = 12) -> str:
     """List a few names for a message."""
     listed = sorted(set(map(str, names)))
     more = f" and {len(listed) - most} more" if len(listed) > most else ""

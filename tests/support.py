@@ -22,7 +22,7 @@ from scipy.special import softmax
 
 from bidsapp.cli import main
 from bidsapp.graph.adjacency import from_edges, lattice
-from bidsapp.graph.labels import pieces, random_parcels
+from bidsapp.graph.labels import connected_parts, random_parcels
 from bidsapp.images.geometry import geometry_of
 from bidsapp.images.nifti import NiftiGrid
 from bidsapp.models.links.sampler import labels_of, sweep_links
@@ -74,7 +74,7 @@ def simulated(seed=0, shape=(15, 15), n_parcels=10, n_volumes=150, signal_share=
 
 
 def is_connected(graph, labels):
-    return pieces(graph, labels).max() + 1 == len(np.unique(labels))
+    return connected_parts(graph, labels).max() + 1 == len(np.unique(labels))
 
 
 def one(folder, pattern):

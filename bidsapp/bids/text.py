@@ -144,11 +144,11 @@ class Table:
         return column_key(name) in (*self.columns, *(column_key(one) for one, _ in self.written))
 
     def of_rows(self, rows: Sequence[int]) -> "Table":
-        def some(cells: list[str]) -> list[str]:
+        def list_names(cells: list[str]) -> list[str]:
             return [cells[row] for row in rows]
 
-        columns = {name: some(cells) for name, cells in self.columns.items()}
-        written = [(heading, some(cells)) for heading, cells in self.written]
+        columns = {name: list_names(cells) for name, cells in self.columns.items()}
+        written = [(heading, list_names(cells)) for heading, cells in self.written]
         return Table(self.path, columns, [self.lines[row] for row in rows], written, self.title)
 
     def cells(self, name: str) -> list[str]:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp.arrays import main_patterns, probe_rows, row_chunks, unit_rows
+from bidsapp.arrays import main_patterns, row_chunks, sample_rows, unit_rows
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.evaluation.dcbc import MEASURES
 from bidsapp.evaluation.fit import goodness_of_fit, task_inhomogeneity
@@ -65,7 +65,7 @@ def _joined(runs: Sequence[np.ndarray]) -> np.ndarray:
     width, stops = ward_width(len(runs[0])), np.cumsum([run.shape[1] for run in runs])
     if stops[-1] <= width:
         return np.hstack(runs, dtype=np.float32)
-    sample = np.hstack([run[probe_rows(len(run), 12 * width)] for run in runs], dtype=np.float32)
+    sample = np.hstack([run[sample_rows(len(run), 12 * width)] for run in runs], dtype=np.float32)
     axes = np.split(main_patterns(sample, width, n_passes=1)[1].T, stops[:-1])
     joined = np.empty((len(runs[0]), width), np.float32)
     for rows in row_chunks(*joined.shape):
@@ -84,7 +84,7 @@ def yardsticks(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dic
     return {
         "ward": ward,
         "random": random_parcels(graph, n_parcels, np.random.default_rng(seed)),
-        "ward+moves": Posterior.plain(Features.assumed(data), graph).climbed(ward),
+        "ward+moves": Posterior.plain(Features.assumed(data), graph).optimised(ward),
         "ward4mm": on_smoothed,
     }
 

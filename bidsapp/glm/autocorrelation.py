@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import dct
 from scipy.linalg import solve_banded, solve_toeplitz, solve_triangular
 
-from bidsapp.arrays import probe_rows, unit_rows
+from bidsapp.arrays import sample_rows, unit_rows
 from bidsapp.glm.design import Design
 
 _MEMORY_SECONDS = 8.0
@@ -58,7 +58,7 @@ def autoregressive_whitener(series: np.ndarray, design: Design) -> np.ndarray:
     order = max(min(order, n_free // 10), 1)
     basis = np.linalg.qr(design.matrix)[0]
     live = np.flatnonzero(series.any(axis=1))
-    probes = series[live[probe_rows(len(live))]].astype(float)
+    probes = series[live[sample_rows(len(live))]].astype(float)
     spaced = np.zeros((len(probes), volumes[-1] + 1))
     spaced[:, volumes] = unit_rows(probes - (probes @ basis) @ basis.T)
     products = np.array([np.sum(spaced[:, n:] * spaced[:, :-n]) for n in range(1, order + 1)])

@@ -4,13 +4,13 @@ import numpy as np
 
 from bidsapp.glm.maps import StatMap
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.labels import pieces
+from bidsapp.graph.labels import connected_parts
 
 
 def clusters(one: StatMap, graph: Graph) -> list[tuple[int, np.ndarray]]:
     """Return each cluster's peak node and all its nodes, the highest peak first."""
     active = np.flatnonzero(one.significant)
-    cluster = pieces(graph, np.sign(one.z) * one.significant)[active]
+    cluster = connected_parts(graph, np.sign(one.z) * one.significant)[active]
     strength = np.abs(one.z[active])
     # A parcel's nodes are tied: its peak is then the middle one in node order.
     order = np.lexsort((-strength, cluster))

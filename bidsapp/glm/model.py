@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows, row_chunks
+from bidsapp.arrays import row_chunks, sample_rows
 from bidsapp.glm.autocorrelation import autoregressive_whitener
 from bidsapp.glm.design import Design
 from bidsapp.glm.passband import passband_whitener
@@ -112,7 +112,7 @@ def fit_run(
         power[rows] = bands.power(residuals)
         if n_null_maps:
             extremes = np.maximum(extremes, rotated_extremes(residuals, basis, n_null_maps))
-    probes = series[probe_rows(len(series), _N_PROBES)] @ to_residuals
+    probes = series[sample_rows(len(series), _N_PROBES)] @ to_residuals
     spectra = Spectra.of(power, bands, count_independent(probes, len(series), bands.left.sum()))
 
     if smoother:

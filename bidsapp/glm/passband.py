@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import uniform_filter1d
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import sample_rows
 from bidsapp.glm.design import FEWEST_DEGREES_OF_FREEDOM, Design
 
 # A share of the strongest frequency's power.
@@ -28,7 +28,7 @@ def _within_our_band(cosines: np.ndarray, seen: np.ndarray, left: np.ndarray) ->
 
 def passband_whitener(series: np.ndarray, design: Design) -> np.ndarray | None:
     """Return the map to white noise in the passband, or None if the series were not filtered."""
-    probes = series[probe_rows(len(series))].astype(float)
+    probes = series[sample_rows(len(series))].astype(float)
     basis = np.linalg.qr(design.matrix)[0]
     residuals = probes - (probes @ basis) @ basis.T
     norms = np.linalg.norm(residuals, axis=1)

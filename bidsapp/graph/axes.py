@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import sample_rows
 from bidsapp.graph.adjacency import Graph
 
 
@@ -21,7 +21,7 @@ def edge_axes(graph: Graph) -> np.ndarray:
     # Neighbours are sorted, so a node's last ones are the next along each axis.
     ends = graph.indptr[1:][n_later == n_axes, None]
     typical = np.median(steps[ends - np.arange(n_axes, 0, -1)], axis=0)
-    probes = graph.matrix()[probe_rows(graph.n_nodes)]
+    probes = graph.matrix()[sample_rows(graph.n_nodes)]
     if typical[0] != 1 or (probes @ graph.matrix()).multiply(probes).nnz:
         return no_grid
     limits = [1.5, *np.sqrt(typical[1:-1] * typical[2:])]

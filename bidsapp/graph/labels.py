@@ -59,7 +59,7 @@ def components(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> np.ndarray
     return _components(heads.astype(np.int64), tails.astype(np.int64), n_nodes)
 
 
-def pieces(graph: Graph, labels: np.ndarray | None = None) -> np.ndarray:
+def connected_parts(graph: Graph, labels: np.ndarray | None = None) -> np.ndarray:
     """Label the connected pieces of the graph, or of each parcel."""
     heads, tails = graph.edges()
     keep = slice(None) if labels is None else labels[heads] == labels[tails]
@@ -109,7 +109,7 @@ def spread_labels(graph: Graph, labels: np.ndarray) -> np.ndarray:
 def random_parcels(graph: Graph, n_parcels: int, rng: np.random.Generator) -> np.ndarray:
     """Grow compact parcels from random seeds, at least one in each piece of the graph."""
     order = rng.permutation(graph.n_nodes)
-    firsts = np.unique(pieces(graph)[order], return_index=True)[1]
+    firsts = np.unique(connected_parts(graph)[order], return_index=True)[1]
     seeds = np.r_[order[firsts], np.delete(order, firsts)][: max(n_parcels, len(firsts))]
     labels = np.full(graph.n_nodes, -1, np.int32)
     labels[seeds] = np.arange(len(seeds))

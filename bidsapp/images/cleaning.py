@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows, row_chunks
+from bidsapp.arrays import row_chunks, sample_rows
 from bidsapp.config import Cleaning
 
 HIGH_PASS_SECONDS = 128.0
@@ -196,7 +196,7 @@ class CleanRun:
 
 def outlier_volumes(values: np.ndarray) -> np.ndarray:
     """Flag the volumes of nodes × volumes that are nothing like the rest, such as noise scans."""
-    sample = values[probe_rows(len(values))].astype(np.float64)
+    sample = values[sample_rows(len(values))].astype(np.float64)
     sample = np.abs(sample - np.median(sample, axis=1, keepdims=True))
     typical = np.median(sample, axis=1, keepdims=True)
     scaled = sample[typical[:, 0] > 0] / typical[typical[:, 0] > 0]

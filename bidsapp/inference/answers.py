@@ -9,7 +9,7 @@ import pandas as pd
 from bidsapp import runtime
 from bidsapp.arrays import row_chunks
 from bidsapp.correlations import matrix_of
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.inference import cautions
 from bidsapp.inference.networks import networks_for, pair_means, pairs_of
 from bidsapp.inference.people.questions import EVERYONE, Question
@@ -172,11 +172,11 @@ def _notes_on_gaps(tangent: Tangent, parcels: np.ndarray) -> list[str]:
     if len(tangent.left_out):
         notes.append(
             f"The overall test and the networks' patterns left out {len(tangent.left_out)} parcels "
-            f"that many people lack: {some(parcels[tangent.left_out])}."
+            f"that many people lack: {list_names(parcels[tangent.left_out])}."
         )
     if len(tangent.filled_in):
         notes.append(
-            f"Some people lack {some(parcels[tangent.filled_in])}. Their edges there were left "
+            f"Some people lack {list_names(parcels[tangent.filled_in])}. Their edges there were left "
             "out, and were filled in from the mean only to embed the rest."
         )
     return notes

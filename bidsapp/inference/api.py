@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from bidsapp import runtime
 from bidsapp.config import is_session
 from bidsapp.correlations import edges_of
-from bidsapp.errors import DataError, UsageError, did_you_mean, some
+from bidsapp.errors import DataError, UsageError, did_you_mean, list_names
 from bidsapp.inference import cautions, spelling
 from bidsapp.inference.answers import Comparison, compare_connectomes, compare_measures
 from bidsapp.inference.people.columns import Cells, Column, is_groups, labels_in, read_column, spelt
@@ -37,7 +37,9 @@ def _terms(text: str, people: pd.DataFrame) -> list[str]:
         if name not in people:
             known = list(map(str, people.columns))
             hint = did_you_mean(name, known)
-            raise UsageError(f"people has no column {name!r}.{hint} It has {some(known, 30)}.")
+            raise UsageError(
+                f"people has no column {name!r}.{hint} It has {list_names(known, 30)}."
+            )
     return terms
 
 
@@ -63,7 +65,7 @@ def _question(
     is_paired = people.index.has_duplicates and any(map(is_session, request.terms))
     if people.index.has_duplicates and not is_paired and not request.family:
         raise DataError(
-            f"people has several rows of {some(people.index[people.index.duplicated()])}. Keep one "
+            f"people has several rows of {list_names(people.index[people.index.duplicated()])}. Keep one "
             "for each, test 'session', or give family= the column that names the person."
         )
     typed = pd.DataFrame(index=people.index)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from bidsapp.arrays import probe_rows
-from bidsapp.errors import some
+from bidsapp.arrays import sample_rows
+from bidsapp.errors import list_names
 from bidsapp.inference.people.questions import EVERYONE, Question
 from bidsapp.inference.statistics.resampling import draw
 
@@ -51,7 +51,7 @@ def on_design(question: Question, alpha: float = 0.05) -> Iterator[str]:
 def on_values(values: np.ndarray, question: Question, noun: str) -> Iterator[str]:
     """Warn of (n_measures, n_people) that are skewed, in groups that differ in their spread."""
     groups = question.groups[: values.shape[1]]
-    probes = values[probe_rows(len(values))].astype(float)
+    probes = values[sample_rows(len(values))].astype(float)
     probes = probes[np.isfinite(probes).all(axis=1)]
     residuals = question.design.residuals(probes)
     residuals = residuals[residuals.std(axis=1) > 1e-6 * np.abs(probes).max(axis=1)]
@@ -76,7 +76,7 @@ def on_values(values: np.ndarray, question: Question, noun: str) -> Iterator[str
 
 def on_copies(edges: np.ndarray, question: Question) -> Iterator[str]:
     """Name people whose (n_edges, n_rows) are so alike that they must be one scan."""
-    probes = edges[probe_rows(len(edges))].astype(float)
+    probes = edges[sample_rows(len(edges))].astype(float)
     probes = probes[np.isfinite(probes).any(axis=1)]
     if len(probes) < _FEWEST_EDGES:
         return
@@ -94,5 +94,5 @@ def on_copies(edges: np.ndarray, question: Question) -> Iterator[str]:
     if pairs:
         yield (
             f"These have nearly the same connectome, as one scan under two labels would: "
-            f"{some(pairs)}. Leave one of each out."
+            f"{list_names(pairs)}. Leave one of each out."
         )

@@ -9,9 +9,9 @@ import numpy as np
 from bidsapp import runtime
 from bidsapp.errors import UsageError
 from bidsapp.graph.coassignment import stability
-from bidsapp.graph.labels import count_parcels, indicator, pieces, renumber
+from bidsapp.graph.labels import connected_parts, count_parcels, indicator, renumber
 from bidsapp.models.core import inputs
-from bidsapp.models.core.convergence import is_climbing, last_rise
+from bidsapp.models.core.convergence import is_rising, last_rise
 from bidsapp.models.core.options import Count
 from bidsapp.models.core.problem import Estimate, Problem
 from bidsapp.models.limits import require_feasible
@@ -117,7 +117,7 @@ def _warn_of_idle_options(method: str, spec: Method, given: dict[str, Any]) -> N
 def _convergence(estimate: Estimate, n_nodes: int) -> dict[str, Any]:
     """Say whether the log posterior still rose: by more than chance, and by enough to matter."""
     trace = estimate.traces["log_posterior"]
-    if climbing := is_climbing(trace, n_nodes, estimate.tolerance):
+    if climbing := is_rising(trace, n_nodes, estimate.tolerance):
         from sklearn.exceptions import ConvergenceWarning
 
         warnings.warn(
@@ -127,7 +127,7 @@ def _convergence(estimate: Estimate, n_nodes: int) -> dict[str, Any]:
             stacklevel=3,
         )
     return {
-        "converged": not is_climbing(trace, n_nodes, 0),
+        "converged": not is_rising(trace, n_nodes, 0),
         "settled": not climbing,
         "rise_per_node": last_rise(trace)[0] / n_nodes,
         "rise_tolerance": estimate.tolerance,
@@ -137,7 +137,7 @@ def _convergence(estimate: Estimate, n_nodes: int) -> dict[str, Any]:
 def _made_feasible(problem: Problem, spec: Method) -> Problem:
     if problem.n_parcels is None:
         return problem
-    n_pieces = count_parcels(pieces(problem.graph))
+    n_pieces = count_parcels(connected_parts(problem.graph))
     if (
         spec.connected or getattr(problem.options, "connected", False)
     ) and n_pieces > problem.n_parcels:

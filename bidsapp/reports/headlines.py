@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.reports import activation
 from bidsapp.reports.findings import findings
 from bidsapp.reports.verdict import Standing
@@ -188,5 +188,7 @@ def cautions(record: Record, deleted: Collection[str]) -> list[str]:
     if isinstance(summary, GroupSummary | ComparisonSummary):
         gone = [f"sub-{subject}" for subject in summary.participants if subject in deleted]
         if gone:
-            found.append(f"This result includes {some(gone, 200)}, who are no longer in the input.")
+            found.append(
+                f"This result includes {list_names(gone, 200)}, who are no longer in the input."
+            )
     return found + summary.warnings

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bidsapp.errors import UsageError, some
+from bidsapp.errors import UsageError, list_names
 from bidsapp.images.grid import LabelTable
 from bidsapp.results.participant import ParticipantResult
 
@@ -88,7 +88,7 @@ class Cohort:
         lacking = [one.participant_id for one in self.results if not one.has_individual_connectome]
         if lacking:
             raise UsageError(
-                f"In seg-{self.first.seg}, {some(lacking)} have no individual connectome. It needs "
+                f"In seg-{self.first.seg}, {list_names(lacking)} have no individual connectome. It needs "
                 "an --atlas without --fixed-atlas, release 0.4.0 or later, and a run for each "
                 "session that is compared. Run the participant level so, with --overwrite, or use "
                 "the atlas's connectome."

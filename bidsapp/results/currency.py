@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import checksum_of
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.results.records.record import Record
 from bidsapp.results.storage import RECORD_SUFFIX
 
@@ -73,13 +73,15 @@ def why_outdated(record: Record, datasets: Datasets) -> str | None:
     """Say why a stored result no longer holds, if it does not."""
     own = damage_to(record, datasets.output)
     if damaged := own.missing + own.altered:
-        return f"some of its files are missing or altered ({some((f.name for f in damaged), 3)})"
+        return (
+            f"some of its files are missing or altered ({list_names((f.name for f in damaged), 3)})"
+        )
     sources = damage_to_sources(record, datasets)
     removed = [path for path in sources.missing if path.is_relative_to(datasets.output)]
     changed = sources.altered + removed
     if records := [path for path in changed if path.name.endswith(RECORD_SUFFIX)]:
-        subjects = some(path.name.partition("_")[0] for path in records)
+        subjects = list_names(path.name.partition("_")[0] for path in records)
         return f"the results of {subjects} have since been made anew or removed"
     if changed:
-        return f"its inputs have since changed ({some((path.name for path in changed), 3)})"
+        return f"its inputs have since changed ({list_names((path.name for path in changed), 3)})"
     return None

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from bidsapp.bids.outputs.dataset import Datasets
-from bidsapp.errors import DataError, some
+from bidsapp.errors import DataError, list_names
 from bidsapp.results import likeness
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.commands import refit_command
@@ -62,7 +62,7 @@ def _kinds(aspect: Aspect, results: Results) -> dict[str, list[ParticipantResult
 
 def _who_has_what(aspect: Aspect, results: Results) -> str:
     kinds = sorted(_kinds(aspect, results).items(), key=lambda kind: -len(kind[1]))
-    listed = [f"{words} in {some(one.name for one in having)}" for words, having in kinds]
+    listed = [f"{words} in {list_names(one.name for one in having)}" for words, having in kinds]
     if len(listed) > _MOST_KINDS:
         listed[_MOST_KINDS:] = [f"{len(listed) - _MOST_KINDS} more kinds"]
     return f"{aspect.noun} ({'; '.join(listed)})"

@@ -52,14 +52,14 @@ def record_paths(root: Path, folder: str) -> list[Path]:
 
 
 @dataclass(frozen=True)
-class Place:
+class ResultLocation:
     """Where one result is stored. `record_name` is relative to the output folder `root`."""
 
     root: Path
     record_name: Path
 
     @classmethod
-    def of(cls, root: Path, entities: Entities) -> "Place":
+    def of(cls, root: Path, entities: Entities) -> "ResultLocation":
         return cls(root, folder_of(entities, "func") / (file_stem(entities) + RECORD_SUFFIX))
 
     @property

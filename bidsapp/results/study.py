@@ -14,7 +14,7 @@ import pandas as pd
 from nibabel.filebasedimages import FileBasedImage
 
 from bidsapp.bids.outputs.dataset import Datasets
-from bidsapp.errors import UsageError, did_you_mean, some
+from bidsapp.errors import UsageError, did_you_mean, list_names
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.faults import known_faults
 from bidsapp.results.participant import ParticipantResult, participant_results
@@ -140,7 +140,7 @@ class Study:
         if subject not in subjects:
             raise UsageError(
                 f"There is no participant {participant!r}.{did_you_mean(subject, subjects)} Give "
-                f"one of {some(subjects)}."
+                f"one of {list_names(subjects)}."
             )
         result = self._cohort.results[subjects.index(subject)]
         image, *right = (nib.load(result.checked(name)) for name in result.summary.parcels.dseg)
@@ -188,7 +188,7 @@ def _matching(
     chosen = [one for one in results if value_of(one) == wanted.removeprefix(f"{selector}-")]
     if not chosen:
         raise UsageError(
-            f"No result has {selector}={wanted!r}. Give one of {some(map(value_of, results))}."
+            f"No result has {selector}={wanted!r}. Give one of {list_names(map(value_of, results))}."
         )
     return chosen
 
@@ -199,7 +199,9 @@ def _of_session(results: Sequence[ParticipantResult], wanted: str) -> list[Parti
     having = [result for result in results if session in result.sessions]
     if not having:
         known = {one for result in results for one in result.sessions if one}
-        raise UsageError(f"No result has session={wanted!r}. The sessions are: {some(known)}.")
+        raise UsageError(
+            f"No result has session={wanted!r}. The sessions are: {list_names(known)}."
+        )
     own = {result.subject: result for result in having if result.session}
     return [*own.values(), *(one.of_session(session) for one in having if one.subject not in own)]
 
@@ -209,7 +211,7 @@ def _over_sessions(results: Sequence[ParticipantResult]) -> list[ParticipantResu
     pooled = {result.subject for result in results if not result.session}
     chosen = [one for one in results if not one.session or one.subject not in pooled]
     if max(Counter(result.subject for result in chosen).values()) > 1:
-        sessions = some(repr(result.session) for result in chosen if result.session)
+        sessions = list_names(repr(result.session) for result in chosen if result.session)
         raise UsageError(f"There are results of several sessions: give session= one of {sessions}.")
     return chosen
 
@@ -262,7 +264,7 @@ def load_results(
     results = [result for result in results if result.settings.has_atlas] or results
     for selector, (_, value_of) in selectors.items():
         if len(values := set(map(value_of, results))) > 1:
-            choices = some(map(repr, values))
+            choices = list_names(map(repr, values))
             raise UsageError(f"{root} holds several analyses: give {selector}= one of {choices}.")
     results = _over_sessions(results) if session is None else _of_session(results, session)
 
@@ -271,7 +273,7 @@ def load_results(
     for caution in cohort.cautions:
         warnings.warn(caution, stacklevel=2)
     if faulty := [result for result in cohort.results if known_faults(result.record)]:
-        names = some(result.participant_id for result in faulty)
+        names = list_names(result.participant_id for result in faulty)
         faults = " ".join(known_faults(faulty[0].record))
         warnings.warn(f"An earlier release made the results of {names}. {faults}", stacklevel=2)
     return Study(cohort, datasets)

@@ -12,14 +12,14 @@ from bidsapp.bids.inputs.raw import find_raw_dataset
 from bidsapp.bids.inputs.subjects import misnamed_subjects, select_subjects, subjects_in
 from bidsapp.bids.outputs.dataset import Datasets, check_output_folder, describe_dataset
 from bidsapp.config import Config
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.workflows.execution.cluster import as_they_finish, connected
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.notes import kind_of, merged
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
-from bidsapp.workflows.execution.runner import Finished, rehearse, run
+from bidsapp.workflows.execution.runner import Finished, check_without_running, run
 from bidsapp.workflows.pages import refresh_group_page, write_page
 from bidsapp.workflows.participant.jobs import participant_jobs
 
@@ -39,7 +39,7 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
         log.warning(
             "Left out, as a participant's label may have only letters and digits: %s. Rename those "
             "folders and their files to use them.",
-            some(misnamed, 200),
+            list_names(misnamed, 200),
         )
     with only_for_the_glm():
         raw = config.raw_dir
@@ -50,7 +50,7 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
 
 def _describe(job: Job) -> None:
     lines = [f"{job.title}: about {job.memory_mb:,} MB of memory", *job.outline]
-    lines += [f"note: {note}" for note in merged([*job.notes, *job.standing], 3)]
+    lines += [f"note: {note}" for note in merged([*job.notes, *job.persistent_notes], 3)]
     if job.place.is_taken:
         lines.append("a result of this name exists already")
     try:
@@ -71,7 +71,7 @@ def _warn_of_deleted(config: Config, subjects: list[str]) -> None:
             "%s has results of %s, who are not in %s. The group level will use them, unless you "
             "remove their folders.",
             config.output_dir,
-            some((f"sub-{subject}" for subject in deleted), 200),
+            list_names((f"sub-{subject}" for subject in deleted), 200),
             config.input_dir,
         )
 
@@ -94,7 +94,7 @@ def plan_jobs(config: Config, subjects: list[str], outcome: Outcome) -> list[Job
         with outcome.isolating(job.title):
             require_memory(job.title, job.memory_mb, config.mem_mb, runs_here)
             if config.dry_run:
-                rehearse(job)
+                check_without_running(job)
             jobs.append(job)
     return jobs
 

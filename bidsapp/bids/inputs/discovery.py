@@ -9,7 +9,7 @@ from bidsapp.bids.inputs.runs import NIFTI, NO_DESC, TaskFiles, is_bold, pair_fi
 from bidsapp.bids.inputs.subjects import better_folder
 from bidsapp.bids.names import ACQUISITION, PIPELINE_VERSIONS, VERSIONS, Acquisition, BidsFile
 from bidsapp.bids.spaces import Space
-from bidsapp.errors import DataError, MissingInputError, NothingSelectedError, some
+from bidsapp.errors import DataError, MissingInputError, NothingSelectedError, list_names
 
 _IMAGES = (*NIFTI, ".func.gii")
 _IF_DENOISED = "if it is already denoised, add --denoise-strategy none."
@@ -88,7 +88,7 @@ def _require_one_pipeline_version(runs: _Runs) -> None:
             example = json.dumps({"bold": {key: min(filter(None, labels))}})
             raise DataError(
                 f"{files[0].path.parent} has the same data processed in several ways ({key}: "
-                f"{some(label or 'none' for label in labels)}), and these are no separate runs. "
+                f"{list_names(label or 'none' for label in labels)}), and these are no separate runs. "
                 f"Choose one with a --bids-filter-file that holds {example}."
             )
 
@@ -122,7 +122,7 @@ def _notes_on_dashes(runs: list[list[BidsFile]]) -> list[str]:
         parts = file.path.name.partition(".")[0].split("_")
         if mended := [pair for pair in pairs if pair not in parts]:
             notes.append(
-                f"BIDS allows no dash in a label, so {file.path.name} was read as {some(mended)}."
+                f"BIDS allows no dash in a label, so {file.path.name} was read as {list_names(mended)}."
             )
     return notes
 
@@ -152,15 +152,15 @@ def _nothing_found(index: InputIndex, subject: str, desc: str | None) -> Nothing
         tasks = filter(None, (file.get("task") for file in bold))
         sessions = filter(None, (file.get("ses") for file in bold))
         return NothingSelectedError(
-            f"{folder} has no run that matches the selection. It has tasks: {some(tasks)}; "
-            f"sessions: {some(sessions)}; spaces: {some(map(Space.of, bold))}. Change --task-id, "
+            f"{folder} has no run that matches the selection. It has tasks: {list_names(tasks)}; "
+            f"sessions: {list_names(sessions)}; spaces: {list_names(map(Space.of, bold))}. Change --task-id, "
             "--session-label, --space or --bids-filter-file."
         )
     others = [file for file in files if file.get("desc") and is_bold(file, file.get("desc"))]
     if others:
         return NothingSelectedError(
             f"{folder} has no BOLD with desc-{desc or 'preproc'}, only with "
-            f"{some(file.get('desc') for file in others)}. Name one with --bold-desc; "
+            f"{list_names(file.get('desc') for file in others)}. Name one with --bold-desc; "
             + _IF_DENOISED
         )
     return NothingSelectedError(f"{folder} has no {_what_is_lacking(index, subject, files)}")
@@ -189,7 +189,7 @@ def _what_is_lacking(index: InputIndex, subject: str, files: list[BidsFile]) -> 
         )
     if any(file.suffix in ("boldref", "xfm") for file in files):
         return (
-            f"preprocessed BOLD, only {some(file.suffix for file in files)} files. Run fMRIPrep "
+            f"preprocessed BOLD, only {list_names(file.suffix for file in files)} files. Run fMRIPrep "
             "again with --level full."
         )
     if plain:

@@ -16,7 +16,7 @@ from bidsapp.bids.text import (
     read_table,
 )
 from bidsapp.config import GlmConfig
-from bidsapp.errors import DataError, UsageError, some
+from bidsapp.errors import DataError, UsageError, list_names
 from bidsapp.glm.design import Events
 
 UNNAMED_CONDITION = "task"
@@ -57,7 +57,7 @@ def _modulated(
     if condition and not len(rows):
         notes.append(
             f"--modulator {modulator} adds nothing for {table.path.name}, which has no condition "
-            f"{condition!r}, only {some(conditions)}."
+            f"{condition!r}, only {list_names(conditions)}."
         )
     if n_missing := np.count_nonzero(np.isnan(values)):
         notes.append(
@@ -73,7 +73,7 @@ def _doubts(table: Table, conditions: list[str], settings: GlmConfig) -> Iterato
     if twins := [name for name in names if sum(name.lower() == one.lower() for one in names) > 1]:
         yield (
             f"{table.path.name} has conditions that differ only in case, and they were kept "
-            f"apart: {some(twins)}."
+            f"apart: {list_names(twins)}."
         )
     rows = list(zip(*(cells for _, cells in table.written), strict=True))
     if n_repeated := len(rows) - len(set(rows)):
@@ -87,7 +87,7 @@ def _doubts(table: Table, conditions: list[str], settings: GlmConfig) -> Iterato
     if len(names) == 1 and others and not (settings.condition_column or settings.modulators):
         yield (
             f"All events in {table.path.name} were taken as one condition, {conditions[0]!r}. If "
-            f"another column tells them apart ({some(others)}), name it with --condition-column "
+            f"another column tells them apart ({list_names(others)}), name it with --condition-column "
             "or --modulator."
         )
 
@@ -104,7 +104,7 @@ def read_events(path: Path, run_seconds: float, settings: GlmConfig) -> EventsFi
     untimed = Counter(map(str, _conditions(named, column))) - Counter(conditions)
     if untimed:
         notes.append(
-            f"{untimed.total()} events in {path.name} ({some(untimed)}) have no onset or "
+            f"{untimed.total()} events in {path.name} ({list_names(untimed)}) have no onset or "
             "duration, and were left out. A brief event may have a duration of 0."
         )
     if len(set(conditions)) > MOST_CONDITIONS:

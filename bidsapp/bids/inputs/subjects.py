@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bidsapp.bids.inputs.runs import is_bold
 from bidsapp.bids.names import BidsFile
-from bidsapp.errors import MissingInputError, NothingSelectedError, some
+from bidsapp.errors import MissingInputError, NothingSelectedError, list_names
 
 _SUBJECT = re.compile(r"sub-([a-zA-Z0-9+]+)")
 # The search for fMRIPrep's output below a wrong folder stays quick: it goes this many levels down,
@@ -51,8 +51,8 @@ def select_subjects(root: Path, wanted: Sequence[str]) -> list[str]:
     if not _has_preprocessed(root):
         raise NothingSelectedError(f"{root} has no preprocessed BOLD.{better_folder(root)}")
     raise NothingSelectedError(
-        f"{root} has no participant {some(missing)}. Give --participant-label one of "
-        f"{some(present)}."
+        f"{root} has no participant {list_names(missing)}. Give --participant-label one of "
+        f"{list_names(present)}."
     )
 
 
@@ -63,7 +63,10 @@ def better_folder(root: Path) -> str:
     of_fmriprep = [one for one in found if "fmriprep" in str(one).removeprefix(str(root)).lower()]
     found = of_fmriprep or found
     if len(found) > 1:
-        return f" Did you mean {some(found, 4)}? Give them one at a time, with one output folder."
+        return (
+            f" Did you mean {list_names(found, 4)}? Give them one at a time, with one output "
+            "folder."
+        )
     if found:
         return f" Did you mean {found[0]}?"
     if archive := next(root.glob("sub-*.zip"), None):

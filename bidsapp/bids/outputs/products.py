@@ -25,7 +25,7 @@ _DIAGNOSTICS = {
 }  # fmt: skip
 
 
-class Products:
+class StagedOutputs:
     """Stages the files of one result, by calling `write` with each one's path and content.
 
     The methods return the files' paths in the output folder, as a record lists them.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.bids.people.sheets import Cell, Entry, loosely
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.inference.people.codes import numeric_codes, stated_codes
 from bidsapp.inference.people.columns import Cells, spelt
 
@@ -43,7 +43,7 @@ def _one_value(name: str, subject: str, entries: list[Entry], may_average: bool)
     raise entries[-1].table.fault(
         entries[-1].row,
         name,
-        f"sub-{subject} has {some(map(spelt, values))} in the sessions {some(by_session)}, and "
+        f"sub-{subject} has {list_names(map(spelt, values))} in the sessions {list_names(by_session)}, and "
         "their result is not of just one of those. Give each person one value, or run both "
         "levels with one --session-label.",
     )
@@ -71,7 +71,9 @@ def joined(
         if len({entry.value for entry in own}) > 1:
             averaged.append(f"sub-{subject}")
     if borrowed:
-        notes.append(f"The {rows.name} of {some(borrowed)} was taken from another session's row.")
+        notes.append(
+            f"The {rows.name} of {list_names(borrowed)} was taken from another session's row."
+        )
     if averaged:
-        notes.append(f"The {rows.name} of {some(averaged)} is the mean over their sessions.")
+        notes.append(f"The {rows.name} of {list_names(averaged)} is the mean over their sessions.")
     return values

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bidsapp.bids import text
 from bidsapp.bids.text import Table, column_key, is_missing, parse_number, read_json, read_table
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 
 _ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
 _SESSION_COLUMNS = ("session_id", "session", "ses")
@@ -36,7 +36,7 @@ def _owners(table: Table, subjects: Collection[str], notes: list[str]) -> list[s
     }
     if alike:
         pairs = (f"{label} as sub-{subject}" for label, subject in alike.items())
-        notes.append(f"In {table.path.name}, we read {some(pairs, 4)}.")
+        notes.append(f"In {table.path.name}, we read {list_names(pairs, 4)}.")
     return [label if label in subjects else alike.get(label) for label in labels]
 
 

@@ -11,7 +11,7 @@ from bidsapp.bids import text
 from bidsapp.bids.inputs.raw import nearby_datasets, raw_candidates
 from bidsapp.bids.people.joining import Scanned, joined
 from bidsapp.bids.people.sheets import Sheet, as_cell
-from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean, some
+from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean, list_names
 from bidsapp.inference.people.columns import Cells
 
 
@@ -66,7 +66,7 @@ class People:
         sheets = [Sheet.read(path, self.subjects, self.notes) for path in self.files[0]]
         if not any(sheet.labels for sheet in sheets):
             raise DataError(
-                f"{self.path} lists none of {some(f'sub-{one}' for one in self.subjects)}. Write "
+                f"{self.path} lists none of {list_names(f'sub-{one}' for one in self.subjects)}. Write "
                 "those in its participant_id column, or give the right table with "
                 "--participants-file."
             )
@@ -101,7 +101,7 @@ class People:
         if len(found) > 1 and all(sheets[0].table.path.match("phenotype/*") for sheets in found):
             paths = [sheets[0].table.path for sheets in found]
             raise UsageError(
-                f"{some(paths)} each have a column {name!r}. Rename all but one, or copy the one "
+                f"{list_names(paths)} each have a column {name!r}. Rename all but one, or copy the one "
                 "that you mean into participants.tsv."
             )
         return found[0] if found else []
@@ -114,7 +114,7 @@ class People:
             headings = self.headings(everywhere=True)
             raise UsageError(
                 f"{self.path} has no column {name!r}.{did_you_mean(name, headings)} It has "
-                f"{some(headings, 30)}; mean_fd, n_volumes and session are built in."
+                f"{list_names(headings, 30)}; mean_fd, n_volumes and session are built in."
                 + "".join(self._faults[:3])
             )
 
@@ -122,11 +122,11 @@ class People:
         path = sheets[0].table.path
         listed = {label for sheet in sheets for label in sheet.labels}
         if path not in self.sources and (absent := set(self.subjects) - listed):
-            names = some((f"sub-{one}" for one in absent), 200)
+            names = list_names((f"sub-{one}" for one in absent), 200)
             self.notes.append(f"{path.name} does not list {names}.")
         if path not in self.files[0]:
             self.notes.append(
-                f"{name} was taken from {some((one.table.path.name for one in sheets), 2)}."
+                f"{name} was taken from {list_names((one.table.path.name for one in sheets), 2)}."
             )
         for sheet in sheets:
             files = [sheet.table.path, *sheet.sidecars]

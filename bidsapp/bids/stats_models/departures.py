@@ -6,7 +6,7 @@ from bidsapp.bids.stats_models.fields import unknown_fields
 from bidsapp.bids.stats_models.model import StatsModel, averages_runs
 from bidsapp.bids.stats_models.nodes import INTERCEPT, Node, listed
 from bidsapp.bids.text import field
-from bidsapp.errors import DataError, some
+from bidsapp.errors import DataError, list_names
 
 # The entities that tell a participant's runs of one task apart, by their names in a model.
 OF_RUNS = {
@@ -74,8 +74,8 @@ def _on_averaging(model: StatsModel, node: Node, n_runs: int, n_tasks: int) -> I
         yield f"Type glm of {node} was not used: runs were combined as fixed effects, as by meta."
     if n_runs > 1 and (apart := (node.group_by or set()) & OF_RUNS.keys()):
         yield (
-            f"{node} was not run for each {some(apart)}: all runs were averaged. Choose runs in "
-            "the model's Input."
+            f"{node} was not run for each {list_names(apart)}: all runs were averaged. Choose "
+            "runs in the model's Input."
         )
     if n_tasks > 1 and node.group_by is not None and "task" not in node.group_by:
         yield f"{node} did not average the tasks, as its GroupBy asks: each was analysed apart."
@@ -87,9 +87,9 @@ def why_skipped(model: StatsModel, node: Node, task: str | None) -> str | None:
     if isinstance(filters, str):
         return filters
     if "task" in filters and task not in filters["task"]:
-        return f"it is for task {some(filters['task'])}, not for {task}"
+        return f"it is for task {list_names(filters['task'])}, not for {task}"
     if empty := [key for key, labels in filters.items() if not labels]:
-        return f"its edges let no {some(empty)} through"
+        return f"its edges let no {list_names(empty)} through"
     if node.estimator == "meta":
         return (
             "Type meta, which weighs people by their variances, is not supported. Use glm, which "
@@ -99,7 +99,7 @@ def why_skipped(model: StatsModel, node: Node, task: str | None) -> str | None:
         if node.get("Model", key):
             return f"Model.{key} is supported only in the Run node"
     if within := OF_RUNS.keys() & {*(node.group_by or ()), *filters, *node.terms}:
-        return f"a participant's runs are averaged, so it cannot go by {some(within)}"
+        return f"a participant's runs are averaged, so it cannot go by {list_names(within)}"
     if _mixes_contrasts(model, node, filters):
         return (
             "it combines several contrasts, or splits one. Combine them in a t contrast of the Run "

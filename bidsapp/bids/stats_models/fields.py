@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from bidsapp.bids.stats_models.nodes import INTERCEPT, Node, is_pattern, listed, matching
 from bidsapp.bids.text import field, plain
 from bidsapp.config import RESPONSE_MODELS
-from bidsapp.errors import DataError, some
+from bidsapp.errors import DataError, list_names
 
 CUTOFFS = "HighPassFilterCutoffHz", "LowPassFilterCutoffHz"
 # The fields of each kind of object in version 1 of the specification, and then those of its drafts.
@@ -86,12 +86,12 @@ def _repeated(names: Sequence[str]) -> set[str]:
 def _check_graph(content: dict[str, Any], nodes: Sequence[Node], run: Node) -> None:
     names = [node.name for node in nodes]
     if repeated := _repeated(names):
-        _refuse(run, f"the Name {some(repeated)} for two nodes", "Give each its own.")
+        _refuse(run, f"the Name {list_names(repeated)} for two nodes", "Give each its own.")
     for edge in listed(field(content, "Edges")):
         for end in ("Source", "Destination"):
             if str(field(edge, end)) not in names:
                 what = f"an edge with the {end} {field(edge, end)!r}, which is no node,"
-                _refuse(run, what, f"Use one of {some(names)}.")
+                _refuse(run, what, f"Use one of {list_names(names)}.")
         if not isinstance(field(edge, "Filter") or {}, dict):
             _refuse(run, "a Filter that is no object", 'Write it as {"contrast": ["a"]}.')
 
@@ -108,7 +108,7 @@ def _check_node(node: Node) -> None:
         _refuse(node, f"Transformer {transformer} in {node}", f"Use {_TRANSFORMER}.")
     contrasts = [*node.contrasts(), *node.dummy_contrasts(())]
     if repeated := _repeated([contrast.name for contrast in contrasts]):
-        what = f"the Name {some(repeated)} for two contrasts of {node}"
+        what = f"the Name {list_names(repeated)} for two contrasts of {node}"
         _refuse(node, what, "Give each its own.")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from bidsapp.bids.stats_models.nodes import Node, inputs_of, is_pattern
 from bidsapp.bids.text import field
-from bidsapp.errors import DataError, did_you_mean, some
+from bidsapp.errors import DataError, did_you_mean, list_names
 
 
 def transform(
@@ -27,7 +27,7 @@ def transform(
         name = str(field(instruction, "Name"))
         step = f"{node.path}: transformation {number} ({name}) of {node}"
         if name.lower() not in spellings:
-            raise DataError(f"{step} is unknown. Use one of {some(spellings.values(), 40)}.")
+            raise DataError(f"{step} is unknown. Use one of {list_names(spellings.values(), 40)}.")
         for wanted in inputs_of(instruction):
             derive(wanted)
             known = [*collection.variables, *collection.groups]

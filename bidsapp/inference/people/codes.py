@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 
 _MISSING = (
     r"missing|unknown|refused?|declined?|do(?:n.?t| not) know|prefer not"
@@ -108,6 +108,6 @@ def doubts(numbers: pd.Series, name: str) -> Iterator[str]:
             doubted.add(extreme[0])
     for value in sorted(doubted):
         yield (
-            f"The {name} {value:g} of {some(numbers.index[numbers == value])} lies apart from all "
+            f"The {name} {value:g} of {list_names(numbers.index[numbers == value])} lies apart from all "
             "others, and was kept. If it is a mistake or a code for a missing value, write n/a."
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bidsapp.errors import DataError, some
+from bidsapp.errors import DataError, list_names
 from bidsapp.inference.people import codes
 from bidsapp.inference.spelling import option
 
@@ -94,7 +94,7 @@ def spelt(cell: object) -> str:
 def _without(cells: pd.Series, dropped: pd.Series, why: str, notes: list[str]) -> pd.Series:
     """Blank the flagged cells, and name their people."""
     for value in dict.fromkeys(cells[dropped]):
-        people = some(cells.index[dropped & (cells == value)], 200)
+        people = list_names(cells.index[dropped & (cells == value)], 200)
         notes.append(f"{spelt(value)} {why}, so it counts as missing in {people}.")
     return cells.mask(dropped, None)
 
@@ -107,7 +107,7 @@ def _uncapped(given: Cells, cells: pd.Series, notes: list[str]) -> pd.Series:
         if isinstance(word, str) and (match := _CAPPED_AGE.fullmatch(word))
     }
     for word, age in caps.items():
-        people = some(cells.index[cells == word])
+        people = list_names(cells.index[cells == word])
         notes.append(f"The {given.name} {word} of {people} was read as {age:g}.")
     return pd.Series([caps.get(cell, cell) for cell in cells], cells.index, dtype=object)
 
@@ -167,7 +167,7 @@ def _one_spelling_each(given: Cells, words: pd.Series, notes: list[str]) -> pd.S
                 "differ only by case or spaces, or by a full stop. Spell one group one way, and "
                 "give different groups different words."
             )
-        notes.append(f"In {given.name}, {some(alike)} were read as one group, {key}.")
+        notes.append(f"In {given.name}, {list_names(alike)} were read as one group, {key}.")
     if not several:
         return words
     return words.map({word: key for key, alike in spellings.items() for word in alike})
@@ -184,7 +184,7 @@ def _as_groups(given: Cells, cells: pd.Series, why: str, notes: list[str]) -> Co
     words = _one_spelling_each(given, cells.map(given.as_written, na_action="ignore"), notes)
     groups = words.astype(pd.CategoricalDtype(sorted(set(words.dropna()))))
     described = list(_described_levels(given, groups))
-    listed = ", ".join(described) if len(described) <= _FEW_VALUES else some(described)
+    listed = ", ".join(described) if len(described) <= _FEW_VALUES else list_names(described)
     reading = f"{given.name} was read as groups ({listed}){why}."
     return Column(groups, reading, notes)
 

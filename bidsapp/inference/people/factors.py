@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bidsapp.errors import UsageError, some
+from bidsapp.errors import UsageError, list_names
 from bidsapp.inference.people.columns import is_groups, sex_of
 from bidsapp.inference.spelling import option
 from bidsapp.inference.statistics.designs import Design
@@ -39,7 +39,7 @@ def require_references(references: Collection[str], columns: Sequence[pd.Series]
         if reference_among(levels, [wanted]) is None:
             raise UsageError(
                 f"{option('reference', wanted)} is no group of what is tested. The groups are: "
-                f"{some(levels)}."
+                f"{list_names(levels)}."
             )
 
 

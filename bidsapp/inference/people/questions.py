@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.config import is_session
-from bidsapp.errors import DataError, some
+from bidsapp.errors import DataError, list_names
 from bidsapp.inference import spelling
 from bidsapp.inference.people.columns import is_groups
 from bidsapp.inference.people.factors import (
@@ -126,12 +126,12 @@ def _check_overlap(
             return
         if not design.is_estimable:
             raise DataError(
-                f"{spelling.covariate(some(names))} duplicates {name}: either one follows from the "
+                f"{spelling.covariate(list_names(names))} duplicates {name}: either one follows from the "
                 "other, so their effects cannot be told apart. Drop the covariate."
             )
     if (share := np.max(1 - unadjusted.spread() / design.spread())) > _NEARLY_ALL:
         notes.append(
-            f"The covariates ({some(covariates)}) explain {share:.0%} of {name}, so this test has "
+            f"The covariates ({list_names(covariates)}) explain {share:.0%} of {name}, so this test has "
             "little power."
         )
 
@@ -139,7 +139,7 @@ def _check_overlap(
 def _untestable(name: str, people: pd.DataFrame) -> DataError:
     return DataError(
         f"{name} cannot be tested in the {people.index.nunique()} participants who have every "
-        f"value ({some(people.index)}). It must vary, each group needs two people who are not "
+        f"value ({list_names(people.index)}). It must vary, each group needs two people who are not "
         "related, and there must be two more people than groups and covariates. Add participants, "
         f"or drop a {spelling.either('--covariate', 'covariate')}."
     )

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from bidsapp.errors import DataError, UsageError, some
+from bidsapp.errors import DataError, UsageError, list_names
 from bidsapp.inference.people.factors import reference_among
 
 _MOST_GROUPS = 12
@@ -16,7 +16,7 @@ def complete_rows(people: pd.DataFrame, columns: Sequence[str], notes: list[str]
     for name in columns:
         if (lacking := people[name].isna()).any():
             notes.append(
-                f"Left out, as their {name} is missing: {some(people.index[lacking], 200)}."
+                f"Left out, as their {name} is missing: {list_names(people.index[lacking], 200)}."
             )
     return np.flatnonzero(people[list(columns)].notna().all(axis=1))
 
@@ -32,7 +32,9 @@ def paired_rows(
     sessions = people[session].iloc[rows]
     levels = list(sessions.cat.remove_unused_categories().cat.categories)
     if len(levels) != 2:
-        raise UsageError(f"A test of {session} needs two sessions, and there are: {some(levels)}.")
+        raise UsageError(
+            f"A test of {session} needs two sessions, and there are: {list_names(levels)}."
+        )
     if reference_among(levels, references) == levels[1]:
         levels.reverse()
     first, second = (pd.Series(rows, sessions.index)[sessions == level] for level in levels)
@@ -40,9 +42,9 @@ def paired_rows(
         *first.index[first.index.duplicated()],
         *second.index[second.index.duplicated()],
     ]:
-        raise DataError(f"{some(repeated)} has two rows of one {session}: keep one for each.")
+        raise DataError(f"{list_names(repeated)} has two rows of one {session}: keep one for each.")
     if len(unpaired := first.index.symmetric_difference(second.index)):
-        notes.append(f"Only one session has {some(unpaired, 200)}, who were left out.")
+        notes.append(f"Only one session has {list_names(unpaired, 200)}, who were left out.")
     both = first.index[first.index.isin(second.index)]
     return first.loc[both].to_numpy(), second.loc[both].to_numpy(), levels
 
@@ -52,7 +54,7 @@ def in_company(values: pd.Series, notes: list[str]) -> np.ndarray:
     counts = values.value_counts()
     if np.count_nonzero(counts) > _MOST_GROUPS:
         raise DataError(
-            f"{values.name} has {np.count_nonzero(counts)} groups ({some(values, 5)}), and the "
+            f"{values.name} has {np.count_nonzero(counts)} groups ({list_names(values, 5)}), and the "
             f"limit is {_MOST_GROUPS}. Join some, or write it as plain numbers."
         )
     is_alone = values.isin(counts.index[counts == 1])
@@ -68,7 +70,7 @@ def family_labels(people: pd.DataFrame, column: str | None, notes: list[str]) ->
     labels = pd.factorize(people[column])[0]
     if (unnamed := labels < 0).any():
         notes.append(
-            f"{some(people.index[unnamed], 200)} have no {column}, and were taken to be unrelated."
+            f"{list_names(people.index[unnamed], 200)} have no {column}, and were taken to be unrelated."
         )
         labels[unnamed] = len(labels) + np.arange(np.count_nonzero(unnamed))
     return labels

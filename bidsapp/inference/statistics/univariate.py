@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 from bidsapp import runtime
-from bidsapp.arrays import probe_rows, row_chunks
+from bidsapp.arrays import row_chunks, sample_rows
 from bidsapp.glm.thresholds import t_to_z
 from bidsapp.inference.statistics.designs import Design
 from bidsapp.inference.statistics.gaps import (
@@ -118,7 +118,7 @@ class _Block(NamedTuple):
 
 def _blocks(values: np.ndarray, design: Design) -> Iterator[_Block]:
     for measures, people, own in testable_patterns(values, design):
-        probes = values[np.ix_(measures[probe_rows(len(measures))], people)]
+        probes = values[np.ix_(measures[sample_rows(len(measures))], people)]
         # The t of a single mean only gets more cautious where people's variances differ.
         is_mean = own.matrix.shape[1] == 1
         variances = np.ones(len(own.matrix)) if is_mean else variances_of_people(probes, own.basis)

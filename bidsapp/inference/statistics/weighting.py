@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bidsapp.arrays import probe_rows, unit_rows
+from bidsapp.arrays import sample_rows, unit_rows
 
 _N_REWEIGHTINGS = 5
 # A few measures say little of one person's variance, so it starts out as everyone's, with the
@@ -47,7 +47,7 @@ def variances_of_people(values: np.ndarray, model: np.ndarray) -> np.ndarray:
     `values` is (n_measures, n_people), with 0 for what someone lacks. A plain fit follows the
     noisiest people, and so spreads their variance over the rest; hence it is reweighted.
     """
-    probes = unit_rows(values[probe_rows(len(values))].astype(float))
+    probes = unit_rows(values[sample_rows(len(values))].astype(float))
     is_present = probes != 0
     n_free = max(len(model) - model.shape[1], 1)
     variances = np.ones(len(model))

@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 
 from bidsapp.arrays import unit_rows, working_share
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.labels import count_parcels, indicator, pieces
+from bidsapp.graph.labels import connected_parts, count_parcels, indicator
 from bidsapp.models.atlas.coupled_model import CoupledAdaptation, shrunk_precision
 from bidsapp.models.atlas.learning import given_weight, learned
 from bidsapp.models.atlas.options import AdaptationOptions
@@ -213,7 +213,7 @@ def _cores(posterior: sparse.csr_matrix, atlas: np.ndarray) -> sparse.csr_matrix
 
 def _are_networks(graph: Graph, labels: np.ndarray) -> bool:
     """Tell whether labels come in more pieces than two hemispheres and some specks would give."""
-    piece, largest = pieces(graph, labels), np.zeros(count_parcels(labels), int)
+    piece, largest = connected_parts(graph, labels), np.zeros(count_parcels(labels), int)
     np.maximum.at(largest, labels, np.bincount(piece)[piece])
     return count_parcels(piece) > 2 * len(largest) and largest.sum() < 0.8 * len(labels)
 

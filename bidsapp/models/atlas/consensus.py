@@ -11,7 +11,7 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.agglomerate import Tree
 from bidsapp.graph.average_linkage import coassignment_tree
 from bidsapp.graph.coassignment import containment, stability, with_shortcuts
-from bidsapp.graph.labels import count_parcels, pieces, renumber, spread_labels
+from bidsapp.graph.labels import connected_parts, count_parcels, renumber, spread_labels
 from bidsapp.jit import kernel
 from bidsapp.models.core.problem import Problem
 from bidsapp.models.core.reshape import default_min_size
@@ -121,7 +121,7 @@ def build_consensus(
     graph = graph if connected else with_shortcuts(graph, filled)
 
     cell_size = max(graph.n_nodes // max(n_parcels or 0, typical) // _CELLS_PER_PARCEL, 1)
-    tree, piece = coassignment_tree(filled, graph, cell_size=cell_size), pieces(graph)
+    tree, piece = coassignment_tree(filled, graph, cell_size=cell_size), connected_parts(graph)
     islands = np.bincount(piece) < size
     counts = _large_counts(tree, size) + np.count_nonzero(islands)
     while n_parcels and counts.max() < n_parcels:
@@ -162,7 +162,9 @@ def refined(
     problem = Problem(runs, graph, n_parcels, _N_SWEEPS, _N_CHAINS, seed, options, is_group=True)
     n_fine = max(OVERSEGMENTATION * n_parcels, first.typical)
     # Cutting along the first consensus too keeps enough parcels, however few votes differ.
-    fine = pieces(graph, first.tree.cut(n_fine).astype(np.int64) * n_parcels + first.labels)
+    fine = connected_parts(
+        graph, first.tree.cut(n_fine).astype(np.int64) * n_parcels + first.labels
+    )
     starts = Starts.of(problem, Noise.of(problem), n_parcels, fine)
     chains = Chains(problem, starts, starts.posterior.features.parcels).run(None)
     labels = renumber(consensus(samples_of(chains), starts, is_atlas=True))

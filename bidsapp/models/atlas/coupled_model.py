@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bidsapp.arrays import probe_rows, row_chunks
+from bidsapp.arrays import row_chunks, sample_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import indicator, parcel_means
 from bidsapp.models.atlas.coupled import Candidates, CoupledParcels, sweep_labels
@@ -33,7 +33,7 @@ def candidates_near(graph: Graph, atlas: np.ndarray, max_shift: int, weight: flo
 
 def _whitened(runs: list[Run], atlas: np.ndarray) -> np.ndarray:
     data, start = concatenate(runs), 0
-    means, probes = parcel_means(data, atlas), probe_rows(len(data))
+    means, probes = parcel_means(data, atlas), sample_rows(len(data))
     for run in runs:
         for volumes in run.windows(LONGEST_WINDOW):
             columns = slice(start + volumes.start, start + volumes.stop)
@@ -130,7 +130,7 @@ class CoupledAdaptation(Model[AdaptationOptions, CoupledSampler, CoupledChain]):
         )
 
     def initialise(self, calibration: CoupledSampler, chains: range) -> list[CoupledChain]:
-        data, atlas, probes = calibration.data, calibration.atlas, probe_rows(self.graph.n_nodes)
+        data, atlas, probes = calibration.data, calibration.atlas, sample_rows(self.graph.n_nodes)
         noise = np.mean((data[probes] - parcel_means(data, atlas)[atlas[probes]]) ** 2)
         start = CoupledChain(
             labels=atlas,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import softmax
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import sample_rows
 from bidsapp.models.atlas.posterior import MeanField, diffused
 from bidsapp.models.atlas.prior import AtlasPrior
 from bidsapp.models.noise.boundaries import marks_boundaries
@@ -55,7 +55,7 @@ def predictive_weight(model: MeanField, first: np.ndarray, second: np.ndarray) -
     """
     if model.data.shape[1] < 2 * _FEWEST_COLUMNS:
         return 1.0
-    nodes = probe_rows(len(first), _N_NODES)
+    nodes = sample_rows(len(first), _N_NODES)
     logs, first, second = (one[nodes].T.copy() for one in (model.prior.logs, first, second))
     evidence = first, second, first + second
 
@@ -84,7 +84,7 @@ class Blurs:
 
     def posterior(self, evidence: np.ndarray, inflation: float) -> np.ndarray:
         """Return spreads × rooms, from weighted log likelihoods of nodes with shared noise."""
-        nodes, scores = probe_rows(len(evidence), _N_NODES), self.log_hyperprior.copy()
+        nodes, scores = sample_rows(len(evidence), _N_NODES), self.log_hyperprior.copy()
         offered = self.candidates.probabilities[nodes] > 0
         likelihoods = softmax(np.where(offered, evidence[nodes], -np.inf), axis=1)
         anywhere = 1 / offered.sum(axis=1)

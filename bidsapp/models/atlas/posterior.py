@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from bidsapp.arrays import main_patterns, probe_rows, row_chunks, unit_rows
+from bidsapp.arrays import main_patterns, row_chunks, sample_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.models.atlas.kernels import add_weighted, candidate_products, neighbour_sums
 from bidsapp.models.atlas.prior import AtlasPrior
@@ -27,7 +27,7 @@ _N_DISTANT = 6
 
 def damp_patterns(data: np.ndarray) -> np.ndarray:
     """Damp the main patterns of nodes × volumes in place, and return its rows at length 1."""
-    probes = data[probe_rows(len(data))]
+    probes = data[sample_rows(len(data))]
     strengths, patterns = main_patterns(probes, _N_PATTERNS, n_passes=2)
     variances = strengths**2 / max(np.sum(probes**2) / data.shape[1], 1e-12)
     removed = (1 - (1 + variances[:, None]) ** (-_DAMPING / 2)) * patterns

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.labels import indicator, pieces, spread_labels
+from bidsapp.graph.labels import connected_parts, indicator, spread_labels
 
 # Up to this many parcels, each is a candidate everywhere: they are networks, or a small region's.
 _MOST_FOR_ALL = 40
@@ -133,7 +133,7 @@ def with_every_parcel(labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
 
 def _without_strays(graph: Graph, labels: np.ndarray, atlas: np.ndarray) -> np.ndarray:
     """Keep, for each piece of the atlas, the one piece with its label that overlaps it most."""
-    ours, theirs = pieces(graph, labels), pieces(graph, atlas)
+    ours, theirs = connected_parts(graph, labels), connected_parts(graph, atlas)
     overlap = (
         indicator(np.where(labels == atlas, theirs, -1), theirs.max() + 1) @ indicator(ours).T
     ).tocsr()

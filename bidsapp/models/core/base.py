@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
 from bidsapp import runtime
-from bidsapp.models.core.convergence import TOLERANCE, is_climbing
+from bidsapp.models.core.convergence import TOLERANCE, is_rising
 from bidsapp.models.core.problem import Estimate, Options, Problem
 from bidsapp.models.core.state import Chain, traces_of
 from bidsapp.runtime import Snapshot
@@ -60,7 +60,7 @@ class Sampler(ABC, Generic[Options, Calibrated, ChainState]):
     def _goes_on(self, states: list[ChainState], tolerance: float) -> bool:
         if len(states[0].trace) >= self.problem.most_sweeps:
             return False
-        return is_climbing(traces_of(states)["log_posterior"], self.graph.n_nodes, tolerance)
+        return is_rising(traces_of(states)["log_posterior"], self.graph.n_nodes, tolerance)
 
     def run(self, calibration: Calibrated) -> list[ChainState]:
         checkpoint, progress = runtime.current().checkpoint, runtime.current().progress

@@ -22,7 +22,7 @@ def last_rise(log_posterior: np.ndarray) -> tuple[float, float]:
     return float(recent[:, n:].mean() - recent[:, :n].mean()) / n, float(chance) / n
 
 
-def is_climbing(log_posterior: np.ndarray, n_nodes: int, tolerance: float) -> bool:
+def is_rising(log_posterior: np.ndarray, n_nodes: int, tolerance: float) -> bool:
     """Tell whether that rise is beyond chance, and over `tolerance` nats per node."""
     rise, chance = last_rise(log_posterior)
     return not rise <= max(tolerance * n_nodes, chance)

@@ -6,7 +6,7 @@ from bidsapp.arrays import sketch
 from bidsapp.errors import UsageError
 from bidsapp.graph.adjacency import Graph, from_matrix
 from bidsapp.graph.agglomerate import ward_tree
-from bidsapp.graph.labels import contract, count_parcels, parcel_means, pieces, renumber
+from bidsapp.graph.labels import connected_parts, contract, count_parcels, parcel_means, renumber
 from bidsapp.models.core.options import ShapeOptions
 from bidsapp.models.core.problem import Problem
 from bidsapp.models.core.runs import concatenate
@@ -92,5 +92,5 @@ def reshaped(problem: Problem, labels: np.ndarray, shape: ShapeOptions) -> np.nd
         min_size = default_min_size(problem.n_nodes, count_parcels(labels), inferred=True)
     graph = problem.graph if connected else None
     return merge_to(
-        points, graph, pieces(graph, labels) if graph else labels, n_parcels, min_size or 1
+        points, graph, connected_parts(graph, labels) if graph else labels, n_parcels, min_size or 1
     )

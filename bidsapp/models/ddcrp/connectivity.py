@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import sample_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, move_boundaries
 from bidsapp.graph.labels import count_parcels, indicator, parcel_means, random_parcels
@@ -52,7 +52,7 @@ def usual_count(graph: Graph) -> int:
 def profile_features(matrix: Connectivity, columns: np.ndarray, labels: np.ndarray) -> Features:
     """Describe nodes by their connectivity to `columns`, at unit noise within `labels`."""
     profiles = matrix.profiles(columns)
-    probes = probe_rows(len(labels))
+    probes = sample_rows(len(labels))
     residuals = profiles[probes] - parcel_means(profiles, labels)[labels[probes]]
     spare = max(1 - count_parcels(labels) / len(labels), 0.1)
     noise = max(float(np.mean(residuals**2)) / spare, _SMALLEST_VARIANCE)
@@ -155,14 +155,14 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
         # Summing a row over parcels averages its noise away, so the second tree is much the better.
         features = profile_features(matrix, fine, fine)
         fine = Hierarchy.of_nodes(features, self.graph).cut(count_parcels(fine))
-        return features, Posterior.plain(features, self.graph).climbed(fine)
+        return features, Posterior.plain(features, self.graph).optimised(fine)
 
     def _start(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
         """Move boundaries halfway too, as single rows are noisy. Chains differ in that stage."""
         count, posterior = int(rng.uniform(*_HALFWAY) * starts.n_parcels) + 1, starts.posterior
         halfway = Hierarchy.of_parcels(posterior.features, self.graph, starts.fine, rng).cut(count)
-        labels = replace(starts, fine=posterior.climbed(halfway)).merged(rng, jitter=False)
-        return posterior.climbed(labels, starts.min_size.forbidden)
+        labels = replace(starts, fine=posterior.optimised(halfway)).merged(rng, jitter=False)
+        return posterior.optimised(labels, starts.min_size.forbidden)
 
     def _answer(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
         """Climb from the best links, since the best partition sums over its spanning trees."""

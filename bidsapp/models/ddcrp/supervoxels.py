@@ -10,7 +10,7 @@ import numpy as np
 
 from bidsapp import runtime
 from bidsapp.graph.agglomerate import ward_tree
-from bidsapp.graph.labels import contract, count_parcels, pieces
+from bidsapp.graph.labels import connected_parts, contract, count_parcels
 from bidsapp.models.core.options import ShapeOptions
 from bidsapp.models.core.problem import Estimate, Problem
 from bidsapp.models.core.reshape import node_points, reshaped
@@ -41,7 +41,7 @@ def fit_connectivity(problem: Problem[ConnectivityOptions]) -> Estimate:
         # Supervoxels hide how far the noise is shared, so the number is taken from the nodes.
         count = min(supported_count(problem), usual_count(graph))
         return fit_connectivity(
-            replace(problem, n_parcels=max(count, count_parcels(pieces(graph))))
+            replace(problem, n_parcels=max(count, count_parcels(connected_parts(graph))))
         )
     units = ward_tree(node_points(problem), graph, n_clusters=n_units).cut(n_units)
     sizes = np.bincount(units)[:, None]
@@ -57,7 +57,7 @@ def fit_connectivity(problem: Problem[ConnectivityOptions]) -> Estimate:
     min_size = options.min_parcel_size or 1
 
     def on_nodes(coarse_labels: np.ndarray) -> np.ndarray:
-        moved = posterior.climbed(coarse_labels[units], min_size)
+        moved = posterior.optimised(coarse_labels[units], min_size)
         if np.bincount(moved).min() >= min_size:
             return moved
         return reshaped(problem, moved, ShapeOptions(min_size, connected=True))

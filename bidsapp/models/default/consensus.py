@@ -21,7 +21,7 @@ def consensus(samples: np.ndarray, starts: Starts, is_atlas: bool) -> np.ndarray
     posterior, min_size = starts.posterior, starts.min_size.forbidden
     n_parcels = int(np.median(samples.max(axis=1))) + 1
     tree = coassignment_tree(samples, posterior.graph, min_size)
-    labels = posterior.climbed(
+    labels = posterior.optimised(
         tree.cut(n_parcels) if tree.n_large >= n_parcels else samples[-1], min_size
     )
     return _within_bounds(labels, posterior, min_size) if is_atlas or starts.evenness else labels
@@ -38,5 +38,5 @@ def _within_bounds(labels: np.ndarray, posterior: Posterior, min_size: int) -> n
         excess = np.maximum(1.2 * low - possible, 0) + np.maximum(possible - 0.95 * high, 0)
         weights = posterior.prior.log_size_weight - 1e4 * excess**2
         walled = replace(posterior, prior=posterior.prior._replace(log_size_weight=weights))
-        labels = walled.climbed(labels, min_size)
+        labels = walled.optimised(labels, min_size)
     return labels

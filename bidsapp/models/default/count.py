@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph, subgraph
-from bidsapp.graph.labels import count_parcels, pieces, random_parcels
+from bidsapp.graph.labels import connected_parts, count_parcels, random_parcels
 from bidsapp.models.core.problem import Problem
 from bidsapp.models.core.reshape import default_min_size
 from bidsapp.models.core.runs import Run
@@ -57,7 +57,7 @@ def holds_in_new_data(runs: Sequence[Run], graph: Graph, n_parcels: int) -> bool
     earlier, later = (Run.standardised(half).rows() for half in np.array_split(data, 2, axis=1))
     region, count = subgraph(graph, nodes), max(n_parcels * len(nodes) // graph.n_nodes, 2)
     features = Features.assumed(earlier)
-    labels = Posterior.plain(features, region).climbed(
+    labels = Posterior.plain(features, region).optimised(
         Hierarchy.of_nodes(features, region).cut(count)
     )
     return marks_boundaries(later, region, labels)
@@ -69,7 +69,10 @@ def parcel_count(problem: Problem, noise: Noise) -> int:
     if problem.n_parcels:
         return problem.n_parcels
     count = _most_probable(noise, getattr(problem.options, "min_parcel_size", None))
-    n_pieces, holds = count_parcels(pieces(graph)), holds_in_new_data(problem.runs, graph, count)
+    n_pieces, holds = (
+        count_parcels(connected_parts(graph)),
+        holds_in_new_data(problem.runs, graph, count),
+    )
     if count == n_pieces or not (holds or noise.spatial.shows_signal):
         _warn(
             "The data show no parcels beyond what smooth noise would, so each piece of the mask "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import sample_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import random_parcels
 from bidsapp.models.core.problem import Problem
@@ -38,7 +38,7 @@ def _whitening(
     that dominate it in a parcel's mean, where what neighbours share counts `inflation` times, are
     damped. Weak ones are not raised: after a filter they hold only rounding.
     """
-    sizes, edges = np.bincount(labels), probe_rows(len(graph.indices))
+    sizes, edges = np.bincount(labels), sample_rows(len(graph.indices))
     means = run.parcel_sums(labels) / sizes[:, None]
     ends = [one[edges] for one in graph.edges()] if len(graph.indices) else [np.arange(1)] * 2
     ours, theirs = (run.rows(nodes) - means[labels[nodes]] for nodes in ends)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows, unit_rows
+from bidsapp.arrays import sample_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, move_boundaries
 from bidsapp.graph.labels import contract, count_parcels, parcel_means
@@ -24,7 +24,7 @@ def margin(features: Features, graph: Graph, labels: np.ndarray) -> float:
     heads, tails = contract(graph, labels).edges()
     if len(heads) == 0:
         return 0.0
-    chosen = probe_rows(len(heads), 500)
+    chosen = sample_rows(len(heads), 500)
     means = parcel_means(features.values, labels) * features.weights(len(labels) / labels.max())
     margins = np.sum((means[heads[chosen]] - means[tails[chosen]]) ** 2, axis=1) / 2
     return features.precision * float(np.median(margins))
@@ -36,7 +36,7 @@ def gradualness(features: Features, graph: Graph, labels: np.ndarray) -> float:
     if len(heads) == 0:
         return 0.0
     means = unit_rows(parcel_means(features.values, labels))
-    chosen, rng = probe_rows(len(heads)), np.random.default_rng(0)
+    chosen, rng = sample_rows(len(heads)), np.random.default_rng(0)
     first = heads[chosen]
     anywhere = (first + rng.integers(1, len(means), len(first))) % len(means)
     near, far = (np.sum(means[first] * means[other], axis=1) for other in (tails[chosen], anywhere))
@@ -80,7 +80,7 @@ class Posterior:
             features, graph, ShapePrior(self.prior.neighbours, edge_costs, sizes), nats
         )
 
-    def climbed(self, labels: np.ndarray, min_size: int = 1, n_passes: int = 12) -> np.ndarray:
+    def optimised(self, labels: np.ndarray, min_size: int = 1, n_passes: int = 12) -> np.ndarray:
         """Return the labels after greedy boundary moves."""
         labels = labels.astype(np.int32)
         parcels = self.features.parcels(labels)

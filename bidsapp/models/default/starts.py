@@ -11,7 +11,7 @@ import numpy as np
 
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import ShapePrior
-from bidsapp.graph.labels import count_parcels, pieces
+from bidsapp.graph.labels import connected_parts, count_parcels
 from bidsapp.models.core.problem import Problem
 from bidsapp.models.core.reshape import no_room
 from bidsapp.models.core.runs import Run
@@ -79,7 +79,7 @@ class Starts:
         evenness, compactness = _strengths(noise, coarse, problem.is_group)
         prior = ShapePrior.isotropic(graph) if noise.is_fitted else ShapePrior.plain(graph)
         plain = Posterior(noise.features.inflated(inflation), graph, prior)
-        fine = plain.shaped(fine, evenness, compactness).climbed(fine, n_passes=START_PASSES)
+        fine = plain.shaped(fine, evenness, compactness).optimised(fine, n_passes=START_PASSES)
         coarse = Hierarchy.of_parcels(plain.features, graph, fine).cut(n_parcels)
         posterior, inferred = plain.shaped(coarse, evenness, compactness), not problem.n_parcels
         min_size = MinimumSize.of(problem, n_parcels)
@@ -97,7 +97,7 @@ class Starts:
 
     def drawn(self, rng: np.random.Generator) -> np.ndarray:
         """Merge the fine parcels, and move their boundaries greedily: a quick start."""
-        return self.posterior.climbed(self.merged(rng), self.min_size.forbidden, START_PASSES)
+        return self.posterior.optimised(self.merged(rng), self.min_size.forbidden, START_PASSES)
 
     def annealed(self, rng: np.random.Generator) -> np.ndarray:
         """Merge the fine parcels, and sweep their links while the posterior cools.
@@ -129,7 +129,7 @@ class Starts:
         count = count_parcels(labels)
         model, links = self.posterior.features.parcels(labels), links_for(graph, labels, rng)
         shape = with_minimum_size(ShapePrior.plain(graph), min_size, 1e-3)
-        prior, piece = LinkPrior.of(graph, 1.0, shape, count, count), pieces(graph)
+        prior, piece = LinkPrior.of(graph, 1.0, shape, count, count), connected_parts(graph)
         needed, order = np.minimum(np.bincount(piece)[piece], min_size), np.arange(graph.n_nodes)
         for sweep in range(_GROWTH_SWEEPS):
             sweep_links(model, graph, prior, links, labels, order, rng, power=0.5**sweep)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import sample_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.models.core.runs import Run
 from bidsapp.models.noise.residuals import cosine_basis, smoothed_spectrum
@@ -64,7 +64,7 @@ def posterior_timecourses(
         weighted = replace(run, scale=(run.scale * weights).astype(run.scale.dtype))
         means, share = weighted.parcel_sums(labels), np.bincount(labels, weights**2).astype(float)
     inflation = np.minimum(spatial.inflation_within(widths(graph, labels)), sizes) if spatial else 1
-    probes = probe_rows(len(labels))
+    probes = sample_rows(len(labels))
     residuals = run.rows(probes) - plain[labels[probes]]
     # Residuals lack the part of the noise that is in the mean.
     left = max(1 - float(np.mean((inflation / sizes)[labels[probes]])), 0.1)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows, row_chunks
+from bidsapp.arrays import row_chunks, sample_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.axes import along, edge_axes
 from bidsapp.graph.diffusion import diffused
@@ -35,7 +35,7 @@ def remove_slice_noise(values: np.ndarray, graph: Graph) -> float:
     if axes.max(initial=0) < 2:
         return 0.0
     lines = [along(graph, axes == axis) for axis in range(3)]
-    sample = values[:, probe_rows(values.shape[1], 16)]
+    sample = values[:, sample_rows(values.shape[1], 16)]
     # The median is not moved by a true boundary that happens to be flat.
     energy = [np.median(np.sum(_slice_pattern(sample, lines, a) ** 2, axis=1)) for a in range(3)]
     axis = int(np.argmax(energy))

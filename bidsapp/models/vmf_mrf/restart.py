@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bidsapp.arrays import N_PROBES, probe_rows, unit_rows
+from bidsapp.arrays import N_PROBES, sample_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import count_parcels, indicator, random_parcels, renumber
 from bidsapp.models.core.reshape import merge_to, split_to
@@ -61,7 +61,7 @@ class RestartRunner:
 
     def _refitted(self, parcels: Parcels, labels: np.ndarray, betas: np.ndarray) -> np.ndarray:
         n_labels = len(parcels.weights)
-        nodes = probe_rows(len(labels), N_PROBES if self.reach is None else N_PROBES // 5)
+        nodes = sample_rows(len(labels), N_PROBES if self.reach is None else N_PROBES // 5)
         agreeing = (self.graph.matrix()[nodes] @ indicator(labels, n_labels).T).toarray()
         costs = parcels.costs(self.directions[nodes]).T
         if self.published:

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 from bidsapp.bids.names import Entities
 from bidsapp.config import Config
 from bidsapp.results.records.summaries import Summary
-from bidsapp.results.storage import Place
+from bidsapp.results.storage import ResultLocation
 from bidsapp.workflows.execution.workspace import Workspace, title_of
 
 P = TypeVar("P")
@@ -34,7 +34,7 @@ class Job(Generic[P]):
         The estimated peak, and what would be done, for --dry-run.
     notes, announced
         What planning skipped or assumed, and those of the notes that are in the log already.
-    standing
+    persistent_notes
         Further notes, which must be seen even if the result is up to date.
     slow_checks
         The recipe's own checks that read whole files. A dry run calls them in its place.
@@ -51,7 +51,7 @@ class Job(Generic[P]):
     memory_mb: int
     outline: Sequence[str]
     notes: Sequence[str]
-    standing: Sequence[str] = ()
+    persistent_notes: Sequence[str] = ()
     announced: frozenset[str] = frozenset()
     slow_checks: Sequence[Callable[[], None]] = ()
 
@@ -60,5 +60,5 @@ class Job(Generic[P]):
         return title_of(self.entities)
 
     @property
-    def place(self) -> Place:
-        return Place.of(self.config.output_dir, self.entities)
+    def place(self) -> ResultLocation:
+        return ResultLocation.of(self.config.output_dir, self.entities)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.workflows.execution.progress import log
 
 _RUN_FILE = re.compile(r"[^\s(]*sub-\S*?\.(?:nii\.gz|nii|gii|tsv|json)")
@@ -52,7 +52,9 @@ def merged(notes: Iterable[str], most_named: int = 12) -> list[str]:
     joined = []
     for first, *others in by_kind.values():
         names = [name.rpartition("/")[2] for one in others for name in _RUN_FILE.findall(one)[:1]]
-        joined.append(f"{first} The same holds for {some(names, most_named)}." if names else first)
+        joined.append(
+            f"{first} The same holds for {list_names(names, most_named)}." if names else first
+        )
     return joined
 
 

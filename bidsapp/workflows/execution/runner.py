@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from bidsapp import __version__, runtime
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import as_json, checksum_of
-from bidsapp.errors import OutputError, some
+from bidsapp.errors import OutputError, list_names
 from bidsapp.models.registry import find_method
 from bidsapp.results.currency import damage_to
 from bidsapp.results.faults import known_faults
@@ -83,14 +83,14 @@ def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
         # Someone may have edited it on purpose, so it is not replaced unasked.
         raise OutputError(
             f"These files are not as they were written, so they were cut short or edited: "
-            f"{some(altered, 4)}. Restore them, or add --overwrite to make the result anew."
+            f"{list_names(altered, 4)}. Restore them, or add --overwrite to make the result anew."
         )
     return not missing
 
 
 def _skip(job: Job, provenance: Provenance, stored: Record) -> list[str]:
     """Log what is to be said of a stored result. Notes on today's plan do not describe it."""
-    notes = [*known_faults(stored), *job.standing]
+    notes = [*known_faults(stored), *job.persistent_notes]
     if age := provenance.age_note(stored.provenance):
         notes.insert(0, age)
     announce(job.title, notes)
@@ -99,7 +99,7 @@ def _skip(job: Job, provenance: Provenance, stored: Record) -> list[str]:
 
 
 def _make(job: Job, provenance: Provenance) -> list[str]:
-    notes = [*job.notes, *job.standing]
+    notes = [*job.notes, *job.persistent_notes]
     work = Workspace(job.config, job.entities, provenance, notes, set(job.announced))
     work.announce()
     with routing_warnings():
@@ -111,7 +111,7 @@ def _make(job: Job, provenance: Provenance) -> list[str]:
     return work.notes
 
 
-def rehearse(job: Job) -> None:
+def check_without_running(job: Job) -> None:
     """Refuse what `run` would refuse before it fits anything, and write nothing."""
     with runtime.using(n_jobs=job.config.n_procs):
         stored = None if job.config.overwrite else job.place.stored()

@@ -9,12 +9,12 @@ import numpy as np
 
 from bidsapp import runtime
 from bidsapp.bids.names import Entities
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.config import Config
 from bidsapp.errors import UsageError
 from bidsapp.images.grid import Grid
 from bidsapp.results.records.provenance import Provenance
-from bidsapp.results.storage import Place
+from bidsapp.results.storage import ResultLocation
 from bidsapp.workflows.execution.checkpoints import CheckpointFile, checkpoint_folder, fingerprints
 from bidsapp.workflows.execution.notes import announce, collected
 from bidsapp.workflows.execution.progress import stage
@@ -55,12 +55,14 @@ class Workspace:
     announced: set[str]
 
     @property
-    def place(self) -> Place:
-        return Place.of(self.config.output_dir, self.entities)
+    def place(self) -> ResultLocation:
+        return ResultLocation.of(self.config.output_dir, self.entities)
 
-    def products(self, grid: Grid, sites: np.ndarray) -> Products:
+    def products(self, grid: Grid, sites: np.ndarray) -> StagedOutputs:
         """Return what stages the result's files, for images with values at `sites` of `grid`."""
-        return Products(self.place.stage, self.entities, grid, sites, self.config.only_essential)
+        return StagedOutputs(
+            self.place.stage, self.entities, grid, sites, self.config.only_essential
+        )
 
     def step(self, doing: str) -> AbstractContextManager[Callable[[int, int], None]]:
         """Announce a step. The block gets a function that takes the amount done and the total."""

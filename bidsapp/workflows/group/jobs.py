@@ -7,7 +7,7 @@ from dataclasses import replace
 from bidsapp.bids.inputs.filters import filters_of
 from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.config import Config, ModelConfig
-from bidsapp.errors import MissingInputError, UsageError, some
+from bidsapp.errors import MissingInputError, UsageError, list_names
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
@@ -52,7 +52,7 @@ def _selected_analyses(config: Config, subjects: Sequence[str]) -> list[Results]
     if not results:
         raise MissingInputError(
             f"{config.output_dir} has no participant results that match the selection, for "
-            f"{some(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
+            f"{list_names(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
         )
     results = [one for one in results if one.space.is_shared] or results
     own = analyses([one for one in results if not one.settings.has_atlas], config.model)
@@ -67,7 +67,8 @@ def _selected_analyses(config: Config, subjects: Sequence[str]) -> list[Results]
         )
     if not own and (idle := _flags_for_new_atlases(config)):
         log.warning(
-            "%s: no effect here, as the participants' parcels are those of an atlas.", some(idle)
+            "%s: no effect here, as the participants' parcels are those of an atlas.",
+            list_names(idle),
         )
     return own + shared
 
@@ -93,7 +94,7 @@ def _analysis_jobs(
     first, *others = _atlas_jobs(config, analysis, subjects, inputs)
     comparisons = column_jobs(config, first, analysis)
     of_model, remarks = model_jobs(config, first, outcome)
-    first = replace(first, standing=[*first.standing, *remarks])
+    first = replace(first, persistent_notes=[*first.persistent_notes, *remarks])
     return [first, *others, *with_distinct_names(comparisons + of_model)]
 
 

@@ -12,7 +12,7 @@ from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.spaces import Space
 from bidsapp.config import Config
-from bidsapp.errors import BayesparcError, DataError, MissingInputError, some
+from bidsapp.errors import BayesparcError, DataError, MissingInputError, list_names
 from bidsapp.images.grid import Grid
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.pooling import pool
@@ -81,7 +81,7 @@ def _note_on_absent(results: Results, expected: Sequence[str], are_required: boo
     first = results[0]
     message = (
         f"No seg-{first.seg} result of task {first.task} in space {first.space} is there for "
-        f"{some((f'sub-{subject}' for subject in absent), 200)}"
+        f"{list_names((f'sub-{subject}' for subject in absent), 200)}"
     )
     if are_required:
         raise MissingInputError(

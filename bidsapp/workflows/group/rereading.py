@@ -13,7 +13,7 @@ from bidsapp.bids.names import BidsFile
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import checksum_of
 from bidsapp.config import Config, GlmConfig, Selection
-from bidsapp.errors import BayesparcError, DataError, MissingInputError, some
+from bidsapp.errors import BayesparcError, DataError, MissingInputError, list_names
 from bidsapp.images.grid import Grid
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.commands import refit_command
@@ -107,7 +107,7 @@ def require_fitted_data(cohort: Cohort, inputs: InputIndex, config: Config) -> N
     stale = cohort.where([bool(own) for own in changes]).results
     if stale:
         raise DataError(
-            f"The data of {some((one.participant_id for one in stale), 200)} are not those that "
-            f"were fitted: {some(chain.from_iterable(changes), 3)} changed. Run the participant "
+            f"The data of {list_names((one.participant_id for one in stale), 200)} are not those that "
+            f"were fitted: {list_names(chain.from_iterable(changes), 3)} changed. Run the participant "
             f"level with --overwrite: {refit_command(stale, stale[0], datasets)}"
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bidsapp.config import Config, ModelConfig, Selection
-from bidsapp.errors import DataError, some
+from bidsapp.errors import DataError, list_names
 from bidsapp.results.participant import ParticipantResult, participant_results
 from bidsapp.workflows.participant.planning.scans import report_short
 
@@ -76,7 +76,7 @@ def one_each(results: Results) -> Results:
         if len(own) > 1:
             raise DataError(
                 f"{name} has results for several sessions "
-                f"({some(result.path.name for result in own)}): choose one with --session-label, "
+                f"({list_names(result.path.name for result in own)}): choose one with --session-label, "
                 "or give --compare session."
             )
         for file in own[0].record.files:

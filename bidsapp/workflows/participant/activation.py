@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp import runtime
-from bidsapp.bids.outputs.products import Metadata, Products
+from bidsapp.bids.outputs.products import Metadata, StagedOutputs
 from bidsapp.config import GlmConfig
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.evaluation.uncertainty import jackknife
@@ -228,7 +228,7 @@ def _count_volumes(parts: list[Dataset]) -> int:
     return sum(len(run.volumes) for part in parts for run in part.runs)
 
 
-def stage_designs(products: Products, data: Dataset) -> pd.DataFrame | None:
+def stage_designs(products: StagedOutputs, data: Dataset) -> pd.DataFrame | None:
     """Stage each run's design matrix, and return the first."""
     matrices = []
     for run, plan in zip(data.runs, data.run_plans, strict=True):

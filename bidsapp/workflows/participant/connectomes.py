@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bidsapp.bids.atlases.atlas import Atlas
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.correlations import MOST_PARCELS_IN_A_MATRIX
 from bidsapp.evaluation.retest import correlation_over
 from bidsapp.models.result import Parcellation
@@ -42,7 +42,7 @@ def connectomes_of(fit: Parcellation, n_parcels: int) -> dict[str, np.ndarray]:
 
 
 def stage_connectomes(
-    products: Products,
+    products: StagedOutputs,
     matrices: Mapping[str, np.ndarray],
     names: list[str],
     stat: str = "connectome",
@@ -67,7 +67,7 @@ def _size_retest(shares: np.ndarray, given: np.ndarray) -> dict[str, float]:
 
 
 def stage_retest(
-    products: Products, split: Split, atlas: Atlas, nodes: Nodes
+    products: StagedOutputs, split: Split, atlas: Atlas, nodes: Nodes
 ) -> tuple[list[Retest], Halves]:
     """Stage each half's parcels and connectomes under an atlas, and how well they agree."""
     n_parcels = len(atlas.names)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.bids.atlases.atlas import Atlas
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.glm.maps import Maps, StatMap
 from bidsapp.glm.model import Effect
 from bidsapp.glm.thresholds import t_to_z
@@ -63,7 +63,7 @@ def _crossed_parts(
 
 
 def stage_effects(
-    products: Products,
+    products: StagedOutputs,
     activation: Activation,
     data: Dataset,
     maps: Maps,

@@ -9,7 +9,7 @@ import pandas as pd
 from bidsapp import runtime
 from bidsapp.arrays import working_share
 from bidsapp.bids.atlases.atlas import Atlas
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.evaluation.comparison import Half, compare_halves, dcbc_by_count
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.glm.maps import Maps, StatMap
@@ -67,7 +67,7 @@ def fit_halves(data: Dataset, fit: Fitter, work: Workspace) -> Split | None:
 
 
 def stage_reliability(
-    products: Products, split: Split, activation: Activation, like: Maps
+    products: StagedOutputs, split: Split, activation: Activation, like: Maps
 ) -> tuple[Reliability, HalfMaps]:
     """Fit the GLM to each half, with the thresholds of the maps `like`, and compare the two."""
     first, second = activation.fit_both(split.parts, split.fits, like)
@@ -91,7 +91,7 @@ def stage_reliability(
 
 
 def _stage_scales(
-    products: Products, split: Split, second: Half, geometry: Geometry
+    products: StagedOutputs, split: Split, second: Half, geometry: Geometry
 ) -> list[Boundaries]:
     runs = [Run.standardised(run.data, run.times) for run in split.parts[0].runs]
     starts = starts_at_scales(runs, geometry.graph, split.fits[0].n_parcels)
@@ -101,7 +101,7 @@ def _stage_scales(
 
 
 def stage_held_out(
-    products: Products,
+    products: StagedOutputs,
     split: Split,
     half_maps: HalfMaps,
     atlas: Atlas | None,

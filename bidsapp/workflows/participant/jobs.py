@@ -12,7 +12,7 @@ from bidsapp.bids.inputs.raw import find_raw_dataset
 from bidsapp.bids.names import as_label
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config
-from bidsapp.errors import BayesparcError, NothingSelectedError, UsageError, some
+from bidsapp.errors import BayesparcError, NothingSelectedError, UsageError, list_names
 from bidsapp.workflows.execution import settings
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
@@ -79,7 +79,7 @@ def selected_scans(
     if unmatched and nobody_left:
         raise next(iter(unmatched.values()))
     if unmatched:
-        log.warning("No run matches the selection in %s.", some(unmatched, 200))
+        log.warning("No run matches the selection in %s.", list_names(unmatched, 200))
     return found
 
 

@@ -7,9 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
-from bidsapp.arrays import probe_rows
+from bidsapp.arrays import sample_rows
 from bidsapp.config import Config
-from bidsapp.errors import DataError, some
+from bidsapp.errors import DataError, list_names
 from bidsapp.glm.design import Design
 from bidsapp.graph.adjacency import Graph
 from bidsapp.images.cleaning import CleanRun, n_repeated_at_end, outlier_volumes, usable_nodes
@@ -94,7 +94,7 @@ def _clean(
     values[~usable] = 0
     if not cleaning.keep_outliers and (gross := outlier_volumes(values)).any():
         notes.append(
-            f"Volumes {some(volumes[gross] + 1)} of {run.path.name} are gross outliers, as noise "
+            f"Volumes {list_names(volumes[gross] + 1)} of {run.path.name} are gross outliers, as noise "
             "scans are, and were dropped. --keep-outliers keeps them."
         )
         values, volumes = np.compress(~gross, values, axis=1), volumes[~gross]
@@ -110,7 +110,7 @@ def _clean(
 
 def _copies(runs: list[CleanRun], plans: list[RunPlan]) -> Iterator[str]:
     """Name runs whose noise is the same, which only versions of one acquisition have."""
-    probes = probe_rows(len(runs[0].data), 200)
+    probes = sample_rows(len(runs[0].data), 200)
     for (ours, first), (theirs, second) in combinations(zip(runs, plans, strict=True), 2):
         if np.array_equal(ours.volumes, theirs.volumes):
             products = np.mean(ours.data[probes] * theirs.data[probes], axis=1)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.bids.outputs.dataset import Datasets
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.bids.outputs.writing import as_json
 from bidsapp.correlations import MOST_PARCELS_IN_A_MATRIX, pooled_correlation
 from bidsapp.glm.arms import covered_means
@@ -83,7 +83,7 @@ def _notes_on_coverage(run_name: str, present: np.ndarray, coverage: np.ndarray)
 
 
 def stage_timeseries(
-    products: Products,
+    products: StagedOutputs,
     data: Dataset,
     fit: Parcellation,
     names: list[str],

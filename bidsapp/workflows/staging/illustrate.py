@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bidsapp import runtime
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.glm.clusters import clusters
 from bidsapp.glm.maps import Maps, StatMap
 from bidsapp.graph.adjacency import Graph
@@ -105,7 +105,7 @@ def _charts(result: Illustrated) -> dict[str, Figure]:
     return drawn
 
 
-def _files_of(drawn: Mapping[str, Drawing], products: Products) -> dict[str, dict[str, bytes]]:
+def _files_of(drawn: Mapping[str, Drawing], products: StagedOutputs) -> dict[str, dict[str, bytes]]:
     """Return each figure's content by extension. Only one thread at a time may render charts."""
     files = {}
     for name, one in drawn.items():
@@ -116,7 +116,7 @@ def _files_of(drawn: Mapping[str, Drawing], products: Products) -> dict[str, dic
     return files
 
 
-def _staged(products: Products, files: Mapping[str, Mapping[str, bytes]]) -> dict[str, str]:
+def _staged(products: StagedOutputs, files: Mapping[str, Mapping[str, bytes]]) -> dict[str, str]:
     paths = {}
     for name, by_extension in files.items():
         for extension, content in by_extension.items():
@@ -125,12 +125,12 @@ def _staged(products: Products, files: Mapping[str, Mapping[str, bytes]]) -> dic
     return paths
 
 
-def stage_figures(products: Products, drawn: Mapping[str, Drawing]) -> dict[str, str]:
+def stage_figures(products: StagedOutputs, drawn: Mapping[str, Drawing]) -> dict[str, str]:
     """Return the files by name. That of a chart's version for print ends in `.svg`."""
     return _staged(products, _files_of(drawn, products))
 
 
-def illustrate(products: Products, result: Illustrated) -> dict[str, str]:
+def illustrate(products: StagedOutputs, result: Illustrated) -> dict[str, str]:
     """Draw the brain's pictures and the charts side by side, and stage them as `stage_figures`."""
 
     def rendered(draw: Callable[[Illustrated], Mapping[str, Drawing]]) -> dict[str, dict]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.bids.outputs.writing import as_json
 from bidsapp.evaluation.agreement import node_agreement
 from bidsapp.evaluation.convergence import convergence
@@ -153,7 +153,7 @@ def _sizes_to_list(table: pd.DataFrame, units: Sequence[str]) -> list[tables.Siz
 
 
 def stage_parcels(
-    products: Products,
+    products: StagedOutputs,
     nodes: Nodes,
     parcels: NamedParcels,
     columns: Mapping[str, np.ndarray] | None = None,
@@ -179,12 +179,12 @@ def stage_parcels(
     )
 
 
-def stage_ensemble(products: Products, fit: Parcellation) -> list[str]:
+def stage_ensemble(products: StagedOutputs, fit: Parcellation) -> list[str]:
     samples = (fit.samples.T + 1).astype(np.int32)
     return products.maps(samples, "ensemble", "Posterior samples of the parcels.")
 
 
-def stage_scores(products: Products, scores: pd.DataFrame) -> list[tables.Score]:
+def stage_scores(products: StagedOutputs, scores: pd.DataFrame) -> list[tables.Score]:
     """Stage the rows of `compare_halves`."""
     # Columns keep the places that they had in earlier releases.
     columns = sorted(scores, key=lambda name: name.startswith("local"))
@@ -192,14 +192,14 @@ def stage_scores(products: Products, scores: pd.DataFrame) -> list[tables.Score]
     return tables.Score.listed(scores.to_dict("records"))
 
 
-def stage_agreement(products: Products, half_labels: Sequence[np.ndarray]) -> np.ndarray:
+def stage_agreement(products: StagedOutputs, half_labels: Sequence[np.ndarray]) -> np.ndarray:
     """Stage and return how well the parcels of two halves agree at each node."""
     agreement = node_agreement(*half_labels)
     products.probabilities(agreement, "agreement", _AGREEMENT)
     return agreement
 
 
-def stage_fit(products: Products, fit: Parcellation, names: Sequence[str]) -> summaries.Fit:
+def stage_fit(products: StagedOutputs, fit: Parcellation, names: Sequence[str]) -> summaries.Fit:
     """Stage what a method says of its own fit."""
     rows = convergence(fit)
     if rows:

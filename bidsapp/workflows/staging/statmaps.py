@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Metadata, Products
+from bidsapp.bids.outputs.products import Metadata, StagedOutputs
 from bidsapp.config import GlmConfig
 from bidsapp.glm.arms import DESCRIPTIONS
 from bidsapp.glm.clusters import clusters
@@ -66,7 +66,7 @@ def _layers(one: StatMap) -> dict[str, tuple[np.ndarray, str]]:
 
 
 def _stage_arm(
-    products: Products, one: StatMap, metadata: Metadata, contrast: str, arm: str, leads: bool
+    products: StagedOutputs, one: StatMap, metadata: Metadata, contrast: str, arm: str, leads: bool
 ) -> ArmMaps:
     essential = {"z", "zfwe", "zfdr", "effect", "pair"} if leads else set()
     if arm in UNSHRUNK_ARMS:
@@ -100,7 +100,7 @@ def _cluster_table(arm: str, one: StatMap, nodes: Nodes, parcel_names: np.ndarra
 
 
 def _stage_clusters(
-    products: Products,
+    products: StagedOutputs,
     contrast: str,
     by_arm: Mapping[str, StatMap],
     nodes: Nodes,
@@ -114,7 +114,7 @@ def _stage_clusters(
 
 
 def stage_maps(
-    products: Products,
+    products: StagedOutputs,
     maps: Maps,
     described: Mapping[str, Metadata],
     nodes: Nodes,

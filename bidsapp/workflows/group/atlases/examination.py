@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 from sklearn.metrics import adjusted_rand_score
 
 from bidsapp.bids.inputs.tasks import is_rest
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.errors import BayesparcError
 from bidsapp.evaluation.agreement import parcel_consistency
 from bidsapp.evaluation.comparison import compare_halves
@@ -43,7 +43,7 @@ def read_each(
 
 
 def _stage_held_out(
-    products: Products, plan: GroupPlan, atlas: BuiltAtlas, halves: Halves, work: Workspace
+    products: StagedOutputs, plan: GroupPlan, atlas: BuiltAtlas, halves: Halves, work: Workspace
 ) -> HeldOut:
     scored = []
     for number in (0, 1):
@@ -73,7 +73,7 @@ def _task_ranking(
 
 
 def examine(
-    products: Products,
+    products: StagedOutputs,
     plan: GroupPlan,
     atlas: BuiltAtlas,
     datasets: Iterable[Dataset],

@@ -13,7 +13,7 @@ from bidsapp.models.limits import require_room
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.pooling import pool
-from bidsapp.results.storage import Place
+from bidsapp.results.storage import ResultLocation
 from bidsapp.workflows.execution import settings
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.group.atlases import memory
@@ -25,6 +25,7 @@ from bidsapp.workflows.group.atlases.hierarchical import (
 )
 from bidsapp.workflows.group.atlases.joint import JointPlan, make_joint, sites_in_most_masks
 from bidsapp.workflows.group.atlases.majority import make_majority
+from bidsapp.workflows.group.persistent_notes import persistent_notes_on
 from bidsapp.workflows.group.plan import (
     GroupPlan,
     common_sites,
@@ -34,7 +35,6 @@ from bidsapp.workflows.group.plan import (
 )
 from bidsapp.workflows.group.rereading import require_fitted_data
 from bidsapp.workflows.group.selection import one_each
-from bidsapp.workflows.group.standing import standing_notes
 from bidsapp.workflows.participant.fitting import requested_count, require_feasible_fit
 from bidsapp.workflows.participant.planning.scans import Scans
 
@@ -60,9 +60,9 @@ def _with_session(plain: Entities, cohort: Cohort, config: Config, notes: list[s
     if not is_of_one_session or not config.selection.sessions:
         return plain
     labelled = {**plain, "atlas": as_label(f"{plain['atlas']} ses {session}")}
-    if config.comparisons.is_paired or Place.of(config.output_dir, labelled).is_taken:
+    if config.comparisons.is_paired or ResultLocation.of(config.output_dir, labelled).is_taken:
         return labelled
-    stored = None if config.overwrite else Place.of(config.output_dir, plain).stored()
+    stored = None if config.overwrite else ResultLocation.of(config.output_dir, plain).stored()
     if stored and not any(f"_ses-{session}_" in uri for uri in stored.provenance.inputs):
         notes.append(
             f"Other sessions have the name {plain['atlas']}, so this is {labelled['atlas']}."
@@ -149,7 +149,7 @@ def atlas_job(
         memory_mb=memory_mb,
         outline=_outline(plan, config),
         notes=notes,
-        standing=standing_notes(plan.cohort, config),
+        persistent_notes=persistent_notes_on(plan.cohort, config),
         slow_checks=checks,
     )
 
@@ -208,5 +208,5 @@ def joint_job(
         outline=_outline(plan, config),
         slow_checks=[partial(require_fitted_data, cohort, inputs, config)],
         notes=notes,
-        standing=standing_notes(plan.cohort, config),
+        persistent_notes=persistent_notes_on(plan.cohort, config),
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.correlations import edges_of
 from bidsapp.evaluation.retest import Moments, correlation_over
 from bidsapp.graph.labels import parcel_means
@@ -46,7 +46,7 @@ def _majority_atlas(plan: GroupPlan, nodes: Nodes) -> BuiltAtlas:
 
 
 def _summarise_tables(
-    products: Products, plan: GroupPlan, atlas: BuiltAtlas, work: Workspace
+    products: StagedOutputs, plan: GroupPlan, atlas: BuiltAtlas, work: Workspace
 ) -> Findings:
     cohort, nodes, names = plan.cohort, atlas.nodes, plan.cohort.parcel_names
     # On surfaces, the legend lacks the parcels that nobody has any data in.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.bids.outputs.dataset import describe_atlas
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.bids.outputs.writing import as_json
 from bidsapp.graph.labels import parcel_means
 from bidsapp.images.anatomy import anatomy_of
@@ -44,7 +44,7 @@ def _by_participant(rows: Sequence[np.ndarray], plan: GroupPlan, names: list[str
 
 
 def _stage_variability(
-    products: Products, plan: GroupPlan, participant_labels: np.ndarray, names: list[str]
+    products: StagedOutputs, plan: GroupPlan, participant_labels: np.ndarray, names: list[str]
 ) -> np.ndarray:
     """Stage how the participants' parcels differ, and return that for each node."""
     variability = disagreement(participant_labels)
@@ -54,7 +54,7 @@ def _stage_variability(
     return variability
 
 
-def _stage_diagnostics(products: Products, atlas: BuiltAtlas) -> Fit:
+def _stage_diagnostics(products: StagedOutputs, atlas: BuiltAtlas) -> Fit:
     if atlas.lifetimes:
         table = {"n_parcels": list(atlas.lifetimes), "lifetime": list(atlas.lifetimes.values())}
         products.table(table, "lifetime", _LIFETIME)
@@ -63,7 +63,9 @@ def _stage_diagnostics(products: Products, atlas: BuiltAtlas) -> Fit:
     return Fit(n_samples=len(atlas.samples), fitted=as_json(atlas.fitted))
 
 
-def _stage_connectivity(products: Products, connectivity: Connectivity, names: list[str]) -> None:
+def _stage_connectivity(
+    products: StagedOutputs, connectivity: Connectivity, names: list[str]
+) -> None:
     if connectivity.n_volumes:
         products.matrix(connectivity.covariance, names, "covariance", _COVARIANCE)
         products.matrix(connectivity.edges.matrix, names, "meancorrelation", _CORRELATION)
@@ -85,7 +87,7 @@ def _people_to_draw(plan: GroupPlan, atlas: BuiltAtlas) -> dict[str, np.ndarray]
 
 
 def publish(
-    products: Products,
+    products: StagedOutputs,
     plan: GroupPlan,
     atlas: BuiltAtlas,
     findings: Findings,

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.bids.text import column_key
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.inference.people.questions import Question
 from bidsapp.inference.statistics.univariate import each_measure
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import BUILT_IN
 from bidsapp.results.records.tables import Balance
-from bidsapp.workflows.group.comparisons.questions import Inquiry
+from bidsapp.workflows.group.comparisons.questions import StudyQuestion
 
 _ALPHA = 0.05
 _BALANCE = "Each group's mean motion and number of volumes, and the p of the same test on those."
@@ -36,7 +36,9 @@ def _p_of(values: np.ndarray, question: Question) -> float:
     return each_measure(by_person, design, n_draws=1).p[0]
 
 
-def stage_balance(products: Products, inquiry: Inquiry, warnings: list[str]) -> list[Balance]:
+def stage_balance(
+    products: StagedOutputs, inquiry: StudyQuestion, warnings: list[str]
+) -> list[Balance]:
     """Stage each group's motion and amount of data, and warn of those that differ."""
     question, rows = inquiry.question, []
     for name, words in _CHECKED.items():
@@ -68,4 +70,4 @@ def on_shared_scans(cohort: Cohort) -> Iterator[str]:
             if "_bold." in uri and not uri.endswith(".json"):
                 owners[checksum].add(result.participant_id)
     if shared := {" and ".join(sorted(names)) for names in owners.values() if len(names) > 1}:
-        yield f"These have the same scan under two labels: {some(shared)}. Leave one of each out."
+        yield f"These have the same scan under two labels: {list_names(shared)}. Leave one of each out."

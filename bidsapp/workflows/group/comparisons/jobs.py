@@ -10,7 +10,7 @@ from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.stats_models.departures import why_skipped
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, has_session
-from bidsapp.errors import DataError, UsageError, some
+from bidsapp.errors import DataError, UsageError, list_names
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.inference import cautions
 from bidsapp.inference.people.factors import require_references
@@ -28,7 +28,7 @@ from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.group.comparisons.guards import on_shared_scans
 from bidsapp.workflows.group.comparisons.model_nodes import node_inquiries
 from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
-from bidsapp.workflows.group.comparisons.questions import Inquiry, inquire
+from bidsapp.workflows.group.comparisons.questions import StudyQuestion, inquire
 from bidsapp.workflows.group.comparisons.recipe import make_comparison
 from bidsapp.workflows.group.comparisons.variables import Variables
 from bidsapp.workflows.group.plan import GroupPlan
@@ -38,13 +38,13 @@ _OF_MAPS: frozenset[Part] = frozenset({"cleaning", "glm"})
 _LACKING = "not every participant's result has the contrasts that its edges let through"
 
 
-def _shared_contrasts(cohort: Cohort, inquiry: Inquiry, notes: list[str]) -> list[str]:
+def _shared_contrasts(cohort: Cohort, inquiry: StudyQuestion, notes: list[str]) -> list[str]:
     """Return the labels of the GLM's contrasts that everyone has."""
     found = [set(filter(inquiry.asks_of, result.summary.glm)) for result in cohort.results]
     shared = set.intersection(*found)
     if partial := set.union(*found) - shared:
         notes.append(
-            f"The maps of {some(partial)} were not compared: not everyone has that contrast."
+            f"The maps of {list_names(partial)} were not compared: not everyone has that contrast."
         )
     return sorted(shared)
 
@@ -61,7 +61,7 @@ def _own_config(config: Config, base: Job[GroupPlan]) -> Config:
     )
 
 
-def _measures_for(inquiry: Inquiry, config: Config) -> list[Measure]:
+def _measures_for(inquiry: StudyQuestion, config: Config) -> list[Measure]:
     if not inquiry.results[0].settings.has_atlas:
         return []
     measures = [one for one in MEASURES.values() if one.is_of_task or not inquiry.is_of_task]
@@ -71,7 +71,7 @@ def _measures_for(inquiry: Inquiry, config: Config) -> list[Measure]:
     return measures
 
 
-def _settings(config: Config, inquiry: Inquiry) -> dict[str, object]:
+def _settings(config: Config, inquiry: StudyQuestion) -> dict[str, object]:
     wanted = config.comparisons
     # These are listed only if they are given, so that an earlier release's results still match.
     optional = {
@@ -95,7 +95,7 @@ def _settings(config: Config, inquiry: Inquiry) -> dict[str, object]:
 
 
 def _job(
-    config: Config, base: Job[GroupPlan], inquiry: Inquiry, variables: Variables
+    config: Config, base: Job[GroupPlan], inquiry: StudyQuestion, variables: Variables
 ) -> Job[ComparisonPlan] | None:
     """Plan a comparison of the participants of the job `base`, unless they share no measure."""
     config, question = _own_config(config, base), inquiry.question
@@ -137,11 +137,11 @@ def _job(
         defaulted=settings.defaulted_settings(config),
         memory_mb=plan.memory_mb(),
         outline=[
-            f"{some(question.contrasts)} in {len(question.design.matrix)} participants",
-            f"covariates: {some(question.covariates)}",
+            f"{list_names(question.contrasts)} in {len(question.design.matrix)} participants",
+            f"covariates: {list_names(question.covariates)}",
         ],
         notes=notes,
-        standing=warnings,
+        persistent_notes=warnings,
     )
 
 
@@ -227,7 +227,7 @@ def with_distinct_names(jobs: list[Job]) -> list[Job]:
     columns = [str(job.settings.get("compare_name", job.settings["compare"])) for job in jobs]
     if repeated := {column for column in columns if columns.count(column) > 1}:
         raise UsageError(
-            f"Two comparisons are called {some(repeated)}: give each its own name, as in "
+            f"Two comparisons are called {list_names(repeated)}: give each its own name, as in "
             "--compare NAME=COLUMN."
         )
     # A column that is spelt as its label is has the first claim to it.

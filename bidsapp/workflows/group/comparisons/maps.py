@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.config import Config
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.glm.maps import Maps, StatMap
 from bidsapp.inference import cautions
 from bidsapp.inference.people.questions import Question
@@ -35,7 +35,11 @@ def _tested_map(values: np.ndarray, question: Question, config: Config) -> StatM
 
 
 def compare_maps(
-    products: Products, plan: ComparisonPlan, nodes: Nodes, work: Workspace, warnings: list[str]
+    products: StagedOutputs,
+    plan: ComparisonPlan,
+    nodes: Nodes,
+    work: Workspace,
+    warnings: list[str],
 ) -> tuple[Maps, dict[str, ContrastMaps]]:
     """Return the maps of each contrast's difference, and what was staged of them."""
     cohort, question = plan.cohort, plan.inquiry.question
@@ -54,7 +58,7 @@ def compare_maps(
             warnings += cautions.on_values(values, question, f"{arm} maps of {label}")
         expression = cohort.first.summary.glm[label].expression
         described[name] = {
-            "Expression": f"{some(question.contrasts)}, in {expression}",
+            "Expression": f"{list_names(question.contrasts)}, in {expression}",
             "EffectUnit": "percent" if in_percent else "SD",
         }
     return maps, stage_maps(products, maps, described, nodes, np.full(len(nodes.sites), None))

@@ -12,14 +12,14 @@ from bidsapp.bids.stats_models.departures import dataset_filters
 from bidsapp.bids.stats_models.formulas import design_matrix, plain_name
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.bids.stats_models.nodes import INTERCEPT, Node
-from bidsapp.errors import DataError, did_you_mean, some
+from bidsapp.errors import DataError, did_you_mean, list_names
 from bidsapp.glm.contrasts import Contrast
 from bidsapp.inference.people.columns import is_groups
 from bidsapp.inference.people.questions import EVERYONE, Question
 from bidsapp.inference.people.rows import complete_rows, family_labels
 from bidsapp.inference.statistics.designs import Design
 from bidsapp.results.participant import BUILT_IN
-from bidsapp.workflows.group.comparisons.questions import Inquiry
+from bidsapp.workflows.group.comparisons.questions import StudyQuestion
 from bidsapp.workflows.group.comparisons.variables import Variables
 
 _NO_COLUMNS = {"contrast", "subject", "task"}
@@ -48,7 +48,7 @@ def _weights(node: Node, contrast: Contrast, columns: list[str]) -> np.ndarray:
     for name in weights.keys() - set(columns):
         raise DataError(
             f"{node.path}: contrast {contrast.name!r} of {node} needs {name!r}, but the design has "
-            f"{some(columns, 20)}.{did_you_mean(name, columns)} Correct the contrast."
+            f"{list_names(columns, 20)}.{did_you_mean(name, columns)} Correct the contrast."
         )
     return np.array([[weights.get(name, 0.0) for name in columns]])
 
@@ -61,7 +61,7 @@ def _selected(node: Node, filters: dict, groups: set[str], variables: Variables)
     return table
 
 
-def node_inquiries(model: StatsModel, node: Node, variables: Variables) -> Iterator[Inquiry]:
+def node_inquiries(model: StatsModel, node: Node, variables: Variables) -> Iterator[StudyQuestion]:
     """Yield an inquiry for each of a node's groups and t contrasts."""
     filters = dataset_filters(model, node)
     groups = (node.group_by or set()) - _NO_COLUMNS
@@ -102,4 +102,4 @@ def node_inquiries(model: StatsModel, node: Node, variables: Variables) -> Itera
                 levels=sorted(set(shown)),
             )
             results = [variables.results[position] for position in positions]
-            yield Inquiry(question, results, task_contrasts=only)
+            yield StudyQuestion(question, results, task_contrasts=only)

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from bidsapp.config import GlmConfig
 from bidsapp.correlations import matrix_of
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.inference.people.questions import Question
 from bidsapp.reports import figures, group_figures, maps
 from bidsapp.reports.views import Picture, View
@@ -37,7 +37,7 @@ def _of_parcels(one: Answer, question: Question) -> Figure:
     if "task_contrast" in labels and labels.task_contrast.nunique() > 1:
         titles = labels.task_contrast + ": " + titles
     if "unit" in labels:
-        axis_label += f" ({some(labels.unit)})"
+        axis_label += f" ({list_names(labels.unit)})"
     shown = np.argsort(one.found.table.p.to_numpy())[:_N_DOTTED]
     values = one.measure.axis_factor * one.values.values[shown]
     return _people(values, titles.iloc[shown], question, axis_label)

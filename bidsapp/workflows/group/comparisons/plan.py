@@ -9,7 +9,7 @@ from bidsapp.inference.statistics.univariate import N_DRAWS
 from bidsapp.measures.measure import Measure
 from bidsapp.results.cohort import Cohort
 from bidsapp.workflows.execution.resources import fit_memory_mb
-from bidsapp.workflows.group.comparisons.questions import Inquiry
+from bidsapp.workflows.group.comparisons.questions import StudyQuestion
 from bidsapp.workflows.group.plan import GroupPlan
 
 
@@ -31,7 +31,7 @@ class ComparisonPlan:
 
     group: GroupPlan
     cohort: Cohort
-    inquiry: Inquiry
+    inquiry: StudyQuestion
     people: pd.DataFrame
     readings: list[str]
     measures: list[Measure]

@@ -8,14 +8,14 @@ import pandas as pd
 
 from bidsapp.bids.text import column_key
 from bidsapp.config import is_session
-from bidsapp.errors import MissingInputError, UsageError, some
+from bidsapp.errors import MissingInputError, UsageError, list_names
 from bidsapp.inference.people.questions import Question, Request, ask
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.workflows.group.comparisons.variables import Variables
 
 
 @dataclass(frozen=True)
-class Inquiry:
+class StudyQuestion:
     """A question, and what it is asked of.
 
     Attributes
@@ -75,7 +75,7 @@ def _sessions(text: str, variables: Variables) -> pd.Series:
     wanted = list(variables.config.selection.sessions or sorted(set(found)))
     if len(wanted) != 2 or set(wanted) - set(found):
         raise UsageError(
-            f"--compare {text} needs two sessions, and the results have {some(found)}. Name "
+            f"--compare {text} needs two sessions, and the results have {list_names(found)}. Name "
             "two with --session-label, the earlier one first."
         )
     levels = pd.CategoricalDtype([f"ses-{one}" for one in wanted])
@@ -95,7 +95,7 @@ def _covariates(terms: list[str], variables: Variables) -> list[list[str]]:
     return [names for names in covariates if names != terms]
 
 
-def inquire(text: str, variables: Variables) -> Inquiry:
+def inquire(text: str, variables: Variables) -> StudyQuestion:
     """Read one word of --compare."""
     wanted = variables.config.comparisons
     name, column = _named(text, variables)
@@ -108,4 +108,4 @@ def inquire(text: str, variables: Variables) -> Inquiry:
     people = pd.DataFrame({key: values.array for key, values in columns.items()}, variables.index)
     question = ask(people, request)
     results = [variables.results[row] for row in question.rows]
-    return Inquiry(question, results, [":".join(names) for names in request.covariates], name)
+    return StudyQuestion(question, results, [":".join(names) for names in request.covariates], name)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp.bids.atlases.published import is_network
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.config import GlmConfig
 from bidsapp.inference.answers import Comparison, compare_connectomes, compare_measures, holm
 from bidsapp.inference.statistics.univariate import N_DRAWS
@@ -138,7 +138,7 @@ def _hubs(one: Answer) -> list[Hub]:
     return [Hub(name, networks[name], int(count)) for name, count in counts.items()]
 
 
-def stage_table(products: Products, one: Answer, places: pd.DataFrame) -> TestedMeasure:
+def stage_table(products: StagedOutputs, one: Answer, places: pd.DataFrame) -> TestedMeasure:
     table = _with_places(one.found.table, places)
     products.table(table, one.measure.stat, one.measure.description + _COLUMNS)
     return TestedMeasure(
@@ -157,7 +157,9 @@ def _strongest_pairs(pairs: pd.DataFrame) -> pd.DataFrame:
     return tested.iloc[np.lexsort([-np.fmax(tested.robust_t.abs(), tested.pattern_z), p])]
 
 
-def stage_networks(products: Products, found: Comparison, test: GlmConfig) -> TestedNetworks | None:
+def stage_networks(
+    products: StagedOutputs, found: Comparison, test: GlmConfig
+) -> TestedNetworks | None:
     pairs, means = found.network_pairs, found.network_means
     if pairs is None or means is None:
         return None
@@ -170,7 +172,7 @@ def stage_networks(products: Products, found: Comparison, test: GlmConfig) -> Te
     return TestedNetworks(n_tested=len(in_order), strongest=NetworkPair.listed(_shown(shown)))
 
 
-def stage_overall(products: Products, wholes: list[Whole]) -> list[Overall]:
+def stage_overall(products: StagedOutputs, wholes: list[Whole]) -> list[Overall]:
     table = pd.DataFrame(wholes)
     table.insert(2, "p_fwe", holm(table.p.to_numpy()))
     products.table(table, "overall", _OVERALL)

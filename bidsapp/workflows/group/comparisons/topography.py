@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.images.grid import LabelTable
 from bidsapp.inference.statistics.univariate import N_DRAWS
 from bidsapp.inference.topography import Topography, compare_topography
@@ -63,7 +63,7 @@ def _exchange_table(
 
 
 def stage_topography(
-    products: Products, plan: ComparisonPlan, nodes: Nodes, views: list[View], work: Workspace
+    products: StagedOutputs, plan: ComparisonPlan, nodes: Nodes, views: list[View], work: Workspace
 ) -> StagedTopography | None:
     question, alpha = plan.inquiry.question, work.config.glm.alpha
     with work.step("comparing where the parcels lie"):

@@ -12,7 +12,7 @@ from bidsapp.bids.people.joining import Scanned
 from bidsapp.bids.people.tables import People
 from bidsapp.bids.text import column_key
 from bidsapp.config import Config
-from bidsapp.errors import BayesparcError, UsageError, some
+from bidsapp.errors import BayesparcError, UsageError, list_names
 from bidsapp.inference.people import unnamed
 from bidsapp.inference.people.columns import labels_in, read_column
 from bidsapp.results.participant import BUILT_IN, ParticipantResult
@@ -42,7 +42,7 @@ class Variables:
         variables = cls(config, results)
         for name in config.comparisons.exclude:
             is_marked = unnamed.marked(variables.plain(name))
-            names = some(variables.index[is_marked], 200)
+            names = list_names(variables.index[is_marked], 200)
             variables.readings[name] = f"{name} marks whom to leave out: {names}."
             variables.notes.append(f"Left out, as {name} marks them: {names}.")
             variables.results = [
@@ -50,7 +50,7 @@ class Variables:
             ]
         if not variables.results:
             raise UsageError(
-                f"--exclude {some(config.comparisons.exclude)} marks everyone. Write 0, no or n/a "
+                f"--exclude {list_names(config.comparisons.exclude)} marks everyone. Write 0, no or n/a "
                 "for those who stay."
             )
         for name in config.comparisons.categorical:

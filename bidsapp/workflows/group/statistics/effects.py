@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.glm.model import second_level
 from bidsapp.inference.statistics.designs import Design
 from bidsapp.inference.statistics.univariate import each_measure
@@ -30,7 +30,7 @@ def _sensitivity(effects: np.ndarray, weights: np.ndarray) -> dict[str, float]:
 
 
 def stage_effects(
-    products: Products, cohort: Cohort, labels: np.ndarray, weights: np.ndarray
+    products: StagedOutputs, cohort: Cohort, labels: np.ndarray, weights: np.ndarray
 ) -> list[Sensitivity]:
     """`labels` are each node's position among the parcels, and `weights` its share of the whole."""
     names = cohort.parcel_names

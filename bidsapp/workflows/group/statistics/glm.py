@@ -8,8 +8,8 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from bidsapp.arrays import probe_rows
-from bidsapp.bids.outputs.products import Metadata, Products
+from bidsapp.arrays import sample_rows
+from bidsapp.bids.outputs.products import Metadata, StagedOutputs
 from bidsapp.evaluation.uncertainty import over_participants
 from bidsapp.glm.maps import Maps, group_map
 from bidsapp.glm.model import second_level
@@ -61,7 +61,7 @@ def _mean_dice(dice: pd.DataFrame) -> list[Dice]:
     return Dice.listed(means.to_dict("records"))
 
 
-def _stage_dice(products: Products, cohort: Cohort) -> tuple[list[Dice], list[PairedDice]]:
+def _stage_dice(products: StagedOutputs, cohort: Cohort) -> tuple[list[Dice], list[PairedDice]]:
     dice = pd.DataFrame(
         {"participant_id": result.participant_id, **msgspec.to_builtins(row)}
         for result in cohort.results
@@ -75,7 +75,7 @@ def _stage_dice(products: Products, cohort: Cohort) -> tuple[list[Dice], list[Pa
     return _mean_dice(dice), PairedDice.listed(paired)
 
 
-def _stage_prediction(products: Products, cohort: Cohort) -> list[Prediction]:
+def _stage_prediction(products: StagedOutputs, cohort: Cohort) -> list[Prediction]:
     """Average the participants' effect prediction, with intervals from their spread."""
     by_contrast: dict[str | None, dict[str, dict[str, float]]] = {}
     for result in cohort.results:
@@ -93,7 +93,7 @@ def _stage_prediction(products: Products, cohort: Cohort) -> list[Prediction]:
     return Prediction.listed(rows)
 
 
-def _stage_versus(products: Products, cohort: Cohort) -> list[Versus]:
+def _stage_versus(products: StagedOutputs, cohort: Cohort) -> list[Versus]:
     """Compare the parcel and the voxel arm over the participants."""
     table = pd.DataFrame(
         msgspec.structs.asdict(row)
@@ -110,7 +110,7 @@ def _stage_versus(products: Products, cohort: Cohort) -> list[Versus]:
     return Versus.listed(rows)
 
 
-def stage_reliability(products: Products, cohort: Cohort) -> Reliability:
+def stage_reliability(products: StagedOutputs, cohort: Cohort) -> Reliability:
     dice, paired = _stage_dice(products, cohort)
     return Reliability(
         dice=dice,
@@ -130,7 +130,7 @@ def voxel_z_maps(results: Sequence[ParticipantResult], sites: np.ndarray) -> np.
     ]
     if not images:
         return None
-    chosen = images[probe_rows(len(images), _MOST_Z_MAPS)]
+    chosen = images[sample_rows(len(images), _MOST_Z_MAPS)]
     return np.hstack([result.image(files).read(sites) for result, files in chosen])
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse, stats
 from scipy.spatial.distance import pdist
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.correlations import edges_of, matrix_of
-from bidsapp.errors import some
+from bidsapp.errors import list_names
 from bidsapp.evaluation.outliers import outlying
 from bidsapp.evaluation.retest import Moments
 from bidsapp.graph.labels import indicator
@@ -86,7 +86,7 @@ def _agreement(halved: Halved, sites: np.ndarray, n_parcels: int) -> dict[str, f
     return {"within": n_within / n_present.sum(), "between": n_between / max(n_pairs, 1)}
 
 
-def stage_retest(products: Products, cohort: Cohort) -> list[GroupRetest]:
+def stage_retest(products: StagedOutputs, cohort: Cohort) -> list[GroupRetest]:
     """Stage the ICC of each edge, and the table of how well edges, sizes and labels repeat."""
     halved = [(one, one.summary.halves) for one in cohort.results if one.summary.halves]
     if len(halved) < FEWEST_FOR_ICC:
@@ -112,7 +112,7 @@ def stage_retest(products: Products, cohort: Cohort) -> list[GroupRetest]:
 
 
 def stage_motion(
-    products: Products, moments: Moments, centres: np.ndarray, names: list[str]
+    products: StagedOutputs, moments: Moments, centres: np.ndarray, names: list[str]
 ) -> tuple[Motion | None, dict[str, str]]:
     """Stage QC-FC and its figure, from the moments of motion with each edge, and centres in mm."""
     r = moments.correlation()
@@ -147,7 +147,7 @@ def flag_atypical(
     if not atypical:
         return by_key, []
     warning = (
-        f"The {what} of {some((one.participant_id for one in atypical.results), 200)} disagree "
+        f"The {what} of {list_names((one.participant_id for one in atypical.results), 200)} disagree "
         "with everyone else's, as after a failed registration. Look at their preprocessing, and "
         "leave them out with --participant-label if it failed."
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bidsapp.bids.outputs.products import Products
+from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.evaluation.retest import Moments
 from bidsapp.reports.figures import MOST_NAMED
 from bidsapp.results.cohort import Cohort
@@ -61,7 +61,7 @@ def _icc(cohort: Cohort, groups: Sequence[str]) -> dict[str, np.ndarray]:
 
 
 def _stage_level(
-    products: Products,
+    products: StagedOutputs,
     cohort: Cohort,
     sizes: dict[str, pd.DataFrame],
     noun: str,
@@ -81,7 +81,7 @@ def _stage_level(
     return summary
 
 
-def stage_sizes(products: Products, cohort: Cohort, networks: Sequence[str | None]) -> Sizes:
+def stage_sizes(products: StagedOutputs, cohort: Cohort, networks: Sequence[str | None]) -> Sizes:
     """Stage the tables of parcels and, if they have any, of their `networks`."""
     sizes = _by_unit(cohort)
     by_parcel = shown = _stage_level(products, cohort, sizes, "parcel", cohort.parcel_names)

@@ -10,7 +10,7 @@ from bidsapp.bids.atlases.file_names import atlas_title, check_space, file_suits
 from bidsapp.bids.atlases.label_images import read_label_image
 from bidsapp.bids.atlases.standard import StandardAtlas
 from bidsapp.bids.spaces import Space
-from bidsapp.errors import DataError, MissingInputError, UsageError, some
+from bidsapp.errors import DataError, MissingInputError, UsageError, list_names
 from bidsapp.images.grid import Grid
 from bidsapp.results.currency import damage_to
 from bidsapp.results.storage import read_record, record_paths
@@ -40,7 +40,7 @@ def _own_atlases(root: Path, name: str) -> dict[Path, str | None]:
         raise MissingInputError(
             f"There is no atlas {name!r}. Give a file, Yeo7, Yeo17, Schaefer100 to Schaefer1000, "
             f"or one that the group level made in {root} "
-            f"({some(one.entities['atlas'] for one in learned)})."
+            f"({list_names(one.entities['atlas'] for one in learned)})."
         )
     return found
 
@@ -66,7 +66,9 @@ def resolve(choice: Path | str, root: Path, space: Space, task: str | None) -> P
     }
     best = [path for path, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
-        raise UsageError(f"Several atlases are named {choice}: {some(best, 6)}. Give one's path.")
+        raise UsageError(
+            f"Several atlases are named {choice}: {list_names(best, 6)}. Give one's path."
+        )
     return best[0]
 
 

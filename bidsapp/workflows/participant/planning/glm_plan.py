@@ -12,7 +12,7 @@ from bidsapp.bids.stats_models import departures
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.bids.stats_models.nodes import INTERCEPT, matching
 from bidsapp.config import Config
-from bidsapp.errors import DataError, MissingInputError, UsageError, some
+from bidsapp.errors import DataError, MissingInputError, UsageError, list_names
 from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
 from bidsapp.glm.response import IsolatedEvent
 from bidsapp.images.cleaning import nuisance_basis
@@ -85,7 +85,7 @@ def _add_estimable(
         for run in scans.runs if contrast in named else ():
             if lost := run.untimed & contrast.weights.keys():
                 raise DataError(
-                    f"{run.events_path} has events of {some(lost)} without an onset or duration, "
+                    f"{run.events_path} has events of {list_names(lost)} without an onset or duration, "
                     f"and {contrast.expression!r} needs them. Give their times, or set their "
                     "condition to n/a."
                 )
@@ -93,9 +93,7 @@ def _add_estimable(
         used = [
             n for n, d in zip(names, designs, strict=True) if d.vector(contrast.weights) is not None
         ]
-        problem = (
-            f"{contrast.expression!r} cannot be estimated in {some(set(names) - set(used), 4)}"
-        )
+        problem = f"{contrast.expression!r} cannot be estimated in {list_names(set(names) - set(used), 4)}"
         if not used and contrast in named:
             raise DataError(
                 f"{problem}: its conditions must occur in one run, and differ from each other and "
@@ -136,7 +134,7 @@ def _add_isolated_events(glm_plan: GlmPlan, scans: Scans) -> None:
         if peaks and max(peaks) > _UNLIKE_PEAKS * min(peaks):
             lengths = (f"{name} {glm_plan.isolated[name].duration:g} s" for name in names)
             glm_plan.notes.append(
-                f"The events of {contrast.expression!r} differ in length ({some(lengths)}). Its z "
+                f"The events of {contrast.expression!r} differ in length ({list_names(lengths)}). Its z "
                 "compares their responses for each second, and its percent those to whole events."
             )
 
@@ -189,7 +187,7 @@ def _added_to(model: StatsModel, scans: Scans, config: Config) -> Iterator[str]:
         added.append("a filter")
     if added:
         yield (
-            f"The cleaning ({config.cleaning.strategy}) added {some(added, 7)} to "
+            f"The cleaning ({config.cleaning.strategy}) added {list_names(added, 7)} to "
             f"{model.path.name}. For the model alone, give --denoise-strategy none."
         )
 
@@ -206,12 +204,12 @@ def _of_model(
     empty = [term for term in model.run.terms if not matching(term, regressors)]
     if lacking := {*asked, *empty}:
         glm_plan.notes.append(
-            f"{model.path.name} names {some(lacking)}, which these runs lack, or have only as 0 "
+            f"{model.path.name} names {list_names(lacking)}, which these runs lack, or have only as 0 "
             "or n/a. The model was fitted with the rest."
         )
     if skipped := [one.name for one in dummies + named if one.weights.keys() & nuisance]:
         glm_plan.notes.append(
-            f"No map was made of {some(skipped)}: the mean and the confounds are only removed."
+            f"No map was made of {list_names(skipped)}: the mean and the confounds are only removed."
         )
     # As with --contrast, it is no fault to lack a condition that another participant has.
     required = [one for one in named if one.weights.keys() <= conditions]

@@ -7,7 +7,7 @@ import numpy as np
 from bidsapp.bids.inputs.runs import TaskFiles
 from bidsapp.bids.spaces import Space
 from bidsapp.errors import BayesparcError, MissingInputError
-from bidsapp.graph.labels import pieces
+from bidsapp.graph.labels import connected_parts
 from bidsapp.images.files import is_placed_by_position, open_grid, require_overlap
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
@@ -64,7 +64,7 @@ def grey_matter_of(task: TaskFiles, grid: Grid) -> np.ndarray:
 def without_specks(inside: np.ndarray, grid: Grid, notes: list[str]) -> np.ndarray:
     sites = np.flatnonzero(inside)
     if len(sites):
-        piece = pieces(grid.graph(sites))
+        piece = connected_parts(grid.graph(sites))
         specks = sites[np.bincount(piece)[piece] < _SMALLEST_ISLAND]
         inside[specks] = False
         notes += [

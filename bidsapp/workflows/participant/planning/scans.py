@@ -12,7 +12,7 @@ from bidsapp.bids.inputs.runs import TaskFiles
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, Selection
-from bidsapp.errors import DataError, NothingSelectedError, some
+from bidsapp.errors import DataError, NothingSelectedError, list_names
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
 from bidsapp.images.meshes import find_mesh
@@ -98,7 +98,9 @@ def _unpacked(bits: np.ndarray, grid: Grid) -> np.ndarray:
 
 def report_short(names: list[str], selection: Selection, nobody_left: bool) -> None:
     """Name those whom --min-time rules out."""
-    message = f"Skipped for having less than {selection.min_time:g} s of data: {some(names, 500)}."
+    message = (
+        f"Skipped for having less than {selection.min_time:g} s of data: {list_names(names, 500)}."
+    )
     if nobody_left:
         raise NothingSelectedError(f"{message} Nobody is left: lower --min-time.")
     log.warning("%s", message)
