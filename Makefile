@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-containers test-shipping test-lowest kernels lint benchmarks boutiques lock
+.PHONY: demo test test-containers test-apptainer test-shipping test-lowest kernels lint benchmarks boutiques lock
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesparc-demo demo
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-dev
 
 test-containers: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m shipping tests/shipping/test_containers.py
+
+test-apptainer: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m shipping tests/shipping/test_apptainer.py
 
 test-shipping: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m shipping tests/shipping/test_install.py tests/shipping/test_slurm.py

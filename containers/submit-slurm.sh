@@ -32,7 +32,8 @@ fi
 app=(bayesparc)
 if [ -n "${BAYESPARC_IMAGE:-}" ]; then
     binds="$input:$input:ro,$output${BAYESPARC_BIND:+,$BAYESPARC_BIND}"
-    app=(singularity run --bind "$binds" "$(realpath "$BAYESPARC_IMAGE")")
+    engine=$(command -v apptainer || echo singularity)
+    app=("${engine##*/}" run --bind "$binds" "$(realpath "$BAYESPARC_IMAGE")")
 fi
 
 # An array's highest index must be under MaxArraySize; 0 means that the cluster allows no arrays.

@@ -164,5 +164,5 @@ def test_the_images_script_runs_every_method(monkeypatch):
         return parcellate(data, adjacency, method, **options)
 
     monkeypatch.setattr(bidsapp, "parcellate", noting)
-    runpy.run_path(Path(__file__).parents[2] / "containers/compile_kernels.py")
+    runpy.run_path(Path(__file__).parents[2] / "containers/compile_kernels.py", run_name="__main__")
     assert methods == set(METHODS)

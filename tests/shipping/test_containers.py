@@ -1,39 +1,24 @@
-"""Build the image and replay the definition file: with Docker if an engine runs, else buildah."""
+"""Build the Dockerfile and run its image: with Docker if an engine runs, and else with buildah."""
 
 import json
 import os
-import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from bidsapp.simulate.study import write_study
+from tests.shipping.machine import BASE_IMAGE, PIP_FILES, ROOT, call, make_debian
 from tests.support import assert_valid_bids, one, values_of
 
 pytestmark = pytest.mark.shipping
-ROOT = Path(__file__).parents[2]
 IMAGE, USER = "localhost/bayesparc-test", "4321:4321"
-# The other methods take minutes to compile; tests/models/test_api.py runs that part of the recipe.
+# The other methods take minutes to compile; test_apptainer.py runs that part of the recipe.
 QUICKER = "--build-arg=KERNELS=default"
-CA_BUNDLE = "/etc/ssl/certs/ca-certificates.crt"
-
-
-def call(*words, **options):
-    process = subprocess.run(
-        list(map(str, words)),
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        **options,
-    )
-    assert process.returncode == 0, process.stdout[-5000:]
-    return process.stdout
 
 
 class Docker:
-    base = "python:3.12-slim-bookworm"
+    base = BASE_IMAGE
 
     def build(self, dockerfile, image):
         call(
@@ -71,23 +56,7 @@ class Buildah:
             f"--runroot={folder}/run",
         )
         self.containers = {}
-        sources = [
-            Path("/etc/apt/sources.list"),
-            *sorted(Path("/etc/apt/sources.list.d").glob("debian*")),
-        ]
-        packages = "--include=python3,python3-venv,python-is-python3,ca-certificates"
-        call(
-            "mmdebstrap",
-            "--mode=root",
-            "--variant=apt",
-            "--dpkgopt=path-exclude=/usr/share/doc/*",
-            "--dpkgopt=path-exclude=/usr/share/locale/*",
-            "--dpkgopt=path-exclude=/usr/share/man/*",
-            packages,
-            "bookworm",
-            folder / "base.tar",
-            next(filter(Path.is_file, sources)),
-        )
+        make_debian(folder / "base.tar", "python3", "python3-venv", "python-is-python3")
         container = self.call("from", "scratch").strip()
         self.call("add", container, folder / "base.tar", "/")
         self.call("config", "--env=PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", container)
@@ -97,9 +66,7 @@ class Buildah:
         return call(*self.words, *words, env=os.environ | {"BUILDAH_ISOLATION": "chroot"})
 
     def build(self, dockerfile, image):
-        # pip gets this machine's certificates and settings while building; the image does not.
-        shared = [path for path in (CA_BUNDLE, "/etc/pip.conf") if Path(path).is_file()]
-        volumes = [f"--volume={path}:{path}:ro" for path in shared]
+        volumes = [f"--volume={path}:{path}:ro" for path in PIP_FILES]
         self.call(
             "bud",
             "--pull-never",
@@ -210,30 +177,3 @@ def test_the_image(engine, mounts, tmp_path):
     )
     assert "0.235914" in printed
     assert "data loaded" not in printed
-
-
-def test_the_definition_file_replayed(engine, image, mounts, tmp_path):
-    header, *parts = re.split(
-        r"^%(\w+)\n", (ROOT / "singularity.def").read_text(), flags=re.MULTILINE
-    )
-    sections = dict(zip(parts[::2], parts[1::2], strict=True))
-    assert f"From: {Docker.base}" in header
-    assert f"BASE_IMAGE={Docker.base}" in (ROOT / "Dockerfile").read_text()
-    # Both recipes take the same steps, which last minutes, so this one starts from their result.
-    recipes = sections["post"], (ROOT / "Dockerfile").read_text()
-    ours, theirs = (re.findall(r"sh /src/containers/install.sh (\w+)", one) for one in recipes)
-    assert ours == theirs == ["dependencies", "app"]
-    steps = ["ARG BASE_IMAGE", f"FROM {image}", "ARG KERNELS", "USER 0"]
-    steps += [f"COPY {line.strip()}" for line in sections["files"].strip().splitlines()]
-    scripts = sections["post"], sections["environment"] + sections["test"]
-    steps += [f"RUN {json.dumps(['sh', '-ec', script])}" for script in scripts]
-    (tmp_path / "Dockerfile").write_text("\n".join(steps))
-    engine.build(tmp_path / "Dockerfile", f"{IMAGE}-def")
-    runscript = (
-        "HOME=/nowhere",
-        "sh",
-        "-c",
-        sections["environment"] + sections["runscript"],
-        "runscript",
-    )
-    assert_both_levels_run(engine, f"{IMAGE}-def", runscript, mounts, tmp_path / "out")
