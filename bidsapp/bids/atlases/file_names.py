@@ -12,47 +12,74 @@ from bidsapp.images.cifti import EXTENSIONS
 
 def atlas_title(path: Path) -> str:
     """Name an atlas by the entities of its file, or else by the file."""
-    file = BidsFile.parse(path)
-    parts = [
-        file.entities[key]
-        for key in ("atlas", "seg", "scale", "desc")
-        if file and key in file.entities
-    ]
-    return " ".join(parts or [re.sub(r"^[lr]h\.(?=.*\.annot$)", "", path.name).partition(".")[0]])
+    if file := BidsFile.parse(path):
+        keys = [key for key in ("atlas", "seg", "scale", "desc") if key in file.entities]
+        if keys:
+            return " ".join(file.entities[key] for key in keys)
+    # FreeSurfer's annotations start with their hemisphere, as in lh.aparc.annot.
+    name = re.sub(r"^[lr]h\.(?=.*\.annot$)", "", path.name)
+    return name.partition(".")[0]
+
+
+def _kind_of(path: Path) -> str:
+    """Return a file's format, as `Space.kind` names it."""
+    if path.name.endswith(EXTENSIONS):
+        return "cifti"
+    if path.name.endswith((".gii", ".annot")):
+        return "surface"
+    return "volume"
 
 
 def file_suits(path: Path, space: Space) -> int:
-    """Rate how well data in a space suit an atlas: its template counts for more than its format."""
-    theirs = Space.stated_by(path) or Space.hinted_by(path)
-    kind = (
-        "cifti"
-        if path.name.endswith(EXTENSIONS)
-        else "surface"
-        if path.name.endswith((".gii", ".annot"))
-        else "volume"
-    )
-    return 2 * bool(theirs and space.holds(theirs)) + (kind == space.kind)
+    """Rate from 0 to 3 how well data in a `space` suit the atlas at `path`.
+
+    Its template counts for more than its format.
+    """
+    atlas_space = Space.stated_by(path) or Space.hinted_by(path)
+    rating = 0
+    if atlas_space and space.holds(atlas_space):
+        rating += 2
+    if _kind_of(path) == space.kind:
+        rating += 1
+    return rating
+
+
+def _as_request(space: Space) -> Space:
+    """Return what to give --space for data that suit a file in this space."""
+    request = replace(space, name=space.template, res=None)
+    # The name of an fsaverage template says its density.
+    if "fsaverage" in str(space.name):
+        return replace(request, den=None)
+    return request
 
 
 def check_space(path: Path, space: Space, data: Path) -> str | None:
-    """Refuse a file that states another space than the data's; return a note if its is assumed."""
-    stated, hinted = Space.stated_by(path), Space.hinted_by(path)
-    if stated and not space.holds(stated):
-        wanted = replace(
-            stated,
-            name=stated.template,
-            res=None,
-            den=None if "fsaverage" in str(stated.name) else stated.den,
-        )
+    """Refuse a file that states another space than the data's.
+
+    Parameters
+    ----------
+    path
+        An atlas or a mask.
+    space, data
+        The data's space, and one of their files to name in the error.
+
+    Returns
+    -------
+    A note if the file's space had to be assumed, and else None.
+    """
+    if stated := Space.stated_by(path):
+        if space.holds(stated):
+            return None
         raise DataError(
             f"{path} is in space {replace(stated, res=None)}, but {data.name} is in {space}. Use "
-            f"a file in the data's space; or, if fMRIPrep wrote that one too, --space {wanted}."
+            "a file in the data's space; or, if fMRIPrep wrote that one too, "
+            f"--space {_as_request(stated)}."
         )
-    if stated or (hinted and space.holds(hinted)):
+    hinted = Space.hinted_by(path)
+    if hinted is None:
+        hint = "Its name gives none"
+    elif space.holds(hinted):
         return None
-    hint = (
-        f"Its name suggests {hinted}, so it may lie some millimetres off"
-        if hinted
-        else "Its name gives none"
-    )
+    else:
+        hint = f"Its name suggests {hinted}, so it may lie some millimetres off"
     return f"{path.name} was assumed to be in the data's space, {space}. {hint}."

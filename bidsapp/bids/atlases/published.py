@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-# In Yeo's order, with the names that Schaefer's parcels carry.
+# Each network's colour as hexadecimal RGB, by how many networks there are. They are in Yeo's order,
+# with the names that Schaefer's parcels carry.
 NETWORKS = {
     7: {
         "Vis": "781286", "SomMot": "4682b4", "DorsAttn": "00760e", "SalVentAttn": "c43afa",
@@ -28,10 +29,19 @@ _SIDE = re.compile(r"(?i)(?:^|[-_. ])(l|r)(?:h|eft|ight)?(?:$|[-_. ])")
 
 def network_in(name: str) -> str | None:
     """Return the network that one of Schaefer's or Yeo's names stands for."""
-    if numbered := re.fullmatch(r"(7|17)Networks_([0-9]+)", name):
-        return dict(enumerate(NETWORKS[int(numbered[1])], 1)).get(int(numbered[2]))
-    if parcel := re.match(r"(7|17)[Nn]etworks_[LR]H_(([A-Za-z]+)(_[A-Za-z]+)?)", name):
-        return _LIMBIC.get(parcel[2], parcel[3]) if parcel[1] == "17" else parcel[3]
+    # Yeo's: 7Networks_3.
+    if yeo := re.fullmatch(r"(7|17)Networks_([0-9]+)", name):
+        networks = list(NETWORKS[int(yeo[1])])
+        number = int(yeo[2])
+        if 1 <= number <= len(networks):
+            return networks[number - 1]
+        return None
+    # Schaefer's: 17Networks_LH_Limbic_OFC_1, where the region after the network is optional.
+    if schaefer := re.match(r"(7|17)[Nn]etworks_[LR]H_(([A-Za-z]+)(?:_[A-Za-z]+)?)", name):
+        n_networks, with_region, network = schaefer.groups()
+        if n_networks == "17":
+            return _LIMBIC.get(with_region, network)
+        return network
     return None
 
 
@@ -44,14 +54,22 @@ def is_network(name: str) -> bool:
 def on_the_right(name: str) -> str | None:
     """Return `R_V1` for `L_V1`, and None for a name that does not start with the left side."""
     left = _LEFT.fullmatch(name)
-    return _RIGHT_OF[left[1]] + left[2] if left else None
+    if left is None:
+        return None
+    side, rest = left.groups()
+    return _RIGHT_OF[side] + rest
 
 
 def side_of(name: str) -> int:
     """Return -1 for a name such as `L_V1` or `Insula_L`, 1 for one of the right, and else 0."""
     sides = {letter.lower() for letter in _SIDE.findall(name)}
-    return int("r" in sides) - int("l" in sides)
+    if sides == {"l"}:
+        return -1
+    if sides == {"r"}:
+        return 1
+    return 0
 
 
 def are_outdated(names: Iterable[str]) -> bool:
+    """Tell whether any of the `names` is one of Schaefer's from before his correction."""
     return any(map(_OUTDATED.match, names))
