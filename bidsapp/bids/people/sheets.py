@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from bidsapp.bids import text
 from bidsapp.bids.text import Table, column_key, is_missing, parse_number, read_json, read_table
 from bidsapp.errors import list_names
 
+# Of each of these, the first that a table has is used.
 _ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
 _SESSION_COLUMNS = ("session_id", "session", "ses")
 
@@ -18,31 +19,51 @@ Cell = float | str
 
 
 def loosely(label: str) -> str:
-    """Spreadsheets turn 007 into 7 or 7.0, and people vary the case."""
+    """Return the form in which labels are compared, without leading zeros and in lower case.
+
+    Spreadsheets turn 007 into 7 or 7.0, and people vary the case.
+    """
     return re.sub(r"^0*([0-9]+?)(?:[.,]0*)?$", r"\1", label).lower()
 
 
-def _owners(table: Table, subjects: Collection[str], notes: list[str]) -> list[str | None]:
-    """Return the participant of each row, or None for one who is not among `subjects`."""
-    column = next((name for name in _ID_COLUMNS if name in table), "participant_id")
+def _first_column(table: Table, names: Sequence[str]) -> str | None:
+    for name in names:
+        if name in table:
+            return name
+    return None
+
+
+def _subjects_of_rows(
+    table: Table, subjects: Collection[str], notes: list[str]
+) -> list[str | None]:
+    """Return the participant of each row, or None for one who is not among `subjects`.
+
+    A label that is no participant's is read as that of the one unlisted participant whom it
+    matches `loosely`, if there is just one.
+    """
+    column = _first_column(table, _ID_COLUMNS) or "participant_id"
     labels = [re.sub("(?i)^sub[-_ ]", "", word or "") for word in table.words(column)]
     unlisted = defaultdict(list)
     for subject in set(subjects) - set(labels):
         unlisted[loosely(subject)].append(subject)
-    alike = {
-        label: unlisted[loosely(label)][0]
-        for label in set(labels) - set(subjects)
-        if len(unlisted[loosely(label)]) == 1
-    }
-    if alike:
-        pairs = (f"{label} as sub-{subject}" for label, subject in alike.items())
+    respelt = {}
+    for label in set(labels) - set(subjects):
+        matches = unlisted[loosely(label)]
+        if len(matches) == 1:
+            respelt[label] = matches[0]
+    if respelt:
+        pairs = [f"{label} as sub-{subject}" for label, subject in respelt.items()]
         notes.append(f"In {table.path.name}, we read {list_names(pairs, 4)}.")
-    return [label if label in subjects else alike.get(label) for label in labels]
+    subject_of = {subject: subject for subject in subjects} | respelt
+    return [subject_of.get(label) for label in labels]
 
 
 def as_cell(word: str) -> Cell:
+    """Return a word as a number if it is one."""
     number = parse_number(word)
-    return word if number is None else number
+    if number is None:
+        return word
+    return number
 
 
 class Entry(NamedTuple):
@@ -56,7 +77,15 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows of one file that are of the participants in question, and the label of each."""
+    """The rows of one file that are of the participants in question.
+
+    Attributes
+    ----------
+    labels
+        The participant of each row of `table`.
+    sidecars
+        The JSON files that describe its columns, the nearest first.
+    """
 
     table: Table
     labels: list[str]
@@ -64,29 +93,42 @@ class Sheet:
 
     @classmethod
     def read(cls, path: Path, subjects: Collection[str], notes: list[str]) -> "Sheet":
+        """Read the rows of `subjects` from `path`, and add to `notes` what was assumed."""
         table = read_table(path, headed_by=(*_ID_COLUMNS, *_SESSION_COLUMNS))
         if table.title:
             notes.append(f"In {path.name}, the title {table.title[:60]!r} was passed over.")
         sidecars = [path.with_suffix(".json")]
-        if own := re.fullmatch(r"sub-(.+)_sessions\.tsv", path.name):
-            owners: list[str | None] = [own[1]] * len(table)
+        row_subjects: list[str | None]
+        if sessions_file := re.fullmatch(r"sub-(.+)_sessions\.tsv", path.name):
+            row_subjects = [sessions_file[1]] * len(table)
             sidecars.append(path.parents[1] / "sessions.json")
         else:
-            owners = _owners(table, subjects, notes)
-        rows = [row for row, owner in enumerate(owners) if owner]
-        labels = [str(owners[row]) for row in rows]
-        return cls(table.of_rows(rows), labels, list(filter(Path.is_file, sidecars)))
+            row_subjects = _subjects_of_rows(table, subjects, notes)
+        rows = [row for row, subject in enumerate(row_subjects) if subject]
+        return cls(
+            table=table.of_rows(rows),
+            labels=[subject for subject in row_subjects if subject],
+            sidecars=[sidecar for sidecar in sidecars if sidecar.is_file()],
+        )
 
     @property
     def headings(self) -> list[str]:
         """Name the columns, besides that of the participants' labels."""
-        labels = next((name for name in _ID_COLUMNS if name in self.table), None)
-        return [heading for heading, _ in self.table.written if column_key(heading) != labels]
+        id_column = _first_column(self.table, _ID_COLUMNS)
+        return [heading for heading, _ in self.table.written if column_key(heading) != id_column]
 
     def _sessions(self) -> list[str | None]:
-        column = next((name for name in _SESSION_COLUMNS if name in self.table), None)
-        words = self.table.words(column) if column else [None] * len(self.labels)
-        return [word and loosely(re.sub("(?i)^ses[-_ ]", "", word)) for word in words]
+        """Return each row's session, spelt `loosely`, or None for a row without one."""
+        column = _first_column(self.table, _SESSION_COLUMNS)
+        if column is None:
+            return [None] * len(self.labels)
+        sessions: list[str | None] = []
+        for word in self.table.words(column):
+            if word is None:
+                sessions.append(None)
+            else:
+                sessions.append(loosely(re.sub("(?i)^ses[-_ ]", "", word)))
+        return sessions
 
     def entries(self, name: str) -> Iterator[tuple[str, Entry]]:
         """Yield each filled cell of a column, after its participant's label."""
@@ -94,9 +136,13 @@ class Sheet:
         self.table.require_clear_commas(name)
         for row, (word, session) in enumerate(zip(words, self._sessions(), strict=True)):
             if word and not is_missing(word):
-                yield self.labels[row], Entry(as_cell(word), session, self.table, row)
+                entry = Entry(value=as_cell(word), session=session, table=self.table, row=row)
+                yield self.labels[row], entry
 
     def described(self, name: str, key: str) -> object:
-        """Return what the nearest sidecar says of a column, such as its Levels."""
-        found = (text.field(text.field(read_json(path), name), key) for path in self.sidecars)
-        return next(filter(None, found), None)
+        """Return what the nearest sidecar says of column `name` under a `key`, such as Levels."""
+        for path in self.sidecars:
+            description = text.field(read_json(path), name)
+            if value := text.field(description, key):
+                return value
+        return None
