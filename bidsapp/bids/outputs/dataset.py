@@ -12,6 +12,7 @@ from bidsapp.config import Config
 from bidsapp.errors import OutputError, UsageError
 
 SOFTWARE = {"Name": "bayesparc", "Version": __version__}
+# The content of .bidsignore.
 _IGNORED = "*_stat*\n*.html\nfigures\nlogs\n"
 _README = """\
 Parcellations made by bayesparc from fMRIPrep derivatives.
@@ -22,12 +23,29 @@ and every dseg has a table of its parcels.
 """
 
 
+def _is_among_data(folder: Path, dataset: Path) -> bool:
+    """Tell whether a folder is the top of a dataset, or lies in one of its participants'."""
+    if not folder.is_relative_to(dataset):
+        return False
+    parts = folder.relative_to(dataset).parts
+    return not parts or parts[0].startswith("sub-")
+
+
+def _is_by_bayesparc(description: Path) -> bool:
+    generators = field(read_json(description), "GeneratedBy")
+    if not isinstance(generators, list):
+        return False
+    return any(field(generator, "Name") == SOFTWARE["Name"] for generator in generators)
+
+
 def check_output_folder(output: Path, inputs: Iterable[Path | None]) -> None:
-    """Refuse a folder where outputs would land among another dataset's files."""
+    """Refuse an `output` folder among the files of the `inputs` datasets, or of any other."""
     target = output.resolve()
-    for source in (folder.resolve() for folder in inputs if folder):
-        within = target.relative_to(source).parts if target.is_relative_to(source) else None
-        if within is not None and (not within or within[0].startswith("sub-")):
+    for folder in inputs:
+        if folder is None:
+            continue
+        source = folder.resolve()
+        if _is_among_data(target, source):
             raise UsageError(
                 f"The output folder {output} is part of the input dataset {source}. Give a folder "
                 "of its own, such as derivatives/bayesparc."
@@ -35,38 +53,45 @@ def check_output_folder(output: Path, inputs: Iterable[Path | None]) -> None:
     if target.exists() and not target.is_dir():
         raise OutputError(f"{output} is a file: give a folder for the outputs.")
     description = output / "dataset_description.json"
-    if description.exists():
-        makers = field(read_json(description), "GeneratedBy")
-        if not isinstance(makers, list) or SOFTWARE["Name"] not in [
-            field(m, "Name") for m in makers
-        ]:
-            raise OutputError(
-                f"{output} holds a dataset that bayesparc did not write: use another."
-            )
+    if description.exists() and not _is_by_bayesparc(description):
+        raise OutputError(f"{output} holds a dataset that bayesparc did not write: use another.")
 
 
 def describe_dataset(output: Path, preprocessed: Path, raw: Path | None) -> None:
-    """Write the top-level files that are not there yet, and link any source not yet linked."""
-    sources = {"preprocessed": preprocessed, "raw": raw}
-    links = {name: os.path.relpath(path, output) for name, path in sources.items() if path}
+    """Write the top-level files that are not there yet, and link any source not yet linked.
+
+    Parameters
+    ----------
+    output
+        The output folder.
+    preprocessed, raw
+        The datasets that are read. They are linked by their paths relative to `output`.
+    """
+    links = {"preprocessed": os.path.relpath(preprocessed, output)}
+    if raw:
+        links["raw"] = os.path.relpath(raw, output)
     path = output / "dataset_description.json"
     with locked(output, "dataset"):
-        content = {
-            "Name": "bayesparc parcellations",
-            "BIDSVersion": "1.11.1",
-            "DatasetType": "derivative",
-            "GeneratedBy": [SOFTWARE],
-        }
-        content = read_json(path) if path.exists() else content
-        linked = field(content, "DatasetLinks") or {}
-        if not links.keys() <= linked.keys():
-            write_atomically(path, json_bytes(content | {"DatasetLinks": links | linked}))
+        if path.exists():
+            content = read_json(path)
+        else:
+            content = {
+                "Name": "bayesparc parcellations",
+                "BIDSVersion": "1.11.1",
+                "DatasetType": "derivative",
+                "GeneratedBy": [SOFTWARE],
+            }
+        stored_links = field(content, "DatasetLinks") or {}
+        if links.keys() - stored_links.keys():
+            content["DatasetLinks"] = links | stored_links
+            write_atomically(path, json_bytes(content))
         for name, text in (("README", _README), (".bidsignore", _IGNORED)):
             if not (output / name).exists():
                 write_atomically(output / name, text.encode())
 
 
 def describe_atlas(output: Path, name: str, n_participants: int) -> None:
+    """Write, at the top of `output`, the description of the atlas `name` of `n_participants`."""
     content = {
         "Name": name,
         "Description": "A group parcellation made by bayesparc; each dseg's sidecar says how.",
@@ -79,12 +104,16 @@ def describe_atlas(output: Path, name: str, n_participants: int) -> None:
 
 @dataclass(frozen=True)
 class Datasets:
-    """The folders that BIDS URIs point into, by their names in the URIs."""
+    """The folders that BIDS URIs point into, by their names in the URIs.
+
+    The output dataset has the empty name, as in `bids::sub-01/func/...`.
+    """
 
     roots: Mapping[str, Path]
 
     @classmethod
     def of(cls, config: Config) -> "Datasets":
+        """Take the folders of a command. The raw dataset is left out if the GLM is skipped."""
         roots = {"": config.output_dir, "preprocessed": config.input_dir}
         if config.raw_dir and not config.glm.skip:
             roots["raw"] = config.raw_dir
@@ -93,12 +122,13 @@ class Datasets:
     @classmethod
     def linked_by(cls, output: Path) -> "Datasets":
         """Take the folders that an output folder's description links."""
+        roots = {"": output}
         description = output / "dataset_description.json"
-        links = field(read_json(description), "DatasetLinks") if description.is_file() else None
-        linked = {
-            name: Path(os.path.normpath(output / link)) for name, link in (links or {}).items()
-        }
-        return cls({"": output} | linked)
+        if description.is_file():
+            links = field(read_json(description), "DatasetLinks") or {}
+            for name, link in links.items():
+                roots[name] = Path(os.path.normpath(output / link))
+        return cls(roots)
 
     @property
     def output(self) -> Path:

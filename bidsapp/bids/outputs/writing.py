@@ -13,15 +13,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, SoftFileLock
+from filelock import BaseFileLock, FileLock, SoftFileLock
 
 from bidsapp.errors import OutputError, require_file
 
+# The output folder's hidden part.
 _STATE = ".bayesparc"
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn any `OSError` within the block into an `OutputError` that names `path`."""
     try:
         yield
     except OSError as error:
@@ -32,6 +34,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_durably(path: Path, content: bytes) -> None:
+    """Write `content` to `path`, making its folder if need be, and wait until it is on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
         file.write(content)
@@ -40,6 +43,7 @@ def write_durably(path: Path, content: bytes) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    """Write `content` under a hidden name, and then rename that to `path` in one step."""
     partial = path.with_name(f".{uuid.uuid4().hex}.part")
     with writing(path):
         try:
@@ -50,6 +54,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def checksum_of(path: Path) -> str:
+    """Return the SHA-256 of a file's content, in hexadecimal."""
     require_file(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -65,20 +70,27 @@ def as_json(value: Any) -> Any:
         return [as_json(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, Path) else value
+    if isinstance(value, Path):
+        return str(value)
+    return value
 
 
 def json_bytes(content: Any) -> bytes:
-    return (json.dumps(as_json(content), indent=2, allow_nan=False) + "\n").encode()
+    """Encode `content`, which may hold arrays and paths, as an indented JSON file."""
+    text = json.dumps(as_json(content), indent=2, allow_nan=False)
+    return f"{text}\n".encode()
 
 
 def state_path(root: Path, *parts: str) -> Path:
-    """Return a path in the output folder's hidden part: locks, checkpoints and staged files."""
+    """Join `parts` to the hidden part of the output folder `root`.
+
+    It holds locks, checkpoints and staged files.
+    """
     return inside(root, Path(_STATE, *parts))
 
 
 def inside(root: Path, relative: str | Path) -> Path:
-    """Join a path to the output folder, refusing one that links or `..` lead out of it."""
+    """Join `relative` to the output folder `root`; refuse it if links or `..` lead out of it."""
     path = root / relative
     if path.name == ".." or not path.parent.resolve().is_relative_to(root.resolve()):
         raise OutputError(f"{path} leads outside {root}: remove the link, or use another folder.")
@@ -87,14 +99,19 @@ def inside(root: Path, relative: str | Path) -> Path:
 
 @contextmanager
 def locked(root: Path, name: str) -> Iterator[None]:
-    """Wait for other jobs that work on `name`. The system frees the lock if its holder dies."""
+    """Wait for other jobs that work on `name` in the output folder `root`.
+
+    Where the file system has flock, the system frees the lock if its holder dies.
+    """
     path = state_path(root, "locks", f"{name}.lock")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        # Without flock, a marker file has to do. It has a name of its own, which says what it is.
-        lock = (
-            FileLock(path) if _has_flock(path.parent) else SoftFileLock(path.with_suffix(".soft"))
-        )
+        lock: BaseFileLock
+        if _has_flock(path.parent):
+            lock = FileLock(path)
+        else:
+            # A marker file has to do. It has a name of its own, which says what it is.
+            lock = SoftFileLock(path.with_suffix(".soft"))
         lock.acquire()
     try:
         yield
@@ -104,9 +121,9 @@ def locked(root: Path, name: str) -> Iterator[None]:
 
 def _has_flock(folder: Path) -> bool:
     """Try a lock that nobody else wants: many cluster file systems refuse them all."""
-    with tempfile.TemporaryFile(dir=folder) as probe:
+    with tempfile.TemporaryFile(dir=folder) as file:
         try:
-            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
