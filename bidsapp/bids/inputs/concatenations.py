@@ -15,18 +15,23 @@ def _is_concatenation(whole: RunFiles, runs: Sequence[RunFiles]) -> bool:
 
     XCP-D has written such files with wrong lengths, so its own need only lack `run` or `dir`.
     """
-    name = set(whole.bold[0].acquisition)
-    parts = [run for run in runs if name < set(run.bold[0].acquisition)]
-    lacking = ({key for key, _ in set(run.bold[0].acquisition) - name} for run in parts)
-    if whole.is_of_xcpd and any(keys <= {"run", "dir"} for keys in lacking):
-        return True
+    entities = set(whole.bold[0].acquisition)
+    parts = [run for run in runs if entities < set(run.bold[0].acquisition)]
+    if whole.is_of_xcpd:
+        for part in parts:
+            lacking = set(part.bold[0].acquisition) - entities
+            if all(key in ("run", "dir") for key, _ in lacking):
+                return True
     return len(parts) > 1 and sum(map(_n_volumes, parts)) == _n_volumes(whole)
 
 
 def without_concatenations(runs: Sequence[RunFiles], notes: list[str]) -> list[RunFiles]:
-    joined = [run for run in runs if _is_concatenation(run, runs)]
-    notes += [
-        f"{run.bold[0].path.name} was left out: it is the concatenation of other runs."
-        for run in joined
-    ]
-    return [run for run in runs if run not in joined]
+    """Return the `runs` that do not join others of them, and name the rest in `notes`."""
+    kept = []
+    for run in runs:
+        if _is_concatenation(run, runs):
+            name = run.bold[0].path.name
+            notes.append(f"{name} was left out: it is the concatenation of other runs.")
+        else:
+            kept.append(run)
+    return kept
