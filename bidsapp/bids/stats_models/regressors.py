@@ -1,10 +1,14 @@
-"""One run's regressors under a model. Events are convolved exactly as our own flags do it."""
+"""One run's regressors under a model. Events are convolved exactly as our own flags do it.
+
+As in pybids, a *sparse* variable has a value for each event, and a *dense* one is sampled in time.
+An array of `events` is (3, n_events): onsets and durations in seconds, and amplitudes.
+"""
 
 import json
 import re
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +17,12 @@ from bids.variables import BIDSRunVariableCollection, DenseRunVariable, SparseRu
 from bids.variables.entities import RunInfo
 
 from bidsapp.bids.inputs.confounds import confound_values
-from bidsapp.bids.inputs.event_times import timed_rows, timing_doubts
+from bidsapp.bids.inputs.event_times import timed_rows, timing_notes
 from bidsapp.bids.inputs.events import EventsFile, condition_name
-from bidsapp.bids.stats_models.gaps import STEPS, without_gaps
+from bidsapp.bids.stats_models.gaps import STEPS, is_sparse, without_gaps
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.bids.stats_models.nodes import INTERCEPT, inputs_of, is_pattern, listed, matching
-from bidsapp.bids.stats_models.transformations import transform
+from bidsapp.bids.stats_models.transformations import holds_numbers, transform
 from bidsapp.bids.text import (
     FLAGS,
     Table,
@@ -35,81 +39,146 @@ from bidsapp.glm.response import convolved
 
 # Samples a second at which events are held once a transformation makes them dense.
 _SAMPLING_RATE = 10.0
+# Taken off a run's length, so that rounding adds no sample at its very end.
+_ROUNDING_SECONDS = 1e-6
 
 
-def _values(cells: list[str], as_levels: bool = False) -> list[Any]:
-    """Read a column as numbers if it can be, and else as words; None is a missing value."""
+class _Origin(NamedTuple):
+    """The events that a dense variable was made of, and the response, if they were convolved."""
+
+    events: np.ndarray
+    response: str | None
+
+
+def _column_values(cells: list[str], as_levels: bool) -> list[Any]:
+    """Read a column as numbers if it can be, and else as words; None is a missing value.
+
+    True and False are 1 and 0, unless the column is read `as_levels` of a Factor.
+    """
     words = [None if cell.lower() in ("", "n/a") else tidy(cell) for cell in cells]
-    spelt = [word and (word if as_levels else FLAGS.get(word.lower(), word)) for word in words]
-    numbers = [word and parse_number(word) for word in spelt]
-    if any(
-        word and n is None and not is_missing(word) for word, n in zip(spelt, numbers, strict=True)
-    ):
-        return [word and condition_name(word) for word in words]
+    numbers: list[float | None] = []
+    for word in words:
+        if word is None or is_missing(word):
+            numbers.append(None)
+            continue
+        if not as_levels:
+            word = FLAGS.get(word.lower(), word)
+        number = parse_number(word)
+        if number is None:
+            return [condition_name(word) if word else None for word in words]
+        numbers.append(number)
     return numbers
 
 
-def _key(variable: Any) -> bytes:
-    return np.asarray(variable.values, float).tobytes()
+def _model_columns(model: StatsModel, table: Table) -> dict[str, list[Any]]:
+    """Return the values of a table's columns by their headings, besides the times."""
+    factors = set()
+    for instruction in model.run.instructions:
+        if str(field(instruction, "Name")).lower() == "factor":
+            factors.update(inputs_of(instruction))
+    columns = {}
+    for heading, cells in table.written:
+        if column_key(heading) not in ("onset", "duration"):
+            columns[heading] = _column_values(cells, as_levels=heading in factors)
+    return columns
+
+
+def _values_of(variable: Any) -> np.ndarray:
+    return np.asarray(variable.values, float).ravel()
+
+
+def _origin_key(variable: Any) -> bytes:
+    """Identify a variable by its values, which a Copy or a Rename keeps and other steps change."""
+    return _values_of(variable).tobytes()
 
 
 def _boxcar(events: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
-    """Return the mean of 3 × events over each step. An impulse has the area of a 1 s event."""
+    """Return the mean amplitude of `events` in the `step` seconds from each of (n_times,) `times`.
+
+    An impulse has the area of a 1 s event.
+    """
     onsets, durations, amplitudes = events
-    edges = np.r_[times, times[-1] + step][:, None]
-    areas = np.where(durations > 0, np.clip(edges - onsets, 0, durations), edges > onsets)
-    return np.diff(areas @ amplitudes) / step
+    edges = np.append(times, times[-1] + step)[:, None]
+    # (n_times + 1, n_events): the seconds of each event that have passed at each edge.
+    elapsed = np.where(durations > 0, np.clip(edges - onsets, 0, durations), edges > onsets)
+    return np.diff(elapsed @ amplitudes) / step
+
+
+def _response_name(model: str, derivative: bool, dispersion: bool) -> str:
+    """Spell a response as `convolved` takes it, such as `spm+derivative`."""
+    # These come from the model's JSON, where the text "false" must not pass for true.
+    if not (isinstance(derivative, int) and isinstance(dispersion, int)):
+        raise TypeError("Derivative and Dispersion must be true or false")
+    name = model
+    if derivative:
+        name += "+derivative"
+    if dispersion:
+        name += "+dispersion"
+    return name
 
 
 class _Run:
     """The variables of a run, with time counted from its first volume, as that of confounds is.
 
-    `origins` has, for a dense variable that is still as we made it, its 3 × events, and the
-    response that they were convolved with, if they were. `known` are the names that the run has
-    had at any step, and `absent` the levels that were asked for and that no event has.
+    Attributes
+    ----------
+    start
+        The time of the first volume, in the seconds of the table of events.
+    times : (n_volumes,) array
+        The seconds since then.
+    table, onsets, durations
+        The events that have times, and those times as the table gives them.
+    columns
+        The values in the table's other columns, which no transformation changes.
+    collection
+        The variables as pybids holds them, and transforms them in place.
+    origins
+        By `_origin_key`, the origin of each dense variable that is still as we made it.
+    known
+        The names that the run has had at any step.
+    absent
+        The levels that were asked for and that no event has.
     """
 
     def __init__(self, model: StatsModel, table: Table, times: np.ndarray, t_r: float) -> None:
-        self.model, self.start, self.times, self.t_r = model, times[0], times - times[0], t_r
-        self.info = RunInfo({"subject": "any"}, len(times) * t_r, t_r, None, len(times))
+        self.model = model
+        self.t_r = t_r
+        self.start = times[0]
+        self.times = times - times[0]
+        self.info = RunInfo(
+            entities={"subject": "any"},
+            duration=len(times) * t_r,
+            tr=t_r,
+            image=None,
+            n_vols=len(times),
+        )
         self.table, self.onsets, self.durations = timed_rows(table, self.info.duration)
-        self.origins: dict[bytes, tuple[np.ndarray, str | None]] = {}
-        self.notes = timing_doubts(self.table, self.onsets, self.durations, self.info.duration)
-        if n_untimed := len(table) - len(self.table):
+        self.notes = timing_notes(self.table, self.onsets, self.durations, self.info.duration)
+        n_untimed = len(table) - len(self.table)
+        if n_untimed:
             self.notes.append(
                 f"{n_untimed} rows of {table.path.name} have no onset or duration: left out."
             )
+        self.origins: dict[bytes, _Origin] = {}
         self.known: set[str] = set()
         self.absent: set[str] = set()
-        steps = [
-            one for one in model.run.instructions if str(field(one, "Name")).lower() == "factor"
-        ]
-        factors = {name for step in steps for name in inputs_of(step)}
-        self.columns = {
-            name: _values(cells, name in factors)
-            for name, cells in self.table.written
-            if column_key(name) not in ("onset", "duration")
-        }
-        run = self
+        self.columns = _model_columns(model, self.table)
+        self.sparse_type = _sparse_type(self)
 
-        class Sparse(SparseRunVariable):
-            # pybids's own misplaces events that are out of order or before the first volume.
-            def to_dense(self, sampling_rate: float | None = None) -> Any:
-                return run.densify(self, sampling_rate or _SAMPLING_RATE)
-
-        self.sparse_type = Sparse
         # pybids needs a variable to make a collection, and a table may have only times.
-        first = self._sparse("onset", list(self.onsets))
-        self.collection = BIDSRunVariableCollection([first], _SAMPLING_RATE)
-        self.collection.variables = {k: self._sparse(k, v) for k, v in self.columns.items()}
-        for name, values in (("onset", self.onsets), ("duration", self.durations)):
-            self.collection.variables[name] = self._sparse(name, list(values))
+        placeholder = self._sparse("onset", list(self.onsets))
+        self.collection = BIDSRunVariableCollection([placeholder], _SAMPLING_RATE)
+        columns = self.columns | {"onset": list(self.onsets), "duration": list(self.durations)}
+        self.collection.variables = {
+            name: self._sparse(name, values) for name, values in columns.items()
+        }
 
     @property
     def variables(self) -> dict[str, Any]:
         return self.collection.variables
 
     def _sparse(self, name: str, values: list[Any]) -> Any:
+        """Make a variable of one value for each event."""
         rows = pd.DataFrame({"onset": self.onsets - self.start, "duration": self.durations})
         rows["amplitude"] = [np.nan if value is None else value for value in values]
         if rows.empty:
@@ -117,12 +186,16 @@ class _Run:
             rows = pd.DataFrame({"onset": [0.0], "duration": 1.0, "amplitude": np.nan})
         return self.sparse_type(name, rows.assign(subject="any"), self.info, "events")
 
+    def _dense(self, name: str, values: np.ndarray, source: str) -> Any:
+        """Make a variable of (n_volumes,) values."""
+        return DenseRunVariable(name, values, self.info, source, 1 / self.t_r)
+
     def add_confounds(self, table: Table) -> None:
-        # Tables have hundreds of confounds: take those that the node names anywhere.
+        """Add those of a table's hundreds of confounds that any string in the node matches."""
         patterns = set(re.findall(r'"([^"]+)"', json.dumps(self.model.run.content)))
         for name, _ in table.written:
             self.known.add(name)
-            if name not in self.columns and any(fnmatchcase(name, one) for one in patterns):
+            if name not in self.columns and any(fnmatchcase(name, text) for text in patterns):
                 self.variables[name] = self._confound(table, name)
 
     def _confound(self, table: Table, name: str) -> Any:
@@ -132,152 +205,230 @@ class _Run:
                 "originals, and drop leading volumes with --dummy-scans."
             )
         values = confound_values(table, name)
-        if (gaps := np.isnan(values)).any():
+        is_gap = np.isnan(values)
+        if is_gap.any():
             # A 0 among values in the hundreds would leave nothing of the confound but a spike.
-            values[gaps] = 0 if gaps.all() else values[~gaps].mean()
+            values[is_gap] = 0 if is_gap.all() else values[~is_gap].mean()
             self.notes.append(
-                f"{name} has {gaps.sum()} missing values in {table.path.name}. The model took the "
-                "mean of any others."
+                f"{name} has {is_gap.sum()} missing values in {table.path.name}. The model took "
+                "the mean of any others."
             )
-        return DenseRunVariable(name, values, self.info, "regressors", 1 / self.t_r)
+        return self._dense(name, values, "regressors")
 
     def derive(self, term: str) -> None:
         """Make the levels that a name or a wildcard asks for, as if a Factor had."""
         if not matching(term, self.columns):
-            for name in matching(term, self._levels()) if is_pattern(term) else [term]:
+            names = matching(term, self._levels()) if is_pattern(term) else [term]
+            for name in names:
                 self._add_level(name)
         self.known.update(self.variables, self.collection.groups)
 
+    def _levels(self) -> set[str]:
+        """Name the levels of the columns of words that no transformation has consumed."""
+        levels: set[str] = set()
+        for name, values in self.columns.items():
+            if name in self.variables:
+                levels.update(f"{name}.{value}" for value in values if isinstance(value, str))
+        return levels
+
     def _add_level(self, name: str) -> None:
-        """Make `column.level` or `column==level`, which is all 0 in a run without that level."""
-        for column, values in () if name in self.variables else self.columns.items():
-            if match := re.fullmatch(rf"{re.escape(column)}(?:\.| *([=!])= *)(.+)", name):
-                level = condition_name(match[2])
-                number = parse_number(FLAGS.get(level.lower(), level))
-                flags = np.array([one is not None and one in (level, number) for one in values])
-                self.variables[name] = self._sparse(name, list(1.0 * (flags ^ (match[1] == "!"))))
-                self.absent.update(() if flags.any() else [name])
+        """Make `column.level`, `column==level` or `column!=level`, even if no event has it."""
+        if name in self.variables:
+            return
+        for column, values in self.columns.items():
+            match = re.fullmatch(rf"{re.escape(column)}(?:\.| *([=!])= *)(.+)", name)
+            if match is None:
+                continue
+            is_negated = match[1] == "!"
+            level = condition_name(match[2])
+            # The column may have been read as words or as numbers.
+            spellings = (level, parse_number(FLAGS.get(level.lower(), level)))
+            has_level = np.array([value is not None and value in spellings for value in values])
+            indicator = (has_level ^ is_negated).astype(float)
+            self.variables[name] = self._sparse(name, list(indicator))
+            if not has_level.any():
+                self.absent.add(name)
 
     def events_of(self, variable: Any) -> np.ndarray:
-        values = np.asarray(variable.values, float).ravel()
-        if hasattr(variable, "onset"):
-            rows = np.array([variable.onset, variable.duration, values], float)
-            is_timed = np.isfinite(rows[:2]).all(axis=0)
-            if n_lost := np.count_nonzero(np.nan_to_num(values[~is_timed])):
-                self.notes.append(
-                    f"The model gives {n_lost} events of {variable.name!r} in "
-                    f"{self.table.path.name} an onset or duration of n/a, so they were left out."
-                )
-            return rows[:, is_timed & np.isfinite(values)]
-        events, response = self.origins.get(_key(variable), (None, "unknown"))
-        if events is not None and response is None:
-            return events
+        """Return a variable as (3, n_events)."""
+        if is_sparse(variable):
+            return self._events_of_sparse(variable)
+        return self._events_of_dense(variable)
+
+    def _events_of_sparse(self, variable: Any) -> np.ndarray:
+        """Leave out the events whose time or value is n/a."""
+        values = _values_of(variable)
+        events = np.array([variable.onset, variable.duration, values], float)
+        is_timed = np.isfinite(events[:2]).all(axis=0)
+        n_lost = np.count_nonzero(np.nan_to_num(values[~is_timed]))
+        if n_lost:
+            self.notes.append(
+                f"The model gives {n_lost} events of {variable.name!r} in "
+                f"{self.table.path.name} an onset or duration of n/a, so they were left out."
+            )
+        return events[:, is_timed & np.isfinite(values)]
+
+    def _events_of_dense(self, variable: Any) -> np.ndarray:
+        """Return the events that it is the boxcar of, or else one event for each sample."""
+        origin = self.origins.get(_origin_key(variable))
+        if origin is not None and origin.response is None:
+            return origin.events
         if variable.source == "events" and np.any(self.onsets < self.start):
             self.notes.append(
                 f"The model makes {variable.name!r} dense before it is convolved, which cuts off "
                 "what lies before the first volume."
             )
+        values = _values_of(variable)
         step = 1 / variable.sampling_rate
-        return np.array([step * np.arange(len(values)), np.full(len(values), step), values])
+        onsets = step * np.arange(len(values))
+        durations = np.full(len(values), step)
+        return np.array([onsets, durations, values])
 
     def convolve(self, variable: Any, model: str, derivative: bool, dispersion: bool) -> list[Any]:
-        events, response = self.events_of(variable), model + "+derivative" * derivative
-        columns = convolved(events, self.times, response + "+dispersion" * dispersion)
-        made = [
-            DenseRunVariable(variable.name + end, column, self.info, variable.source, 1 / self.t_r)
-            for end, column in columns.items()
-        ]
-        self.origins[_key(made[0])] = events, model
-        return made
+        """Return a variable convolved with the response `model`, and then any derivatives."""
+        events = self.events_of(variable)
+        columns = convolved(events, self.times, _response_name(model, derivative, dispersion))
+        regressors = []
+        for ending, column in columns.items():
+            regressors.append(self._dense(variable.name + ending, column, variable.source))
+        self.origins[_origin_key(regressors[0])] = _Origin(events, model)
+        return regressors
 
     def densify(self, variable: Any, rate: float) -> Any:
-        events, times = self.events_of(variable), np.arange(0, self.info.duration - 1e-6, 1 / rate)
-        made = DenseRunVariable(
-            variable.name, _boxcar(events, times, 1 / rate), self.info, "events", rate
-        )
-        self.origins[_key(made)] = events, None
-        return made
+        """Return a sparse variable's boxcar, at `rate` samples a second."""
+        events = self.events_of(variable)
+        step = 1 / rate
+        times = np.arange(0, self.info.duration - _ROUNDING_SECONDS, step)
+        boxcar = _boxcar(events, times, step)
+        dense = DenseRunVariable(variable.name, boxcar, self.info, "events", rate)
+        self.origins[_origin_key(dense)] = _Origin(events, None)
+        return dense
 
     def transform(self) -> None:
-        run = self
-
-        class Convolve(transformations.Convolve):
-            def _transform(
-                self,
-                var: Any,
-                model: str = "spm",
-                derivative: bool = False,
-                dispersion: bool = False,
-                fir_delays: Any = None,
-            ) -> Any:
-                if model.lower() not in ("spm", "glover"):
-                    known = without_gaps(var)
-                    return super()._transform(known, model, derivative, dispersion, fir_delays)
-                return run.convolve(var, model.lower(), derivative or dispersion, dispersion)
-
-        node, source = self.model.run, str(self.table.path)
-        transform(self.collection, node, source, self.derive, Convolve=Convolve, **STEPS)
+        """Apply the transformations of the model's Run node."""
+        steps = STEPS | {"Convolve": _convolve_step(self)}
+        transform(self.collection, self.model.run, str(self.table.path), self.derive, **steps)
 
     def in_design(self) -> dict[str, Any]:
-        """Return the variables of Model.X that this run has."""
-        chosen: dict[str, Any] = {}
-        for term in (term for term in self.model.run.terms if term != INTERCEPT):
+        """Return the variables of Model.X that this run has, unless they are all 0 or n/a."""
+        chosen = {}
+        for term in self.model.run.terms:
+            if term == INTERCEPT:
+                continue
             self.derive(term)
-            chosen |= {name: self.variables[name] for name in matching(term, self.variables)}
+            for name in matching(term, self.variables):
+                chosen[name] = self.variables[name]
+        nonzero = {}
         for name, variable in chosen.items():
-            if np.asarray(variable.values).dtype.kind not in "fiub":
+            if not holds_numbers(variable.values):
                 raise DataError(
                     f"{self.model.path}: {name!r} in Model.X holds text. Add a Factor "
                     f"transformation, and list '{name}.*' in its place."
                 )
-        return {k: one for k, one in chosen.items() if np.nan_to_num(np.asarray(one.values)).any()}
+            if np.nan_to_num(_values_of(variable)).any():
+                nonzero[name] = variable
+        return nonzero
 
-    def _levels(self) -> set[str]:
-        """Name the levels of the columns of words that no transformation has consumed."""
-        return {
-            f"{name}.{value}"
-            for name, values in self.columns.items()
-            for value in values
-            if isinstance(value, str) and name in self.variables
-        }
+    def _as_convolved_events(self, name: str, variable: Any) -> tuple[np.ndarray, str] | None:
+        """Return a variable's events and response, if a Convolve or Model.HRF gives it one."""
+        origin = self.origins.get(_origin_key(variable))
+        if origin is not None and origin.response:
+            return origin.events, origin.response
+        patterns = listed(self.model.run.get("Model", "HRF", "Variables"))
+        if any(matching(str(pattern), [name]) for pattern in patterns):
+            return self.events_of(variable), self.model.response
+        return None
+
+    def _at_volumes(self, name: str, variable: Any) -> np.ndarray:
+        """Return the (n_volumes,) values of a variable that enters the design as it is."""
+        if is_sparse(variable):
+            self.notes.append(f"The model does not convolve {name!r} with a response.")
+            return _boxcar(self.events_of(variable), self.times, self.t_r)
+        values = _values_of(variable)
+        sample_times = np.arange(len(values)) / variable.sampling_rate
+        return np.interp(self.times, sample_times, values)
 
     def regressors(self) -> EventsFile:
-        patterns = list(map(str, listed(self.model.run.get("Model", "HRF", "Variables"))))
-        chosen, timed, responses, columns = self.in_design(), {}, {}, {}
-        for name, variable in chosen.items():
-            events, response = self.origins.get(_key(variable), (None, None))
-            if not response and any(matching(pattern, [name]) for pattern in patterns):
-                events, response = self.events_of(variable), self.model.response
-            if response and events is not None:
-                timed[name], responses[name] = events[:, events[2] != 0], response
-            elif hasattr(variable, "onset"):
-                self.notes.append(f"The model does not convolve {name!r} with a response.")
-                columns[name] = _boxcar(self.events_of(variable), self.times, self.t_r)
-            else:
-                values = np.asarray(variable.values, float).ravel()
-                at = np.arange(len(values)) / variable.sampling_rate
-                columns[name] = np.interp(self.times, at, values)
-        onsets, durations, amplitudes = np.hstack([np.empty((3, 0)), *timed.values()])
-        conditions = [name for name, one in timed.items() for _ in one[0]]
-        nuisance = frozenset(name for name, one in chosen.items() if one.source != "events")
-        found = Events(
-            onsets + self.start,
-            durations,
-            conditions,
-            amplitudes,
-            "spm",
-            columns,
-            responses,
-            nuisance,
+        """Return Model.X as events with a response where possible, and else as columns."""
+        variables = self.in_design()
+        all_events = [np.empty((3, 0))]
+        conditions = []
+        responses = {}
+        columns = {}
+        for name, variable in variables.items():
+            convolved_events = self._as_convolved_events(name, variable)
+            if convolved_events is None:
+                columns[name] = self._at_volumes(name, variable)
+                continue
+            events, responses[name] = convolved_events
+            nonzero = events[:, events[2] != 0]
+            all_events.append(nonzero)
+            conditions += [name] * nonzero.shape[1]
+        onsets, durations, amplitudes = np.hstack(all_events)
+        confounds = [name for name, variable in variables.items() if variable.source != "events"]
+        design_events = Events(
+            onsets=onsets + self.start,
+            durations=durations,
+            conditions=conditions,
+            amplitudes=amplitudes,
+            response="spm",
+            columns=columns,
+            responses=responses,
+            nuisance=frozenset(confounds),
         )
         known = (self.known | self._levels()) - self.absent
-        return EventsFile(found, self.notes, known=frozenset(known))
+        return EventsFile(design_events, self.notes, known=frozenset(known))
+
+
+def _sparse_type(run: _Run) -> type:
+    """Return a class of sparse variables that `run` makes dense.
+
+    pybids's own way misplaces events that are out of order or before the first volume.
+    """
+
+    class Sparse(SparseRunVariable):
+        def to_dense(self, sampling_rate: float | None = None) -> Any:
+            return run.densify(self, sampling_rate or _SAMPLING_RATE)
+
+    return Sparse
+
+
+def _convolve_step(run: _Run) -> type:
+    """Return a Convolve that leaves SPM's and Glover's responses to `run`, and others to pybids."""
+
+    class Convolve(transformations.Convolve):
+        def _transform(
+            self,
+            var: Any,
+            model: str = "spm",
+            derivative: bool = False,
+            dispersion: bool = False,
+            fir_delays: Any = None,
+        ) -> Any:
+            if model.lower() not in ("spm", "glover"):
+                known = without_gaps(var)
+                return super()._transform(known, model, derivative, dispersion, fir_delays)
+            return run.convolve(var, model.lower(), derivative or dispersion, dispersion)
+
+    return Convolve
 
 
 def model_events(
     model: StatsModel, path: Path, confounds: Path | None, times: np.ndarray, t_r: float
 ) -> EventsFile:
-    """Return a run's regressors: the variables of Model.X, after the transformations."""
+    """Return a run's regressors: the variables of Model.X, after the transformations.
+
+    Parameters
+    ----------
+    model
+        The Stats Model, whose Run node is used.
+    path, confounds
+        The run's table of events, and that of confounds if it has one.
+    times : (n_volumes,) array
+        When each volume was acquired, in the seconds of the events' onsets.
+    t_r
+        The repetition time in seconds.
+    """
     run = _Run(model, read_table(path), times, t_r)
     if confounds:
         run.add_confounds(read_table(confounds))

@@ -5,9 +5,16 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from bidsapp.bids.stats_models.nodes import Node, inputs_of, is_pattern
 from bidsapp.bids.text import field
 from bidsapp.errors import DataError, did_you_mean, list_names
+
+
+def holds_numbers(values: Any) -> bool:
+    """Tell whether a variable's values are floats, integers or booleans, rather than text."""
+    return np.asarray(values).dtype.kind in "fiub"
 
 
 def transform(
@@ -17,10 +24,25 @@ def transform(
     derive: Callable[[str], None] = lambda _: None,
     **replacements: Any,
 ) -> None:
-    """Change a collection of the variables of `table`. `derive` may add an input that it lacks."""
+    """Apply a node's transformations to a collection of variables, in place.
+
+    Parameters
+    ----------
+    collection
+        A `BIDSVariableCollection` of pybids.
+    node
+        Its instructions are run in order.
+    table
+        What to call the variables' table in messages.
+    derive
+        Is called with each input's name before it is looked up, and may add it to `collection`.
+    **replacements
+        Classes to use in the place of pybids's transformations of the same names.
+    """
     from bids.modeling import transformations
 
     steps = vars(transformations) | replacements
+    # pybids has And_ and Or_ where a model says And and Or.
     spellings = {name.lower().rstrip("_"): name for name in transformations.__all__}
     manager = transformations.TransformerManager(SimpleNamespace(**steps), keep_history=False)
     for number, instruction in enumerate(node.instructions, 1):
@@ -37,10 +59,11 @@ def transform(
                     f"{did_you_mean(wanted, known)} Check the transformations' names and inputs "
                     "against that table's columns."
                 )
-        named = {key: value for key, value in instruction.items() if key.lower() != "name"}
+        respelt = {key: value for key, value in instruction.items() if key.lower() != "name"}
+        respelt["Name"] = spellings[name.lower()]
         try:
             with warnings.catch_warnings(action="ignore"):
-                manager.transform(collection, [named | {"Name": spellings[name.lower()]}])
+                manager.transform(collection, [respelt])
         except Exception as error:
             raise DataError(
                 f"{step} fails on {table} ({type(error).__name__}: {str(error)[:200]}). Correct "
