@@ -20,10 +20,15 @@ from bidsapp.images.structures import Structure, Vertices, Voxels
 
 _HEMISPHERES = {"CIFTI_STRUCTURE_CORTEX_LEFT": "L", "CIFTI_STRUCTURE_CORTEX_RIGHT": "R"}
 EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
+# 32 MB of float32 are read at a time, which bounds the copy that is held beside the result.
+_BLOCK_VALUES = 1 << 23
 
 
 def load_cifti(path: Path) -> Any:
-    """Load a file even if its voxel sizes are 0, as in many atlases: CIFTI never uses them."""
+    """Return the `Cifti2Image` at `path`, without reading its data.
+
+    It loads even if its voxel sizes are 0, as in many atlases: CIFTI never uses them.
+    """
     with path.open("rb") as file:
         if re.search(rb"<CIFTI\s[^>]*Version=.1", file.read(1024)):
             raise DataError(
@@ -32,17 +37,25 @@ def load_cifti(path: Path) -> Any:
             )
         file.seek(0)
         header = nib.Nifti2Header.from_fileobj(file, check=False)
-    described = [one for one in header.extensions if isinstance(one, cifti2.Cifti2Extension)]
-    if header["sizeof_hdr"] != header.sizeof_hdr or not described:
+    extensions = [
+        extension
+        for extension in header.extensions
+        if isinstance(extension, cifti2.Cifti2Extension)
+    ]
+    if header["sizeof_hdr"] != header.sizeof_hdr or not extensions:
         raise ValueError("it has no CIFTI-2 header")
-    values = ArrayProxy(path, header, mmap=False).reshape(header.get_data_shape()[4:])
-    return nib.Cifti2Image(values, described[0].get_content())
+    # CIFTI leaves NIfTI's first four dimensions, those of space and time, unused.
+    shape = header.get_data_shape()[4:]
+    values = ArrayProxy(path, header, mmap=False).reshape(shape)
+    return nib.Cifti2Image(values, extensions[0].get_content())
 
 
 def _structure(path: Path, name: str, model: Any) -> Structure:
+    """Convert nibabel's brain `model` of the structure `name`."""
     if name not in model.nvertices:
         shape = tuple(map(int, model.volume_shape))
-        return Voxels(shape, model.affine, np.ravel_multi_index(model.voxel.T, shape))
+        cells = np.ravel_multi_index(model.voxel.T, shape)
+        return Voxels(shape, model.affine, cells)
     if name not in _HEMISPHERES:
         raise DataError(
             f"{path} has a surface for {name}; only the two cortices are supported. Remove it "
@@ -54,6 +67,8 @@ def _structure(path: Path, name: str, model: Any) -> Structure:
 
 @dataclass(frozen=True, eq=False)
 class CiftiGrid(Grid):
+    """Sites are grayordinates. Outputs take the file's `brain_models`, nibabel's axis of them."""
+
     brain_models: Any
 
     kind = "cifti"
@@ -64,33 +79,48 @@ class CiftiGrid(Grid):
     def open(cls, path: Path) -> "CiftiGrid":
         with reading(path):
             image = load_cifti(path)
-            models = image.header.get_axis(1) if len(image.shape) == 2 else None
+            models = None
+            if len(image.shape) == 2:
+                models = image.header.get_axis(1)
             if not isinstance(models, cifti2.BrainModelAxis):
                 raise DataError(
                     f"{path} is not a dense CIFTI file: give one with a value for each "
                     "grayordinate, not for each parcel."
                 )
-            check_size(path, *image.shape[::-1])
+            n_volumes, n_sites = image.shape
+            check_size(path, n_sites, n_volumes)
             require_whole(path, image.dataobj)
             series = image.header.get_axis(0)
-            parts = [
-                _structure(path, str(name), part) for name, _, part in models.iter_structures()
+            structures = [
+                _structure(path, str(name), model) for name, _, model in models.iter_structures()
             ]
-            if len(models) != image.shape[1]:
+            if len(models) != n_sites:
                 raise ValueError("its header and its data disagree on the number of grayordinates")
-        step = float(series.step) if getattr(series, "unit", None) == "SECOND" else None
-        return cls((path,), tuple(parts), image.shape[0], step, models)
+        time_step = None
+        if getattr(series, "unit", None) == "SECOND":
+            time_step = float(series.step)
+        return cls(
+            paths=(path,),
+            structures=tuple(structures),
+            n_volumes=n_volumes,
+            time_step=time_step,
+            brain_models=models,
+        )
 
     def read(self, sites: np.ndarray) -> np.ndarray:
         values = np.empty((len(sites), self.n_volumes), np.float32)
         with reading(self.paths[0]):
             proxy = load_cifti(self.paths[0]).dataobj
-            for rows in row_chunks(len(sites), self.n_volumes, 1 << 23):
-                first, last = int(sites[rows][0]), int(sites[rows][-1])
-                values[rows] = proxy[:, first : last + 1].T[sites[rows] - first]
+            for rows in row_chunks(len(sites), self.n_volumes, _BLOCK_VALUES):
+                # The proxy takes only slices, so the sites in between are read too.
+                wanted = sites[rows]
+                first = int(wanted[0])
+                last = int(wanted[-1])
+                values[rows] = proxy[:, first : last + 1].T[wanted - first]
         return values
 
     def _encode(self, values: np.ndarray, axis: Any, intent: str) -> dict[str | None, bytes]:
+        """Encode sites × maps as one file, with the `axis` that describes the maps."""
         image = nib.Cifti2Image(values.T.astype(np.float32), (axis, self.brain_models))
         image.nifti_header.set_intent(intent, name=intent)
         return {None: image.to_bytes()}
@@ -101,9 +131,8 @@ class CiftiGrid(Grid):
     def encode_probabilities(
         self, values: sparse.csc_matrix, names: Sequence[str]
     ) -> dict[str | None, bytes]:
-        image = nib.Cifti2Image(
-            values.T.toarray(), (cifti2.ScalarAxis(list(names)), self.brain_models)
-        )
+        axes = (cifti2.ScalarAxis(list(names)), self.brain_models)
+        image = nib.Cifti2Image(values.T.toarray(), axes)
         image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
         return {None: image.to_bytes(dtype=np.uint8)}
 

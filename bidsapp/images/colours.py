@@ -15,30 +15,54 @@ _PALETTE = (
 
 
 def parcel_colours(graph: Graph, labels: np.ndarray) -> np.ndarray:
-    """Return RGB (0 to 1) for each parcel: the least used colour that no neighbour has."""
-    neighbours = contract(graph, labels)
-    palette = [[int(code[i : i + 2], 16) / 255 for i in (0, 2, 4)] for code in _PALETTE]
-    uses, chosen = [0] * len(palette), np.full(neighbours.n_nodes, -1)
-    for parcel in np.argsort(-np.diff(neighbours.indptr), kind="stable"):
-        taken = set(
-            chosen[neighbours.indices[neighbours.indptr[parcel] : neighbours.indptr[parcel + 1]]]
-        )
+    """Give each parcel the least used colour that no neighbour has.
+
+    Parameters
+    ----------
+    graph
+        The nodes' neighbours.
+    labels : (n_nodes,) array
+        Each node's parcel, from 0.
+
+    Returns
+    -------
+    (n_parcels, 3) array
+        Red, green and blue, from 0 to 1.
+    """
+    parcel_graph = contract(graph, labels)
+    palette = [_from_hex(code) for code in _PALETTE]
+    n_uses = [0] * len(palette)
+    chosen = np.full(parcel_graph.n_nodes, -1)
+    # Parcels with many neighbours have the fewest choices, so they go first.
+    n_neighbours = np.diff(parcel_graph.indptr)
+    for parcel in np.argsort(-n_neighbours, kind="stable"):
+        start, stop = parcel_graph.indptr[parcel : parcel + 2]
+        taken = set(chosen[parcel_graph.indices[start:stop]])
         free = [colour for colour in range(len(palette)) if colour not in taken]
         if not free:
-            n = len(palette)
-            palette.append(
-                list(
-                    colorsys.hsv_to_rgb(
-                        n * 0.618034 % 1, 0.4 + n * 0.414 % 0.5, 0.55 + n * 0.732 % 0.4
-                    )
-                )
-            )
-            free, uses = [n], [*uses, 0]
-        base = [colour for colour in free if colour < len(_PALETTE)]
-        chosen[parcel] = min(base or free, key=uses.__getitem__)
-        uses[chosen[parcel]] += 1
+            free = [len(palette)]
+            palette.append(_extra_colour(len(palette)))
+            n_uses.append(0)
+        preferred = [colour for colour in free if colour < len(_PALETTE)]
+        chosen[parcel] = min(preferred or free, key=n_uses.__getitem__)
+        n_uses[chosen[parcel]] += 1
     return np.array(palette)[chosen]
 
 
+def _from_hex(code: str) -> list[float]:
+    return [channel / 255 for channel in bytes.fromhex(code)]
+
+
+def _extra_colour(number: int) -> list[float]:
+    """Make an RGB colour for a parcel whose neighbours have used up the palette."""
+    # The steps are the fractions of the golden ratio, √2 and √3, so that colours do not recur.
+    hue = number * 0.618034 % 1
+    saturation = 0.4 + number * 0.414 % 0.5
+    brightness = 0.55 + number * 0.732 % 0.4
+    return list(colorsys.hsv_to_rgb(hue, saturation, brightness))
+
+
 def as_hex(colours: np.ndarray) -> list[str]:
-    return ["#{:02x}{:02x}{:02x}".format(*rgb) for rgb in np.round(255 * colours).astype(int)]
+    """Write (n_colours, 3) RGB `colours`, from 0 to 1, as `#rrggbb`."""
+    channels = np.round(255 * colours).astype(int)
+    return [f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue in channels]

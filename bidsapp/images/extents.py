@@ -12,9 +12,15 @@ from bidsapp.images.meshes import mesh_sources, position_spaces, read_mesh
 from bidsapp.images.structures import Mesh, Vertices
 
 
-def _own_or_template(part: Vertices, own: Sequence[Path]) -> Mesh:
-    meshes = (read_mesh(path) for path in own if hemisphere_of(path) == part.hemi)
-    return next((m for m in meshes if m.space and len(m.positions) == part.n_vertices), part.mesh)
+def _mesh_to_measure(vertices: Vertices, surfaces: Sequence[Path]) -> Mesh:
+    """Return the first of the `surfaces` that is anatomical and fits, or else the attached mesh."""
+    for path in surfaces:
+        if hemisphere_of(path) != vertices.hemi:
+            continue
+        mesh = read_mesh(path)
+        if mesh.space and len(mesh.positions) == vertices.n_vertices:
+            return mesh
+    return vertices.mesh
 
 
 @dataclass(frozen=True)
@@ -37,15 +43,31 @@ class Extents:
 
     @classmethod
     def of(cls, grid: Grid, sites: np.ndarray, own: Sequence[Path] = ()) -> "Extents":
-        """Measure on the first of a participant's `own` surfaces that fits, if one does."""
-        grid = grid.with_meshes(lambda part: _own_or_template(part, own))
+        """Measure the area or volume of each node.
+
+        Parameters
+        ----------
+        grid
+            With its meshes attached.
+        sites : (n_nodes,) array
+            The nodes' sites, in order.
+        own
+            The participant's surfaces. Areas are measured on the first that fits, if one does.
+        """
+        grid = grid.with_meshes(lambda vertices: _mesh_to_measure(vertices, own))
         by_unit = grid.extents(sites)
-        relative = [one / one[one > 0].mean() for one in by_unit.values() if one.any()]
-        weights = np.sum(relative, axis=0) if relative else np.ones(len(sites))
+        relative = [sizes / sizes[sizes > 0].mean() for sizes in by_unit.values() if sizes.any()]
+        weights = np.ones(len(sites))
+        if relative:
+            weights = np.sum(relative, axis=0)
         if None in position_spaces(grid):
             by_unit["area_mm2"] *= np.nan
-        return cls(by_unit, weights / weights.sum(), mesh_sources(grid))
+        return cls(by_unit=by_unit, weights=weights / weights.sum(), meshes=mesh_sources(grid))
 
     def columns(self, labels: np.ndarray, n_parcels: int) -> dict[str, np.ndarray]:
+        """Sum each unit, and the `share`, within the `n_parcels` parcels of (n_nodes,) `labels`."""
         by_name = self.by_unit | {"share": self.weights}
-        return {name: np.bincount(labels, one, n_parcels) for name, one in by_name.items()}
+        return {
+            name: np.bincount(labels, weights=sizes, minlength=n_parcels)
+            for name, sizes in by_name.items()
+        }

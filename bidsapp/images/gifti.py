@@ -15,30 +15,46 @@ from bidsapp.images.grid import Grid, LabelTable, check_size, reading
 from bidsapp.images.structures import Vertices
 
 _STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
-_SIDES = {"L": "R", "lh": "rh", "LH": "RH", "left": "right", "Left": "Right", "LEFT": "RIGHT"}
-_OPPOSITE = _SIDES | {right: left for left, right in _SIDES.items()}
+_LEFT_TO_RIGHT = {
+    "L": "R",
+    "lh": "rh",
+    "LH": "RH",
+    "left": "right",
+    "Left": "Right",
+    "LEFT": "RIGHT",
+}
+_OPPOSITE = _LEFT_TO_RIGHT | {right: left for left, right in _LEFT_TO_RIGHT.items()}
 # A side is a whole word of a name: AAL and fs_LR have none.
 _SIDE = re.compile(
     rf"(?:(?<![A-Za-z0-9])|(?<=[a-z0-9])(?=[LR]))({'|'.join(_OPPOSITE)})(?![A-Za-z0-9])"
 )
+# The header is searched for its end in blocks of this many characters.
+_BLOCK_CHARACTERS = 1 << 16
+# A whole file has its closing tag within this many bytes of its end.
+_TAIL_BYTES = 256
 
 
-def _opening(path: Path) -> str:
+def _read_header(path: Path) -> str:
     """Read up to the first data array; parsing a whole time series takes seconds."""
     text = ""
     with path.open(encoding="latin-1") as file:
-        while (block := file.read(1 << 16)) and not re.search(r"<Data>|<Data\s*/>", text):
+        while not re.search(r"<Data>|<Data\s*/>", text):
+            block = file.read(_BLOCK_CHARACTERS)
+            if not block:
+                break
             text += block
     return text
 
 
 def hemisphere_of(path: Path) -> str:
-    if sides := re.findall("hemi-([LR])", path.name) or _SIDE.findall(path.name):
-        return "L" if sides[-1] in _SIDES else "R"
+    """Return `L` or `R`, from the name of the file at `path` or else from its header."""
+    sides = re.findall("hemi-([LR])", path.name) or _SIDE.findall(path.name)
+    if sides:
+        return "L" if sides[-1] in _LEFT_TO_RIGHT else "R"
     with reading(path):
-        opening = _opening(path)
+        header = _read_header(path)
     for hemi, structure in _STRUCTURES.items():
-        if structure in opening:
+        if structure in header:
             return hemi
     raise DataError(
         f"{path} does not say which hemisphere it holds: put hemi-L or hemi-R in its name."
@@ -46,53 +62,74 @@ def hemisphere_of(path: Path) -> str:
 
 
 def with_other_hemisphere(path: Path) -> tuple[Path, ...]:
-    """Return a surface file and its twin in the same folder, if there is one, left first."""
-    if not path.name.endswith((".gii", ".annot")):
+    """Return a surface file's `path` and any other hemisphere's in the same folder, left first."""
+    name = path.name
+    if not name.endswith((".gii", ".annot")):
         return (path,)
-    sides = list(re.finditer("(?<=hemi-)[LR]", path.name)) or list(_SIDE.finditer(path.name))
-    if sides:
-        side = sides[-1]
-        one = path.name[: side.start()] + _OPPOSITE[side[0]] + path.name[side.end() :]
-        for twin in map(path.with_name, (one, _SIDE.sub(lambda s: _OPPOSITE[s[0]], path.name))):
-            if twin.exists() or twin.is_symlink():
-                return (path, twin) if side[0] in _SIDES else (twin, path)
+    sides = list(re.finditer("(?<=hemi-)[LR]", name)) or list(_SIDE.finditer(name))
+    if not sides:
+        return (path,)
+    side = sides[-1]
+    last_swapped = name[: side.start()] + _OPPOSITE[side[0]] + name[side.end() :]
+    all_swapped = _SIDE.sub(lambda match: _OPPOSITE[match[0]], name)
+    for other_name in (last_swapped, all_swapped):
+        other = path.with_name(other_name)
+        if other.exists() or other.is_symlink():
+            if side[0] in _LEFT_TO_RIGHT:
+                return (path, other)
+            return (other, path)
     return (path,)
 
 
-def _peek(path: Path) -> tuple[int, int]:
+def _require_closing_tag(path: Path) -> None:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
+        if b"</GIFTI>" not in file.read():
+            raise EOFError
+
+
+def _read_shape(path: Path) -> tuple[int, int]:
+    """Return the numbers of vertices and volumes, without parsing the data."""
     with reading(path):
-        opening = _opening(path)
-        with path.open("rb") as file:
-            file.seek(max(path.stat().st_size - 256, 0))
-            if b"</GIFTI>" not in file.read():
-                raise EOFError
-        first = opening[opening.index("<DataArray") :].split(">")[0]
-        dimensions = dict(re.findall(r"(Dim[01])\s*=\s*[\"'](\d+)", first))
-        n_arrays = re.findall(r"NumberOfDataArrays\s*=\s*[\"'](\d+)", opening)[0]
-        shape = int(dimensions["Dim0"]), int(n_arrays) * max(int(dimensions.get("Dim1", 1)), 1)
-    check_size(path, *shape)
-    return shape
+        header = _read_header(path)
+        _require_closing_tag(path)
+        first_tag = header[header.index("<DataArray") :].split(">")[0]
+        dimensions = dict(re.findall(r"(Dim[01])\s*=\s*[\"'](\d+)", first_tag))
+        n_arrays = int(re.findall(r"NumberOfDataArrays\s*=\s*[\"'](\d+)", header)[0])
+        n_vertices = int(dimensions["Dim0"])
+        # Volumes may be arrays of their own, or the columns of one.
+        n_columns = max(int(dimensions.get("Dim1", 1)), 1)
+        n_volumes = n_arrays * n_columns
+    check_size(path, n_vertices, n_volumes)
+    return n_vertices, n_volumes
 
 
 @dataclass(frozen=True, eq=False)
 class GiftiGrid(Grid):
+    """Sites are the vertices of one hemisphere, or of the left and then the right."""
+
     kind = "surface"
     map_extension = ".func.gii"
     label_extension = ".label.gii"
 
     @classmethod
     def open(cls, paths: Sequence[Path]) -> "GiftiGrid":
+        """Read the headers of `paths`: one file for each hemisphere, in any order."""
         paths = sorted(paths, key=hemisphere_of)
-        shapes = [_peek(path) for path in paths]
-        if shapes[0][1] != shapes[-1][1]:
+        structures = []
+        n_volumes = []
+        for path in paths:
+            n_vertices, n_in_file = _read_shape(path)
+            structures.append(Vertices(hemisphere_of(path), n_vertices))
+            n_volumes.append(n_in_file)
+        if n_volumes[0] != n_volumes[-1]:
             raise DataError(
-                f"{paths[0]} has {shapes[0][1]} volumes but {paths[-1]} has {shapes[-1][1]}: "
+                f"{paths[0]} has {n_volumes[0]} volumes but {paths[-1]} has {n_volumes[-1]}: "
                 "hemispheres of one run must match. Write them again."
             )
-        parts = [
-            Vertices(hemisphere_of(path), n) for path, (n, _) in zip(paths, shapes, strict=True)
-        ]
-        return cls(tuple(paths), tuple(parts), shapes[0][1], None)
+        return cls(
+            paths=tuple(paths), structures=tuple(structures), n_volumes=n_volumes[0], time_step=None
+        )
 
     def read(self, sites: np.ndarray) -> np.ndarray:
         values = np.empty((len(sites), self.n_volumes), np.float32)
@@ -104,6 +141,7 @@ class GiftiGrid(Grid):
         return values
 
     def _hemispheres(self, values: np.ndarray) -> Iterator[tuple[str, np.ndarray, Any]]:
+        """Yield each hemisphere, its rows of `values` (one per site), and an empty image."""
         for structure, rows, _ in self.split(np.arange(self.n_sites)):
             assert isinstance(structure, Vertices)
             meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[structure.hemi])
@@ -111,17 +149,17 @@ class GiftiGrid(Grid):
 
     def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
         files: dict[str | None, bytes] = {}
-        for hemi, part, image in self._hemispheres(values.astype(np.float32)):
-            for column, name in zip(part.T, names, strict=True):
+        for hemi, maps, image in self._hemispheres(values.astype(np.float32)):
+            for column, name in zip(maps.T, names, strict=True):
                 image.add_gifti_data_array(gifti.GiftiDataArray(column, meta={"Name": name}))
             files[hemi] = image.to_bytes()
         return files
 
     def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
         files: dict[str | None, bytes] = {}
-        for hemi, part, image in self._hemispheres(labels.astype(np.int32)):
-            image.add_gifti_data_array(gifti.GiftiDataArray(part, "NIFTI_INTENT_LABEL"))
-            for index, (name, colour) in table.entries(part).items():
+        for hemi, hemi_labels, image in self._hemispheres(labels.astype(np.int32)):
+            image.add_gifti_data_array(gifti.GiftiDataArray(hemi_labels, "NIFTI_INTENT_LABEL"))
+            for index, (name, colour) in table.entries(hemi_labels).items():
                 entry = gifti.GiftiLabel(index, *colour)
                 entry.label = name
                 image.labeltable.labels.append(entry)
@@ -136,8 +174,12 @@ class AnnotationGrid(GiftiGrid):
     @classmethod
     def open(cls, paths: Sequence[Path]) -> "AnnotationGrid":
         paths = sorted(paths, key=hemisphere_of)
-        parts = [Vertices(hemisphere_of(path), len(read_annotation(path)[0])) for path in paths]
-        return cls(tuple(paths), tuple(parts), 1, None)
+        structures = []
+        for path in paths:
+            hemi = hemisphere_of(path)
+            labels, _, _ = read_annotation(path)
+            structures.append(Vertices(hemi, len(labels)))
+        return cls(paths=tuple(paths), structures=tuple(structures), n_volumes=1, time_step=None)
 
     def read(self, sites: np.ndarray) -> np.ndarray:
         labels = np.concatenate([read_annotation(path)[0] for path in self.paths])
@@ -145,13 +187,28 @@ class AnnotationGrid(GiftiGrid):
 
 
 def read_annotation(path: Path) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
-    """Return each vertex's label, and each label's RGB (0 to 255) and name."""
+    """Read the FreeSurfer .annot file at `path`.
+
+    Returns
+    -------
+    labels : (n_vertices,) array
+        Each vertex's row of the colour table, or -1 for none.
+    colours : (n_rows, 3) array
+        Red, green and blue, from 0 to 255.
+    names
+        By row. It is empty if the names cannot be matched to rows.
+    """
     with reading(path):
         labels, table, names = nib.freesurfer.read_annot(path)
     rows = list(range(len(table)))
     if len(names) < len(table):
         # Where the numbers have gaps, nibabel leaves black rows but lists no names for them.
         rows = np.flatnonzero(table.any(axis=1)).tolist()
-        rows = rows if len(rows) == len(names) else sorted({0, *rows})
-    named = zip(rows, names, strict=True) if len(rows) == len(names) else ()
-    return labels, table[:, :3], {row: name.decode(errors="replace") for row, name in named}
+        if len(rows) != len(names):
+            # The first row may be black and yet have a name.
+            rows = sorted({0, *rows})
+    names_by_row = {}
+    if len(rows) == len(names):
+        for row, name in zip(rows, names, strict=True):
+            names_by_row[row] = name.decode(errors="replace")
+    return labels, table[:, :3], names_by_row

@@ -18,14 +18,24 @@ from bidsapp.errors import DataError
 from bidsapp.images.grid import Grid, LabelTable, check_size, reading
 from bidsapp.images.structures import Voxels
 
+# 32 MB of whole volumes are read at a time, so that the sites outside a mask are never all held.
 _BLOCK_BYTES = 1 << 25
+# gzip cannot shrink data by more than this factor.
 _BEST_COMPRESSION = 1032
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_SECONDS_PER_UNIT = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_NIFTI1_HEADER_BYTES = 348
+_GZIP_MAGIC = b"\x1f\x8b"
+# NIfTI's code for coordinates that are aligned to some other image.
+_ALIGNED_CODE = 2
+# The first number that int16 cannot hold. NIfTI-1 stores its shape in that type.
+_INT16_LIMIT = 2**15
 
 
 def _n_bytes(proxy: Any) -> int:
     """Return the length of the header and the data that nibabel's `proxy` describes."""
-    return proxy.offset + proxy.dtype.itemsize * int(np.prod(proxy.shape, dtype=object))
+    # Python's integers cannot overflow on a damaged header.
+    n_values = int(np.prod(proxy.shape, dtype=object))
+    return proxy.offset + proxy.dtype.itemsize * n_values
 
 
 def _ends_with_its_image(path: Path, proxy: Any) -> bool:
@@ -56,10 +66,11 @@ def _verify_checksum(stream: BufferedIOBase) -> None:
 def _require_true_name(path: Path) -> None:
     """Browsers unpack downloads, or leave them packed, without changing the name to match."""
     with path.open("rb") as file:
-        start = file.read(348)
-    if path.name.endswith(".nii") and start.startswith(b"\x1f\x8b"):
+        start = file.read(_NIFTI1_HEADER_BYTES)
+    if path.name.endswith(".nii") and start.startswith(_GZIP_MAGIC):
         raise DataError(f"{path} is compressed: rename it to {path.name}.gz.")
-    if path.name.endswith(".gz") and (start[344:347] == b"n+1" or start[4:7] == b"n+2"):
+    has_nifti_magic = start[344:347] == b"n+1" or start[4:7] == b"n+2"
+    if path.name.endswith(".gz") and has_nifti_magic:
         raise DataError(f"{path} is not compressed: rename it to {path.stem}.")
 
 
@@ -80,14 +91,32 @@ def require_whole(path: Path, proxy: Any) -> None:
         )
 
 
+def _voxels_in_ras(image: Any) -> Voxels:
+    """Return the voxels of an image, with its axes swapped and flipped to be nearest to RAS."""
+    orientation = nib.io_orientation(image.affine)
+    affine = image.affine @ orientations.inv_ornt_aff(orientation, image.shape[:3])
+    shape = tuple(int(image.shape[axis]) for axis in np.argsort(orientation[:, 0]))
+    return Voxels(shape, affine)
+
+
+def _time_step(image: Any) -> float | None:
+    """Return the header's seconds between volumes, or None if it has none or 0."""
+    time_unit = image.header.get_xyzt_units()[1]
+    if len(image.shape) <= 3:
+        return None
+    step = float(image.header.get_zooms()[3])
+    return step * _SECONDS_PER_UNIT.get(time_unit, 1.0) or None
+
+
 @dataclass(frozen=True, eq=False)
 class NiftiGrid(Grid):
-    """`image` keeps the file's own orientation, in which outputs are written."""
+    """Sites are voxels. nibabel's `image` keeps the file's orientation, which outputs take."""
 
     image: Any
 
     kind = "volume"
-    map_extension = label_extension = ".nii.gz"
+    map_extension = ".nii.gz"
+    label_extension = ".nii.gz"
 
     @classmethod
     def open(cls, path: Path) -> "NiftiGrid":
@@ -100,39 +129,44 @@ class NiftiGrid(Grid):
 
     @classmethod
     def of_image(cls, image: Any, path: Path) -> "NiftiGrid":
-        shape, header = image.shape, image.header
+        """Check a nibabel `image` and return its grid. Errors call it by `path`."""
+        shape = image.shape
         if not isinstance(image, nib.Nifti1Pair) or len(shape) < 3 or np.prod(shape[4:]) != 1:
             raise DataError(f"{path} has shape {shape}: give a 3D or 4D NIfTI volume.")
-        if header.get_data_dtype().kind not in "fiu":
+        if image.header.get_data_dtype().kind not in "fiu":
             raise DataError(f"{path} holds complex or colour values: give a real-valued image.")
         n_volumes = shape[3] if len(shape) > 3 else 1
         check_size(path, int(np.prod(shape[:3], dtype=object)), n_volumes)
         if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine) < 4:
             raise DataError(f"{path} has no valid position in space: repair its sform or qform.")
-        turn = nib.io_orientation(image.affine)
-        affine = image.affine @ orientations.inv_ornt_aff(turn, shape[:3])
-        upright = tuple(int(shape[axis]) for axis in np.argsort(turn[:, 0]))
-        step = float(header.get_zooms()[3]) if len(shape) > 3 else 0.0
-        step *= _SECONDS.get(header.get_xyzt_units()[1], 1.0)
-        return cls((path,), (Voxels(upright, affine),), n_volumes, step or None, image)
+        return cls(
+            paths=(path,),
+            structures=(_voxels_in_ras(image),),
+            n_volumes=n_volumes,
+            time_step=_time_step(image),
+            image=image,
+        )
 
     def file_order(self) -> np.ndarray:
-        """Return each site's position within one volume of the file."""
+        """Return each site's position within one volume of the file, as an (n_sites,) array."""
         stored = np.arange(self.n_sites).reshape(self.image.shape[:3], order="F")
-        return orientations.apply_orientation(stored, nib.io_orientation(self.image.affine)).ravel()
+        orientation = nib.io_orientation(self.image.affine)
+        return orientations.apply_orientation(stored, orientation).ravel()
 
     def blocks(self, sites: np.ndarray) -> Iterator[np.ndarray]:
-        path, proxy, positions = self.paths[0], self.image.dataobj, self.file_order()[sites]
+        path = self.paths[0]
+        proxy = self.image.dataobj
+        positions = self.file_order()[sites]
         volume_bytes = self.n_sites * proxy.dtype.itemsize
-        step = max(_BLOCK_BYTES // volume_bytes, 1)
+        volumes_per_block = max(_BLOCK_BYTES // volume_bytes, 1)
         with (
             reading(path),
             _open(path, proxy) as stream,
             np.errstate(over="ignore", invalid="ignore"),
         ):
             stream.seek(proxy.offset)
-            for start in range(0, self.n_volumes, step):
-                n_read = min(step, self.n_volumes - start)
+            for start in range(0, self.n_volumes, volumes_per_block):
+                n_read = min(volumes_per_block, self.n_volumes - start)
                 block = np.frombuffer(stream.read(n_read * volume_bytes), proxy.dtype)
                 block = block.reshape(n_read, self.n_sites).take(positions, axis=1)
                 if (proxy.slope, proxy.inter) != (1, 0):
@@ -144,44 +178,51 @@ class NiftiGrid(Grid):
         if not nib.is_proxy(self.image.dataobj):
             volumes = np.reshape(self.image.dataobj, (self.n_sites, -1), order="F")
             return volumes[self.file_order()[sites]].astype(np.float32, copy=False)
-        values, start = np.empty((len(sites), self.n_volumes), np.float32), 0
+        values = np.empty((len(sites), self.n_volumes), np.float32)
+        start = 0
         for block in self.blocks(sites):
             values[:, start : start + block.shape[1]] = block
             start += block.shape[1]
         return values
 
     def to_image(self, values: np.ndarray) -> Any:
-        """Turn one value, or one row, per site into an image like the file."""
+        """Turn (n_sites,) or (n_sites, n_maps) `values` into an image like the file."""
         stored = np.empty(values.shape, values.dtype, order="F")
         stored[self.file_order()] = values
         shape = self.image.shape[:3] + values.shape[1:]
-        kind = nib.Nifti1Image if max(shape) < 2**15 else nib.Nifti2Image
-        image = kind(stored.reshape(shape, order="F"), self.image.affine)
-        code = int(self.image.header["sform_code"]) or int(self.image.header["qform_code"]) or 2
+        image_class = nib.Nifti1Image if max(shape) < _INT16_LIMIT else nib.Nifti2Image
+        image = image_class(stored.reshape(shape, order="F"), self.image.affine)
+        header = self.image.header
+        code = int(header["sform_code"]) or int(header["qform_code"]) or _ALIGNED_CODE
         image.set_sform(self.image.affine, code)
         image.set_qform(self.image.affine, code)
         image.header.set_xyzt_units("mm")
         return image
 
     def encode_maps(self, values: np.ndarray, names: Sequence[str]) -> dict[str | None, bytes]:
-        image = self.to_image(values[:, 0] if len(names) == 1 else values)
+        if len(names) == 1:
+            values = values[:, 0]
+        image = self.to_image(values)
         return {None: igzip.compress(image.to_bytes(), mtime=0)}
 
     def encode_probabilities(
         self, values: sparse.csc_matrix, names: Sequence[str]
     ) -> dict[str | None, bytes]:
         """Write bytes with a scale factor, one volume at a time."""
-        header, order = self.to_image(np.zeros(self.n_sites, np.uint8)).header, self.file_order()
+        header = self.to_image(np.zeros(self.n_sites, np.uint8)).header
+        order = self.file_order()
         header.set_data_shape((*self.image.shape[:3], values.shape[1]))
         header.set_slope_inter(1 / 255, 0)
-        with igzip.IGzipFile(fileobj=(buffer := BytesIO()), mode="wb", mtime=0) as stream:
+        buffer = BytesIO()
+        with igzip.IGzipFile(fileobj=buffer, mode="wb", mtime=0) as stream:
             header.write_to(stream)
-            for column in (values[:, [k]].tocoo() for k in range(values.shape[1])):
+            for parcel in range(values.shape[1]):
+                column = values[:, [parcel]].tocoo()
                 volume = np.zeros(self.n_sites, np.uint8)
                 volume[order[column.row]] = np.round(255 * column.data)
                 stream.write(volume.tobytes())
         return {None: buffer.getvalue()}
 
     def encode_labels(self, labels: np.ndarray, table: LabelTable) -> dict[str | None, bytes]:
-        narrow = labels.astype(np.int16 if labels.max() < 2**15 else np.int32)
-        return self.encode_maps(narrow[:, None], ["parcels"])
+        dtype = np.int16 if labels.max() < _INT16_LIMIT else np.int32
+        return self.encode_maps(labels.astype(dtype)[:, None], ["parcels"])
