@@ -3,22 +3,44 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bidsapp.glm.response import convolved
 
+# With fewer than these, a run says too little of its noise to test any contrast.
 FEWEST_DEGREES_OF_FREEDOM = 8
+# Singular values of unit columns under this count as 0, as does this share of a contrast.
 _NEGLIGIBLE = 1e-4
+# A condition whose response hardly reaches the kept volumes is absent from them: its length there
+# must exceed this share of its peak over the whole run.
+_LEAST_PRESENCE = 0.05
+# Stands in for a variance of 0 in a divisor.
+_TINY = 1e-30
 
 
 @dataclass(frozen=True)
 class Events:
-    """One entry per modelled event; `amplitudes` default to 1.
+    """What a run's design is made from.
 
-    `response` is one of nilearn's models. Its derivatives add the regressors `NAME_derivative` and
-    `NAME_dispersion`. `responses` replace it for single conditions. `columns` are further
-    regressors, with one value per acquired volume; `nuisance` names those that are confounds.
+    Attributes
+    ----------
+    onsets, durations : (n_events,) arrays
+        In seconds.
+    conditions
+        The condition of each event.
+    amplitudes : (n_events,) array or None
+        By default, all are 1.
+    response
+        One of nilearn's models. Its derivatives add the regressors `NAME_derivative` and
+        `NAME_dispersion`.
+    columns
+        Further regressors by name, with one value per acquired volume.
+    responses
+        By condition, models that replace `response`.
+    nuisance
+        The names of the `columns` that are confounds.
     """
 
     onsets: np.ndarray
@@ -37,32 +59,64 @@ class Events:
     @property
     def timeline(self) -> frozenset[tuple[int, str]]:
         """Return the conditions and their onsets to the second, to compare participants by."""
-        return frozenset(
-            zip(np.round(self.onsets).astype(int).tolist(), self.conditions, strict=True)
-        )
+        seconds = np.round(self.onsets).astype(int).tolist()
+        return frozenset(zip(seconds, self.conditions, strict=True))
 
     def response_of(self, condition: str) -> str:
         return self.responses.get(condition, self.response)
 
     def of_condition(self, condition: str) -> np.ndarray:
-        """Return 3 × events: onsets, durations and amplitudes."""
-        amplitudes = np.ones(len(self.onsets)) if self.amplitudes is None else self.amplitudes
-        rows = np.array(self.conditions, object) == condition
-        return np.array([self.onsets, self.durations, amplitudes])[:, rows]
+        """Return the events of a `condition` as 3 × events: onsets, durations and amplitudes."""
+        amplitudes = self.amplitudes
+        if amplitudes is None:
+            amplitudes = np.ones(len(self.onsets))
+        chosen = np.array(self.conditions, object) == condition
+        return np.array([self.onsets, self.durations, amplitudes])[:, chosen]
 
     def regressors(self, frame_times: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            condition + ending: column
-            for condition in sorted(set(self.conditions))
-            for ending, column in convolved(
-                self.of_condition(condition), frame_times, self.response_of(condition)
-            ).items()
-        } | dict(self.columns)
+        """Return each regressor by name, at the (n_acquired,) `frame_times` in seconds."""
+        regressors = {}
+        for condition in sorted(set(self.conditions)):
+            events = self.of_condition(condition)
+            by_ending = convolved(events, frame_times, self.response_of(condition))
+            for ending, column in by_ending.items():
+                regressors[condition + ending] = column
+        return regressors | dict(self.columns)
+
+
+class _Decomposition(NamedTuple):
+    """A design's columns (its unit regressors, then the nuisance) as `matrix @ rotation`.
+
+    Attributes
+    ----------
+    matrix : (n_volumes, rank) array
+        With orthogonal columns.
+    rotation : (rank, n_columns) array
+        With orthonormal rows.
+    lengths
+        By name, the length that each regressor was divided by. Absent ones are left out.
+    """
+
+    matrix: np.ndarray
+    rotation: np.ndarray
+    lengths: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Design:
-    """A run's model at its kept `volumes`. `regressors` cover every acquired volume."""
+    """A run's model at its kept volumes.
+
+    Attributes
+    ----------
+    regressors : dict of (n_acquired,) arrays
+        The task's regressors by name, over every acquired volume.
+    nuisance : (n_volumes, n_nuisance) array
+        A basis of what the cleaning removed, at the kept volumes.
+    volumes : (n_volumes,) array
+        The indices of the kept volumes.
+    t_r
+        The repetition time in seconds.
+    """
 
     regressors: Mapping[str, np.ndarray]
     nuisance: np.ndarray
@@ -70,48 +124,67 @@ class Design:
     t_r: float
 
     @cached_property
-    def _decomposition(self) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
-        # A condition whose response hardly reaches the kept volumes is absent from them.
-        kept = {name: column[self.volumes] for name, column in self.regressors.items()}
-        norms = {
-            name: float(np.linalg.norm(column))
-            for name, column in kept.items()
-            if np.linalg.norm(column) > 0.05 * np.abs(self.regressors[name]).max()
-        }
-        columns = np.column_stack(
-            [*(kept[name] / norm for name, norm in norms.items()), self.nuisance]
+    def _decomposition(self) -> _Decomposition:
+        lengths = {}
+        unit_regressors = []
+        for name, regressor in self.regressors.items():
+            kept = regressor[self.volumes]
+            length = np.linalg.norm(kept)
+            if length > _LEAST_PRESENCE * np.abs(regressor).max():
+                lengths[name] = float(length)
+                unit_regressors.append(kept / lengths[name])
+        columns = np.column_stack([*unit_regressors, self.nuisance])
+        left, singular_values, right = np.linalg.svd(columns, full_matrices=False)
+        rank = np.count_nonzero(singular_values > _NEGLIGIBLE)
+        return _Decomposition(
+            matrix=left[:, :rank] * singular_values[:rank], rotation=right[:rank], lengths=lengths
         )
-        left, strengths, right = np.linalg.svd(columns, full_matrices=False)
-        rank = np.count_nonzero(strengths > _NEGLIGIBLE)
-        return left[:, :rank] * strengths[:rank], right[:rank], norms
 
     @property
     def matrix(self) -> np.ndarray:
-        """Return a matrix of full rank that spans the regressors and the nuisance."""
-        return self._decomposition[0]
+        """Return (n_volumes, rank) independent columns that span the regressors and nuisance."""
+        return self._decomposition.matrix
+
+    def orthonormal_basis(self) -> np.ndarray:
+        """Return (n_volumes, rank) orthonormal columns that span `matrix`."""
+        basis, _ = np.linalg.qr(self.matrix)
+        return basis
 
     @property
     def degrees_of_freedom(self) -> int:
-        return self.matrix.shape[0] - self.matrix.shape[1]
+        n_volumes, rank = self.matrix.shape
+        return n_volumes - rank
 
     def vector(self, weights: Mapping[str, float]) -> np.ndarray | None:
-        """Express a contrast over the columns of `matrix`; None if it is not estimable."""
-        _, rotation, norms = self._decomposition
-        if (
-            not weights.keys() <= norms.keys()
-            or self.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM
-        ):
+        """Turn `weights` by regressor into (rank,) weights on `matrix`; None if not estimable."""
+        _, rotation, lengths = self._decomposition
+        if any(name not in lengths for name in weights):
             return None
-        wanted = np.zeros(rotation.shape[1])
-        wanted[: len(norms)] = [weights.get(name, 0) / norm for name, norm in norms.items()]
-        vector = rotation @ wanted
-        lost = np.linalg.norm(wanted - rotation.T @ vector)
-        return vector if lost < _NEGLIGIBLE * np.linalg.norm(wanted) else None
+        if self.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
+            return None
+        on_columns = np.zeros(rotation.shape[1])
+        for column, (name, length) in enumerate(lengths.items()):
+            on_columns[column] = weights.get(name, 0) / length
+        vector = rotation @ on_columns
+        # A contrast is estimable if it lies in the span of the design's rows.
+        outside_span = np.linalg.norm(on_columns - rotation.T @ vector)
+        if outside_span < _NEGLIGIBLE * np.linalg.norm(on_columns):
+            return vector
+        return None
 
     def inflation(self, weights: Mapping[str, float]) -> float:
-        """Return how many times the rest of the design raises the variance of a contrast."""
-        if (vector := self.vector(weights)) is None:
+        """Return how many times the rest of the design raises the variance of a contrast.
+
+        That is its variance under white noise, over what it would be if the regressors that have
+        `weights` were uncorrelated with everything. It is infinite if it is not estimable.
+        """
+        vector = self.vector(weights)
+        if vector is None:
             return np.inf
-        spreads = {name: self.regressors[name][self.volumes].var() for name in weights}
-        alone = sum(weight**2 / max(spreads[name], 1e-30) for name, weight in weights.items())
-        return float(np.sum(vector**2 / np.mean(self.matrix**2, axis=0)) / alone)
+        terms = []
+        for name, weight in weights.items():
+            regressor_variance = self.regressors[name][self.volumes].var()
+            terms.append(weight**2 / max(regressor_variance, _TINY))
+        if_uncorrelated = sum(terms)
+        in_design = np.sum(vector**2 / np.mean(self.matrix**2, axis=0))
+        return float(in_design / if_uncorrelated)

@@ -16,13 +16,23 @@ from bidsapp.models.noise.timecourses import Basis
 
 # 32 MB of series at a time, so that the set-up for their null maps is paid seldom.
 _CHUNK_VALUES = 1 << 23
-_N_PROBES = 400
+# The series whose pairs show how alike all series are. The cost grows with its square.
+_N_SAMPLED_ROWS = 400
+# By contrast, then by regressor.
 Weights = Mapping[str, Mapping[str, float]]
 
 
 @dataclass(frozen=True)
 class Effect:
-    """A contrast summed over runs. `n_runs` and `dof` count, per series, the runs with data."""
+    """A contrast summed over runs. Adding two of them combines their runs as fixed effects.
+
+    Attributes
+    ----------
+    total, variance, dof : (n_series,) arrays
+        The sums of the runs' estimates, of their variances, and of their degrees of freedom.
+    n_runs : (n_series,) array
+        The number of runs in which each series has data.
+    """
 
     total: np.ndarray
     variance: np.ndarray
@@ -31,14 +41,24 @@ class Effect:
 
     def __add__(self, other: "Effect") -> "Effect":
         return Effect(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+            total=self.total + other.total,
+            variance=self.variance + other.variance,
+            dof=self.dof + other.dof,
+            n_runs=self.n_runs + other.n_runs,
         )
 
     def at(self, series: np.ndarray) -> "Effect":
-        return Effect(*(values[series] for values in vars(self).values()))
+        """Return the effects of some `series`, given as indices or flags."""
+        return Effect(
+            total=self.total[series],
+            variance=self.variance[series],
+            dof=self.dof[series],
+            n_runs=self.n_runs[series],
+        )
 
     @property
     def size(self) -> np.ndarray:
+        """Return the mean effect over the runs with data."""
         return (self.total / np.maximum(self.n_runs, 1)).astype(np.float32)
 
     @property
@@ -55,20 +75,41 @@ class Effect:
 
 @dataclass(frozen=True)
 class Smoother:
-    """The linear map from a parcel's mean to its posterior time course."""
+    """The linear map from a parcel's mean to its posterior time course.
+
+    Attributes
+    ----------
+    basis
+        The basis in which a node's noise is white and the signal's components are independent.
+    sizes : (n_parcels,) array
+        The number of nodes in each parcel.
+    """
 
     basis: Basis
     sizes: np.ndarray
 
     def estimators(self, matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Return contrasts × parcels × volumes: least squares on the smoothed series and design."""
-        sizes, rows = np.unique(self.sizes, return_inverse=True)
-        signal, design = np.outer(sizes, self.basis.signal), self.basis.forward.T @ matrix
-        weights = [
-            vectors @ np.linalg.pinv(gain[:, None] * design) * gain
-            for gain in signal / (1 + signal)
-        ]
-        return (np.stack(weights, axis=1) @ self.basis.forward.T)[:, rows]
+        """Return the weights on volumes that do least squares on the smoothed series and design.
+
+        Parameters
+        ----------
+        matrix : (n_volumes, n_columns) array
+            The design.
+        vectors : (n_contrasts, n_columns) array
+            The contrasts.
+
+        Returns
+        -------
+        (n_contrasts, n_parcels, n_volumes) array
+        """
+        # Parcels of one size are smoothed alike.
+        sizes, size_of_parcel = np.unique(self.sizes, return_inverse=True)
+        signal_to_noise = np.outer(sizes, self.basis.signal)
+        gains = signal_to_noise / (1 + signal_to_noise)
+        design = self.basis.forward.T @ matrix
+        by_size = [vectors @ np.linalg.pinv(gain[:, None] * design) * gain for gain in gains]
+        on_volumes = np.stack(by_size, axis=1) @ self.basis.forward.T
+        return on_volumes[:, size_of_parcel]
 
 
 class RunFit(NamedTuple):
@@ -86,55 +127,101 @@ def fit_run(
     n_null_maps: int = 0,
     typical: np.ndarray | None = None,
 ) -> RunFit:
-    """Fit the estimable contrasts to each row of `series`, by generalised least squares.
+    """Fit the estimable contrasts to each series, by generalised least squares.
 
-    All rows are whitened alike, and each one's variance follows from its own noise spectrum. With
-    a `smoother`, the effects are those of the smoothed rows. The whitening is fitted to the rows
-    of `typical`, if it is given.
+    All series are whitened alike, and each one's variance follows from its own noise spectrum.
+
+    Parameters
+    ----------
+    series : (n_series, n_volumes) array
+        The run's nodes, or pools of them.
+    design
+        The run's design.
+    contrasts
+        By name, each contrast's weights on the regressors.
+    smoother
+        If given, the effects are those of the smoothed series.
+    n_null_maps
+        How many null maps to draw, for a family-wise threshold.
+    typical : (n_rows, n_volumes) array, optional
+        The series that the whitening is fitted to; by default, `series`.
     """
-    by_name = {name: design.vector(weights) for name, weights in contrasts.items()}
-    estimable = {name: vector for name, vector in by_name.items() if vector is not None}
+    estimable = {}
+    for name, contrast in contrasts.items():
+        vector = design.vector(contrast)
+        if vector is not None:
+            estimable[name] = vector
     if not estimable:
         return RunFit({})
     vectors = np.array(list(estimable.values()))
-    typical = series if typical is None else typical
+
+    if typical is None:
+        typical = series
     whitener = passband_whitener(typical, design)
     if whitener is None:
         whitener = autoregressive_whitener(typical, design)
-    matrix = whitener @ design.matrix
-    basis = np.linalg.qr(matrix)[0]
+    white_design = whitener @ design.matrix
+    spectra, extremes = _fit_noise(series, whitener, white_design, n_null_maps)
+
+    # Each estimate is a weighted sum of the whitened frequencies, which gives its variance.
+    if smoother:
+        estimators = smoother.estimators(design.matrix, vectors)
+        estimates = np.sum(estimators * series, axis=2)
+        frequency_weights = estimators @ np.linalg.pinv(whitener)
+    else:
+        frequency_weights = vectors @ np.linalg.pinv(white_design)
+        estimators = (frequency_weights @ whitener).astype(np.float32)
+        estimates = estimators @ series.T
+
+    effects = {}
+    for name, estimate, weights in zip(estimable, estimates, frequency_weights, strict=True):
+        variance, dof = spectra.variance(weights)
+        n_runs = (variance > 0).astype(np.int32)
+        effects[name] = Effect(
+            total=estimate.astype(float), variance=variance, dof=dof * n_runs, n_runs=n_runs
+        )
+    return RunFit(effects, extremes)
+
+
+def _fit_noise(
+    series: np.ndarray, whitener: np.ndarray, white_design: np.ndarray, n_null_maps: int
+) -> tuple[Spectra, np.ndarray | None]:
+    """Return the spectra of the residuals, and the (2, n_null_maps) extremes of any null maps.
+
+    `series` is series × volumes, `whitener` frequencies × volumes, and `white_design`
+    frequencies × columns.
+    """
+    n_series, n_volumes = series.shape
+    basis, _ = np.linalg.qr(white_design)
     bands = Bands.of(basis)
     to_residuals = (whitener - basis @ (basis.T @ whitener)).T.astype(np.float32)
 
-    power, extremes = np.empty((len(series), len(bands.starts))), np.zeros((2, n_null_maps))
-    for rows in row_chunks(len(series), series.shape[1], _CHUNK_VALUES):
+    power = np.empty((n_series, len(bands.starts)))
+    extremes = np.zeros((2, n_null_maps))
+    for rows in row_chunks(n_series, n_volumes, _CHUNK_VALUES):
         residuals = series[rows] @ to_residuals
         power[rows] = bands.power(residuals)
         if n_null_maps:
             extremes = np.maximum(extremes, rotated_extremes(residuals, basis, n_null_maps))
-    probes = series[sample_rows(len(series), _N_PROBES)] @ to_residuals
-    spectra = Spectra.of(power, bands, count_independent(probes, len(series), bands.left.sum()))
 
-    if smoother:
-        estimators = smoother.estimators(design.matrix, vectors)
-        totals = np.sum(estimators * series, axis=2)
-        weights = estimators @ np.linalg.pinv(whitener)
-    else:
-        weights = vectors @ np.linalg.pinv(matrix)
-        totals = (weights @ whitener).astype(np.float32) @ series.T
-    effects = {}
-    for name, total, weight in zip(estimable, totals, weights, strict=True):
-        variance, dof = spectra.variance(weight)
-        present = (variance > 0).astype(np.int32)
-        effects[name] = Effect(total.astype(float), variance, dof * present, present)
-    return RunFit(effects, extremes if n_null_maps else None)
+    sampled_residuals = series[sample_rows(n_series, _N_SAMPLED_ROWS)] @ to_residuals
+    n_independent = count_independent(sampled_residuals, n_series, bands.residual_dof)
+    spectra = Spectra.of(power, bands, n_independent)
+    if not n_null_maps:
+        return spectra, None
+    return spectra, extremes
 
 
 def second_level(effects: Sequence[np.ndarray]) -> Effect:
-    """Test the participants' mean effect at each node. NaN marks a node that one lacks."""
-    count = sum(np.isfinite(effect).astype(int) for effect in effects)
-    assert isinstance(count, np.ndarray)
-    mean = sum(np.nan_to_num(effect.astype(float)) for effect in effects) / np.maximum(count, 1)
+    """Return the mean of `effects`, one (n_nodes,) array for each participant, for a t test.
+
+    NaN marks a node that a participant lacks.
+    """
+    n_participants = sum(np.isfinite(effect).astype(int) for effect in effects)
+    assert isinstance(n_participants, np.ndarray)
+    total = sum(np.nan_to_num(effect.astype(float)) for effect in effects)
+    mean = total / np.maximum(n_participants, 1)
     squares = sum(np.nan_to_num(effect - mean) ** 2 for effect in effects)
-    variance = np.where(count > 1, squares / np.maximum(count * (count - 1), 1), 0)
-    return Effect(mean, variance, count - 1, np.ones_like(count))
+    dof = n_participants - 1
+    variance_of_mean = np.where(dof > 0, squares / np.maximum(n_participants * dof, 1), 0)
+    return Effect(total=mean, variance=variance_of_mean, dof=dof, n_runs=np.ones_like(dof))

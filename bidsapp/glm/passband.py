@@ -1,4 +1,4 @@
-"""Noise that was low-pass filtered, before it reached us or by our own cleaning.
+"""Noise that was low-pass filtered, by an earlier pipeline or by the cleaning.
 
 A filtered series has far fewer degrees of freedom than volumes, which no AR model can express. So
 it is fitted in the frequencies that are left.
@@ -11,45 +11,97 @@ from scipy.ndimage import uniform_filter1d
 from bidsapp.arrays import sample_rows
 from bidsapp.glm.design import FEWEST_DEGREES_OF_FREEDOM, Design
 
-# A share of the strongest frequency's power.
+# A frequency was emptied by a filter if it has under this share of the strongest one's power.
 _EMPTIED = 1e-3
+# Series count as filtered if at least this share of the frequencies was emptied or removed.
+_LEAST_FILTERED_SHARE = 0.1
+# The design removes a frequency unless it leaves more than this share of it in the residuals.
+_LEAST_RESIDUAL_SHARE = 0.5
+# Power is divided by that share, but by no less than this, so that noise is not blown up.
+_RESIDUAL_SHARE_FLOOR = 0.05
+# Keeps the logarithm of an empty frequency finite.
+_POWER_FLOOR = 1e-12
+# Series may be near copies of a few. With fewer effective dimensions than this, their spectrum is
+# too noisy to follow closely.
+_MANY_DIMENSIONS = 20
+# The frequencies in a running mean of the spectrum: more of them where it is noisy.
+_WINDOW = 3
+_NOISY_WINDOW = 9
+# The passband has over this share of the strongest power. A noisy spectrum is cut higher, as its
+# wider window carries power past the edge.
+_PASSBAND_SHARE = 0.01
+_NOISY_PASSBAND_SHARE = 0.08
+# Once its passband is known, a noisy spectrum can be smoothed widely without crossing the edge.
+_NOISY_PASSBAND_WINDOW = 41
 
 
-def _within_our_band(cosines: np.ndarray, seen: np.ndarray, left: np.ndarray) -> np.ndarray | None:
-    """If the design itself removes the fast end, fit a parabola to the rest of the log spectrum."""
-    free = np.flatnonzero(left > 0.5)
-    if len(free) < FEWEST_DEGREES_OF_FREEDOM or free[-1] > 0.9 * len(left):
+def _smoothed_power(
+    observed: np.ndarray, residual_share: np.ndarray, window: int, inside: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Return a running mean of the noise's power, making up for what the fit took out.
+
+    `observed` is the residuals' power, and `inside` flags the frequencies to use. All arrays are
+    (n_frequencies,).
+    """
+    mean_share = uniform_filter1d(residual_share * inside, window)
+    mean_power = uniform_filter1d(observed * inside, window)
+    return mean_power / np.maximum(mean_share, _RESIDUAL_SHARE_FLOOR)
+
+
+def _whitener_within_design_band(
+    cosines: np.ndarray, observed: np.ndarray, residual_share: np.ndarray
+) -> np.ndarray | None:
+    """If the design itself removes the fast end, fit a parabola to the rest of the log spectrum.
+
+    `cosines` and the result are frequencies × volumes; the others are as in `_smoothed_power`.
+    """
+    n_frequencies = len(residual_share)
+    free = np.flatnonzero(residual_share > _LEAST_RESIDUAL_SHARE)
+    if len(free) < FEWEST_DEGREES_OF_FREEDOM:
         return None
-    log_power = np.polynomial.Polynomial.fit(free, np.log(seen[free] / left[free] + 1e-12), 2)
-    return cosines / np.exp(
-        log_power(np.clip(np.arange(len(left)), free[0], free[-1]))[:, None] / 2
-    )
+    if free[-1] > (1 - _LEAST_FILTERED_SHARE) * n_frequencies:
+        return None
+    log_power = np.log(observed[free] / residual_share[free] + _POWER_FLOOR)
+    parabola = np.polynomial.Polynomial.fit(free, log_power, 2)
+    # Beyond the band, the spectrum stays at the value of its edge.
+    frequencies = np.clip(np.arange(n_frequencies), free[0], free[-1])
+    amplitudes = np.exp(parabola(frequencies)[:, None] / 2)
+    return cosines / amplitudes
 
 
 def passband_whitener(series: np.ndarray, design: Design) -> np.ndarray | None:
-    """Return the map to white noise in the passband, or None if the series were not filtered."""
-    probes = series[sample_rows(len(series))].astype(float)
-    basis = np.linalg.qr(design.matrix)[0]
-    residuals = probes - (probes @ basis) @ basis.T
+    """Return frequencies × volumes: the map to white noise in the passband; None if unfiltered.
+
+    The noise is what the `design` leaves of `series`, which is (n_series, n_volumes).
+    """
+    sample = series[sample_rows(len(series))].astype(float)
+    basis = design.orthonormal_basis()
+    n_volumes, rank = basis.shape
+    residuals = sample - (sample @ basis) @ basis.T
     norms = np.linalg.norm(residuals, axis=1)
     if not norms.any():
         return None
-    cosines = dct(np.eye(len(basis)), norm="ortho", axis=0)
-    spectra = residuals[norms > 0] / norms[norms > 0, None] @ cosines.T
-    seen = np.mean(spectra**2, axis=0)
-    # Many series may be near copies of a few, whose spectrum is too noisy to follow closely.
-    plenty = len(spectra) ** 2 / np.sum((spectra.T @ spectra) ** 2) >= 20
+    has_data = norms > 0
+    cosines = dct(np.eye(n_volumes), norm="ortho", axis=0)
+    spectra = (residuals[has_data] / norms[has_data, None]) @ cosines.T
+    observed = np.mean(spectra**2, axis=0)
     # The fit takes its share of each frequency out of the residuals.
-    left = 1 - np.sum((cosines @ basis) ** 2, axis=1)
+    residual_share = 1 - np.sum((cosines @ basis) ** 2, axis=1)
 
-    def smoothed(width: int, inside: np.ndarray | float = 1.0) -> np.ndarray:
-        available = np.maximum(uniform_filter1d(left * inside, width), 0.05)
-        return uniform_filter1d(seen * inside, width) / available
+    # This is (Σλ)² / Σλ² over the eigenvalues λ of the series' correlations.
+    n_dimensions = len(spectra) ** 2 / np.sum((spectra.T @ spectra) ** 2)
+    is_precise = n_dimensions >= _MANY_DIMENSIONS
+    if is_precise:
+        power = _smoothed_power(observed, residual_share, _WINDOW)
+        passband = power > _PASSBAND_SHARE * power.max()
+    else:
+        power = _smoothed_power(observed, residual_share, _NOISY_WINDOW)
+        passband = power > _NOISY_PASSBAND_SHARE * power.max()
 
-    power = smoothed(3 if plenty else 9)
-    kept = power > (0.01 if plenty else 0.08) * power.max()
-    emptied = (power < _EMPTIED * power.max()) & (left > 0.5)
-    if emptied.mean() < 0.1 or kept.sum() < basis.shape[1] + FEWEST_DEGREES_OF_FREEDOM:
-        return _within_our_band(cosines, seen, left)
-    power = power if plenty else smoothed(41, kept)
-    return cosines[kept] / np.sqrt(power[kept, None])
+    emptied = (power < _EMPTIED * power.max()) & (residual_share > _LEAST_RESIDUAL_SHARE)
+    is_too_narrow = passband.sum() < rank + FEWEST_DEGREES_OF_FREEDOM
+    if emptied.mean() < _LEAST_FILTERED_SHARE or is_too_narrow:
+        return _whitener_within_design_band(cosines, observed, residual_share)
+    if not is_precise:
+        power = _smoothed_power(observed, residual_share, _NOISY_PASSBAND_WINDOW, passband)
+    return cosines[passband] / np.sqrt(power[passband, None])

@@ -1,4 +1,8 @@
-"""How well the maps of two independent halves agree, and predict each other."""
+"""How well the maps of two independent halves agree, and predict each other.
+
+`blocks` give each node's block of space, from 0. Scores *by blocks* are (1 + n_blocks,) arrays, as
+`jackknife` takes them: the score of all nodes, and then that without each block.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -9,52 +13,78 @@ import numpy as np
 from bidsapp.evaluation.uncertainty import Interval, jackknife, leave_one_out
 from bidsapp.glm.maps import StatMap
 
+# Dice depends on how much is active, so it is given for each of these shares of top nodes.
 ACTIVE_SHARES = (0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
+# The one of them at which the parcel arm is set against the voxel arm.
 HEADLINE_SHARE = 0.1
+# The FWHMs of the smoothing baselines. Each arm is compared with the one that predicts best.
 SMOOTHING_WIDTHS_MM = (3, 4, 5, 6, 8)
+# The name of the adaptive arm with random parcels.
 RANDOM_CONTROL = "adaptive-random"
 # Ends the name of smoothing that is followed by the adaptive arm's shrinkage.
 SHRUNK = "-shrunk"
+# Keeps the correction for chance finite if chance alone gives a Dice of 1.
+_LEAST_ROOM_ABOVE_CHANCE = 1e-9
+# A product of variances under this share of that of the raw squares is rounding.
+_LEAST_RELATIVE_VARIANCE = 1e-9
+# Differences that vary by no more than this are all the same, and cannot be tested.
+_LEAST_RANGE = 1e-12
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> float:
-    """Return the overlap of two sets of flags; with nothing active it is 0, as in the thesis."""
+    """Return the overlap of two (n_nodes,) arrays of flags; 0 if none is set, as in the thesis."""
     total = float(first.sum() + second.sum())
-    return 2 * float(np.sum(first & second)) / total if total else 0.0
+    if not total:
+        return 0.0
+    return 2 * float(np.sum(first & second)) / total
 
 
 def top_share(z: np.ndarray, share: float) -> np.ndarray:
-    """Flag the highest share of nodes. Those tied at the cut, as in one parcel, all count."""
+    """Flag the highest `share` of (n_nodes,) `z`. Nodes tied at the cut, as in a parcel, count."""
     n_active = max(round(share * len(z)), 1)
-    return z >= np.partition(z, -n_active)[-n_active]
+    cut = np.partition(z, -n_active)[-n_active]
+    return z >= cut
 
 
 def _dice_by_blocks(
     first: np.ndarray, second: np.ndarray, blocks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Dice of two sets of flags and that of chance, as `jackknife` takes them."""
+    """Return by blocks the Dice of two (n_nodes,) arrays of flags, and that under the null.
+
+    Under the null, as many nodes are flagged independently and at random.
+    """
+    block_sizes = np.bincount(blocks)
     counts = np.column_stack(
-        [np.bincount(blocks, flags) for flags in (first & second, first, second, blocks >= 0)]
+        [
+            np.bincount(blocks, weights=first & second),
+            np.bincount(blocks, weights=first),
+            np.bincount(blocks, weights=second),
+            block_sizes,
+        ]
     )
-    shared, ours, theirs, n_nodes = leave_one_out(counts[counts[:, 3] > 0]).T
-    total = np.maximum(ours + theirs, 1)
-    return 2 * shared / total, 2 * ours * theirs / np.maximum(n_nodes, 1) / total
+    n_shared, n_first, n_second, n_nodes = leave_one_out(counts[block_sizes > 0]).T
+    total = np.maximum(n_first + n_second, 1)
+    observed = 2 * n_shared / total
+    null = 2 * n_first * n_second / np.maximum(n_nodes, 1) / total
+    return observed, null
 
 
 def _dice_row(first: np.ndarray, second: np.ndarray, blocks: np.ndarray) -> dict[str, Any]:
-    overlap, chance = _dice_by_blocks(first, second, blocks)
-    above = jackknife(overlap - chance).low > 0
-    return {"dice": dice(first, second), "chance": float(chance[0]), "above_chance": bool(above)}
+    """Return the columns that compare two (n_nodes,) arrays of flags."""
+    observed, null = _dice_by_blocks(first, second, blocks)
+    is_above = jackknife(observed - null).low > 0
+    return {"dice": dice(first, second), "chance": float(null[0]), "above_chance": bool(is_above)}
 
 
 def headline_dice(first: StatMap, second: StatMap, blocks: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the Dice of the top nodes and that at the threshold, as `jackknife` takes them."""
-    top = [top_share(one.test.evidence(one.z), HEADLINE_SHARE) for one in (first, second)]
-    active = [one.above(one.threshold) for one in (first, second)]
-    return {
-        "dice_top": _dice_by_blocks(top[0], top[1], blocks)[0],
-        "dice_fwe": _dice_by_blocks(active[0], active[1], blocks)[0],
-    }
+    """Return by `blocks` the Dice of two maps' top nodes, and that at the family-wise threshold."""
+    first_top = top_share(first.test.evidence(first.z), HEADLINE_SHARE)
+    second_top = top_share(second.test.evidence(second.z), HEADLINE_SHARE)
+    dice_top, _ = _dice_by_blocks(first_top, second_top, blocks)
+    first_active = first.above(first.threshold)
+    second_active = second.above(second.threshold)
+    dice_fwe, _ = _dice_by_blocks(first_active, second_active, blocks)
+    return {"dice_top": dice_top, "dice_fwe": dice_fwe}
 
 
 def versus_row(
@@ -63,65 +93,103 @@ def versus_row(
     voxel: np.ndarray,
     interval: Callable[[np.ndarray], Interval],
 ) -> dict[str, object]:
-    """Set the parcel arm's scores against the voxel arm's, with their paired difference."""
-    scores = {"parcel": interval(parcel).value, "voxel": interval(voxel).value}
-    return {"measure": measure, **scores, **interval(parcel - voxel).columns("difference")}
+    """Set the parcel arm's scores against the voxel arm's, with their paired difference.
+
+    Parameters
+    ----------
+    measure
+        The name of what was scored.
+    parcel, voxel : 1D arrays
+        The two arms' scores, by blocks or by participant.
+    interval
+        `jackknife` or `over_participants`, to match.
+    """
+    return {
+        "measure": measure,
+        "parcel": interval(parcel).value,
+        "voxel": interval(voxel).value,
+        **interval(parcel - voxel).columns("difference"),
+    }
 
 
 def dice_rows(
     first: StatMap, second: StatMap, compared: np.ndarray, blocks: np.ndarray
 ) -> list[dict]:
-    """Return Dice at the family-wise threshold and at each active share, over `compared` nodes."""
+    """Return a row of Dice at the family-wise threshold, and one at each of `ACTIVE_SHARES`.
+
+    Parameters
+    ----------
+    first, second
+        The two halves' maps.
+    compared : (n_nodes,) array
+        Flags the nodes that count.
+    blocks : (n_nodes,) array
+        Each node's block of space.
+    """
     blocks = blocks[compared]
-    active = [one.above(one.threshold)[compared] for one in (first, second)]
-    rows = [
-        {
-            "threshold": "fwe",
-            "active_share": float(np.mean(active)),
-            **_dice_row(active[0], active[1], blocks),
-        }
-    ]
-    z_maps = [one.test.evidence(one.z[compared]) for one in (first, second)]
+    first_active = first.above(first.threshold)[compared]
+    second_active = second.above(second.threshold)[compared]
+    active_share = float(np.mean([first_active, second_active]))
+    scores = _dice_row(first_active, second_active, blocks)
+    rows = [{"threshold": "fwe", "active_share": active_share, **scores}]
+
+    first_z = first.test.evidence(first.z[compared])
+    second_z = second.test.evidence(second.z[compared])
     for share in ACTIVE_SHARES:
-        ours, theirs = (top_share(z, share) for z in z_maps)
-        rows.append({"threshold": "top", "active_share": share, **_dice_row(ours, theirs, blocks)})
+        scores = _dice_row(top_share(first_z, share), top_share(second_z, share), blocks)
+        rows.append({"threshold": "top", "active_share": share, **scores})
     return rows
 
 
 def dice_summary(rows: list[dict]) -> dict[str, float]:
     """Average each arm's chance-corrected Dice, over the shares where single nodes beat chance.
 
-    Blur cannot make single nodes agree, so those shares are where something is active.
+    Blur cannot make single nodes agree, so those shares are where something is active. `rows` are
+    those of `dice_rows`, with their `arm` and `data` added.
     """
     curve = [row for row in rows if (row["data"], row["threshold"]) == ("all", "top")]
-    shares = {
-        row["active_share"] for row in curve if row["arm"] == "voxel" and row.get("above_chance")
-    }
+    shares = set()
+    for row in curve:
+        if row["arm"] == "voxel" and row.get("above_chance"):
+            shares.add(row["active_share"])
     by_arm = defaultdict(list)
     for row in curve:
         if row["active_share"] in shares and row.get("chance") is not None:
-            by_arm[row["arm"]].append((row["dice"] - row["chance"]) / max(1 - row["chance"], 1e-9))
+            room = max(1 - row["chance"], _LEAST_ROOM_ABOVE_CHANCE)
+            by_arm[row["arm"]].append((row["dice"] - row["chance"]) / room)
     return {arm: float(np.mean(values)) for arm, values in by_arm.items()}
 
 
 def effect_prediction(estimate: np.ndarray, held_out: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Correlate an effect map with independent, unsmoothed effects; then without each block.
+    """Return by blocks the correlation of an effect map with independent, unsmoothed effects.
 
-    Nodes in block -1 are left out.
+    Parameters
+    ----------
+    estimate : (n_nodes,) array
+        An arm's effects in one half.
+    held_out : (n_nodes,) array
+        The effects of single nodes in the other half.
+    blocks : (n_nodes,) array
+        Each node's block of space. Nodes in block -1 are left out.
     """
-    x, y = estimate.astype(float), held_out.astype(float)
-    moments = [
-        np.bincount(blocks + 1, one)[1:] for one in (np.ones(len(x)), x, y, x * x, y * y, x * y)
-    ]
-    n, sx, sy, sxx, syy, sxy = leave_one_out(np.column_stack(moments)).T
-    n = np.maximum(n, 1)
-    variances = (sxx - sx**2 / n) * (syy - sy**2 / n)
+    x = estimate.astype(float)
+    y = held_out.astype(float)
+    terms = (np.ones(len(x)), x, y, x * x, y * y, x * y)
+    sums = np.column_stack([np.bincount(blocks + 1, weights=term)[1:] for term in terms])
+    n_nodes, sum_x, sum_y, sum_xx, sum_yy, sum_xy = leave_one_out(sums).T
+    n_nodes = np.maximum(n_nodes, 1)
+    covariance = sum_xy - sum_x * sum_y / n_nodes
+    variances = (sum_xx - sum_x**2 / n_nodes) * (sum_yy - sum_y**2 / n_nodes)
     # A map that is one value everywhere predicts nothing.
-    return (sxy - sx * sy / n) / np.sqrt(np.where(variances > 1e-9 * sxx * syy, variances, np.inf))
+    both_vary = variances > _LEAST_RELATIVE_VARIANCE * sum_xx * sum_yy
+    return covariance / np.sqrt(np.where(both_vary, variances, np.inf))
 
 
 def best_smoothing(scores: Mapping[str, float], shrunk: bool = False) -> str | None:
-    """Name the width that predicted best, with hindsight. Seed maps have no shrunk ones."""
+    """Name the smoothing baseline with the highest of `scores`, among the `shrunk` or plain ones.
+
+    It is None if there are none: seed maps have no shrunk ones.
+    """
     arms = [arm for arm in scores if arm.startswith("smoothing") and arm.endswith(SHRUNK) == shrunk]
     return max(arms, key=scores.__getitem__, default=None)
 
@@ -129,29 +197,42 @@ def best_smoothing(scores: Mapping[str, float], shrunk: bool = False) -> str | N
 def prediction_rows(
     scores: Mapping[str, np.ndarray], interval: Callable[[np.ndarray], Interval]
 ) -> list[dict]:
-    """Give each arm's score its interval, and its leads over smoothing and single nodes."""
-    values = {arm: interval(one).value for arm, one in scores.items()}
-    rivals = {
+    """Give each arm's effect prediction its interval, and its leads over the baselines.
+
+    Parameters
+    ----------
+    scores : dict of 1D arrays
+        Each arm's scores, by blocks or by participant.
+    interval
+        `jackknife` or `over_participants`, to match.
+    """
+    values = {arm: interval(arm_scores).value for arm, arm_scores in scores.items()}
+    baselines = {
         "lead_over_smoothing": best_smoothing(values),
         "lead_over_voxel": "voxel",
         "lead_over_shrunk_smoothing": best_smoothing(values, shrunk=True),
     }
     rows = []
-    for arm, ours in scores.items():
-        rows.append({"arm": arm, **interval(ours).columns("effect_prediction")})
-        for name, rival in rivals.items():
-            rows[-1] |= interval(ours - scores[rival]).columns(name) if rival else {}
+    for arm, arm_scores in scores.items():
+        row = {"arm": arm, **interval(arm_scores).columns("effect_prediction")}
+        for column, baseline in baselines.items():
+            if baseline:
+                row |= interval(arm_scores - scores[baseline]).columns(column)
+        rows.append(row)
     return rows
 
 
-def paired_test(ours: np.ndarray, theirs: np.ndarray) -> dict[str, float]:
-    """Compare two arms over participants, with two-sided t and Wilcoxon tests."""
+def paired_test(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+    """Compare two arms' (n_participants,) scores, with two-sided t and Wilcoxon tests.
+
+    The difference is `first` less `second`. If it does not vary, the tests are NaN.
+    """
     from scipy import stats
 
-    difference = ours - theirs
-    result = dict.fromkeys(("t", "p_value", "p_wilcoxon"), np.nan)
-    if len(difference) > 1 and np.ptp(difference) > 1e-12:
-        test = stats.ttest_1samp(difference, 0)
-        wilcoxon = stats.wilcoxon(difference[difference != 0]).pvalue
-        result = {"t": test.statistic, "p_value": test.pvalue, "p_wilcoxon": wilcoxon}
-    return {"mean_difference": float(difference.mean()), **result}
+    difference = first - second
+    tests = dict.fromkeys(("t", "p_value", "p_wilcoxon"), np.nan)
+    if len(difference) > 1 and np.ptp(difference) > _LEAST_RANGE:
+        t_test = stats.ttest_1samp(difference, 0)
+        wilcoxon = stats.wilcoxon(difference[difference != 0])
+        tests = {"t": t_test.statistic, "p_value": t_test.pvalue, "p_wilcoxon": wilcoxon.pvalue}
+    return {"mean_difference": float(difference.mean()), **tests}

@@ -7,75 +7,117 @@ from scipy import special
 
 from bidsapp.arrays import row_chunks, unit_rows
 
-# With both tails of 500 null maps, an error rate of 5% varies by about 0.7 points. Lower rates get
-# more maps, and flips cost so little that they get four times as many.
-_FEWEST_NULL_MAPS, _MOST_NULL_MAPS = 500, 5000
+# With both tails of 500 null maps, an error rate of 5% varies by about 0.7 points.
+_FEWEST_NULL_MAPS = 500
+# Lower rates get more maps, so that as many exceed the threshold as do 5% of 500.
+_N_EXCEEDING = 25
+# Each map is a product with all residuals, so their number is limited.
+_MOST_NULL_MAPS = 5000
+# Flips cost so little that there are this many times as many.
 _FLIPS_PER_MAP = 4
+# Flipped maps are raised by this share: rounding must not lift the observed map over its own flip.
+_ROUNDING_MARGIN = 1e-3
+# A tail probability of 0 would give an infinite z. This gives about 37.
+_SMALLEST_TAIL = 1e-300
+# Keeps t finite if a series lies exactly along a direction.
+_LEAST_SQUARED_SINE = 1e-12
 
 
 @dataclass(frozen=True)
 class Thresholding:
-    """How maps are thresholded: `correction` is `fwe` or `fdr`."""
+    """How maps are thresholded.
+
+    Attributes
+    ----------
+    alpha
+        The error rate to hold.
+    two_sided
+        Whether negative effects count too.
+    correction
+        `fwe` for the family-wise error, or `fdr` for the false discovery rate.
+    """
 
     alpha: float = 0.05
     two_sided: bool = False
     correction: str = "fwe"
 
     def __str__(self) -> str:
-        return f"{'two' if self.two_sided else 'one'}-sided p < {self.alpha:g}"
+        sides = "two" if self.two_sided else "one"
+        return f"{sides}-sided p < {self.alpha:g}"
+
+    @property
+    def _n_tails(self) -> int:
+        return 2 if self.two_sided else 1
 
     def evidence(self, z: np.ndarray) -> np.ndarray:
-        return np.abs(z) if self.two_sided else z
+        """Return what is compared with a threshold: `z`, or in a two-sided test its size."""
+        if self.two_sided:
+            return np.abs(z)
+        return z
 
     def bonferroni(self, n_tests: int) -> float:
-        return float(-special.ndtri(self.alpha / n_tests / (1 + self.two_sided)))
+        """Return the z to exceed if alpha is divided among `n_tests`."""
+        return float(-special.ndtri(self.alpha / n_tests / self._n_tails))
 
     @property
     def n_null_maps(self) -> int:
-        return int(np.clip(25 / self.alpha, _FEWEST_NULL_MAPS, _MOST_NULL_MAPS))
+        """Count the null maps to draw for a participant."""
+        return int(np.clip(_N_EXCEEDING / self.alpha, _FEWEST_NULL_MAPS, _MOST_NULL_MAPS))
 
     def n_flips(self, n_participants: int) -> int:
-        """Count the sign flips to draw. Each stands for its opposite too."""
+        """Count the sign flips to draw for `n_participants`. Each stands for its opposite too."""
         return min(2 ** (n_participants - 1), _FLIPS_PER_MAP * self.n_null_maps)
 
     def can_reach(self, n_null_maps: int) -> bool:
-        """Tell whether beating all of so many null maps would be rarer than alpha."""
-        return self.alpha * n_null_maps * (1 if self.two_sided else 2) >= 1
+        """Tell whether beating all of `n_null_maps` would be rarer than alpha."""
+        # In a one-sided test, each map and its negative give a maximum each.
+        maxima_per_map = 2 // self._n_tails
+        return self.alpha * n_null_maps * maxima_per_map >= 1
 
     def family_wise(self, extremes: np.ndarray, n_tests: int) -> float:
-        """Return the z to exceed, from 2 × null maps: each one's highest z and negated lowest.
+        """Return the z to exceed for a family-wise error of alpha.
 
-        With too few maps for alpha, it is Bonferroni's.
+        Parameters
+        ----------
+        extremes : (2, n_null_maps) array
+            Each null map's highest z, and its negated lowest.
+        n_tests
+            For Bonferroni's threshold, which is taken if the maps are too few for alpha.
         """
         if not self.can_reach(extremes.shape[1]):
             return self.bonferroni(n_tests)
         maxima = extremes.max(axis=0) if self.two_sided else extremes.ravel()
-        return float(np.sort(maxima)[-int(self.alpha * len(maxima)) - 1])
+        n_exceeding = int(self.alpha * len(maxima))
+        return float(np.sort(maxima)[-n_exceeding - 1])
 
     def false_discovery(self, z: np.ndarray) -> float:
-        """Return the z to exceed by Benjamini and Hochberg's rule, for one z per test."""
+        """Return the z to exceed by Benjamini and Hochberg's rule, for (n_tests,) `z`."""
         ranked = np.sort(self.evidence(z))[::-1]
-        limits = -special.ndtri(
-            self.alpha * np.arange(1, len(z) + 1) / len(z) / (1 + self.two_sided)
-        )
+        # The test of rank k passes if its p is under alpha k / n_tests.
+        tails = self.alpha * np.arange(1, len(z) + 1) / len(z) / self._n_tails
+        limits = -special.ndtri(tails)
         passing = np.flatnonzero(ranked > limits)
-        return float(limits[passing[-1] if len(passing) else 0])
+        if len(passing) == 0:
+            return float(limits[0])
+        return float(limits[passing[-1]])
 
 
 def t_to_z(t: np.ndarray, dof: np.ndarray | float) -> np.ndarray:
-    """Convert by equal tail probability; z saturates near 37."""
+    """Convert `t` with `dof` degrees of freedom by equal tail probability; z saturates near 37."""
     tail = special.stdtr(np.maximum(dof, 1), -np.abs(t))
-    return -np.sign(t) * special.ndtri(np.maximum(tail, 1e-300))
+    return -np.sign(t) * special.ndtri(np.maximum(tail, _SMALLEST_TAIL))
 
 
 def _cosine_to_z(cosine: np.ndarray, dof: float) -> np.ndarray:
-    return t_to_z(cosine * np.sqrt(dof / np.maximum(1 - cosine.astype(float) ** 2, 1e-12)), dof)
+    """Convert cosines r between series and a regressor, of any shape: t = r √(dof / (1 - r²))."""
+    squared_sine = np.maximum(1 - cosine.astype(float) ** 2, _LEAST_SQUARED_SINE)
+    return t_to_z(cosine * np.sqrt(dof / squared_sine), dof)
 
 
 def _extremes(directions: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Return the highest and negated lowest cosine of each direction with any of `series`.
+    """Return (2, n_directions): each direction's highest and negated lowest cosine with a series.
 
-    The rows of both have length 1.
+    `directions` is (n_directions, n) and `series` is (n_series, n). All rows have length 1.
     """
     extremes = np.full((2, len(directions)), -1.0, np.float32)
     for rows in row_chunks(len(series), len(directions)):
@@ -85,35 +127,57 @@ def _extremes(directions: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 
 def rotated_extremes(residuals: np.ndarray, basis: np.ndarray, n_maps: int) -> np.ndarray:
-    """Return the extreme z of null maps with the spatial correlation of series × volumes residuals.
+    """Return the extreme z of null maps with the spatial correlation of the residuals.
 
     White residuals look alike in every direction that the design leaves free. So their t map along
-    a random such direction is a draw from the null, however the series were pooled. `basis` is an
-    orthonormal one of the whitened design.
+    a random such direction is a draw from the null, however the series were pooled.
+
+    Parameters
+    ----------
+    residuals : (n_series, n_frequencies) array
+        Whitened residuals.
+    basis : (n_frequencies, n_columns) array
+        An orthonormal basis of the whitened design.
+    n_maps
+        The number of directions. Every call draws the same, so series may come in chunks.
+
+    Returns
+    -------
+    (2, n_maps) array
+        Each map's highest z, and its negated lowest.
     """
-    directions = np.random.default_rng(0).standard_normal((n_maps, len(basis)))
+    n_frequencies, n_columns = basis.shape
+    directions = np.random.default_rng(0).standard_normal((n_maps, n_frequencies))
     directions = unit_rows(directions - directions @ basis @ basis.T).astype(np.float32)
     extremes = _extremes(directions, unit_rows(residuals.astype(np.float32)))
-    return _cosine_to_z(extremes, len(basis) - basis.shape[1] - 1)
+    return _cosine_to_z(extremes, n_frequencies - n_columns - 1)
+
+
+def _sign_flips(n_participants: int, n_flips: int) -> np.ndarray:
+    """Return (n_flips, n_participants) signs: all there are, or random ones. Row 0 flips none."""
+    if n_flips == 2 ** (n_participants - 1):
+        # The binary digits of a flip's number say whom it flips.
+        digits = (np.arange(n_flips)[:, None] >> np.arange(n_participants)) & 1
+        return 1 - 2 * digits
+    drawn = np.random.default_rng(0).choice([-1, 1], (n_flips - 1, n_participants))
+    return np.vstack([np.ones(n_participants), drawn])
 
 
 def flipped_extremes(effects: np.ndarray, n_flips: int) -> np.ndarray:
-    """Return the extreme z of one-sample tests of nodes × participants under flips of their signs.
+    """Return (2, n_flips) extreme z of one-sample tests, under flips of the participants' signs.
 
-    nilearn's `permuted_ols` does this too, but not for nodes that some participants lack (NaN).
+    `effects` is nodes × participants. nilearn's `permuted_ols` does this too, but not for nodes
+    that some participants lack (NaN).
     """
-    n = effects.shape[1]
-    if 2 ** (n - 1) == n_flips:
-        signs = 1 - 2 * (np.arange(n_flips)[:, None] >> np.arange(n) & 1)
-    else:
-        signs = np.vstack([np.ones(n), np.random.default_rng(0).choice([-1, 1], (n_flips - 1, n))])
+    signs = _sign_flips(effects.shape[1], n_flips)
     counts = np.isfinite(effects).sum(axis=1)
-    unit = unit_rows(np.nan_to_num(effects.astype(np.float32)))
-    by_count = [
-        _cosine_to_z(
-            _extremes((signs / np.sqrt(count)).astype(np.float32), unit[counts == count]), count - 1
-        )
-        for count in np.unique(counts[counts > 1])
-    ]
-    # Rounding must not lift the observed map over its own flip.
-    return np.max(by_count or [np.zeros((2, 1))], axis=0) * (1 + 1e-3)
+    unit_effects = unit_rows(np.nan_to_num(effects.astype(np.float32)))
+    # Nodes that equally many participants have share their degrees of freedom.
+    by_count = []
+    for count in np.unique(counts[counts > 1]):
+        directions = (signs / np.sqrt(count)).astype(np.float32)
+        cosines = _extremes(directions, unit_effects[counts == count])
+        by_count.append(_cosine_to_z(cosines, count - 1))
+    if not by_count:
+        return np.zeros((2, 1))
+    return np.max(by_count, axis=0) * (1 + _ROUNDING_MARGIN)
