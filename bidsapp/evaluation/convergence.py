@@ -7,43 +7,54 @@ import numpy as np
 from bidsapp.evaluation.agreement import agreement
 from bidsapp.models.result import Parcellation
 
+# Comparing all pairs of chains costs the square of their number, so only the first few are.
+_MOST_COMPARED_CHAINS = 4
+
 
 def split_rhat(traces: np.ndarray) -> float:
-    """Return the split R-hat of chains × draws.
+    """Return the split R-hat of `traces`, which is chains × draws.
 
     It is infinite for chains that are frozen apart, and NaN with too few draws or if nothing
     varies, as for a fixed number of parcels.
     """
-    n = traces.shape[1] // 2
-    if n < 2:
+    n_per_half = traces.shape[1] // 2
+    if n_per_half < 2:
         return np.nan
-    parts = np.vstack([traces[:, :n], traces[:, -n:]]).astype(float)
-    within, between = parts.var(axis=1, ddof=1).mean(), parts.mean(axis=1).var(ddof=1)
+    half_chains = np.vstack([traces[:, :n_per_half], traces[:, -n_per_half:]]).astype(float)
+    within = half_chains.var(axis=1, ddof=1).mean()
+    between = half_chains.mean(axis=1).var(ddof=1)
     if within == 0:
         return np.inf if between > 0 else np.nan
-    return float(np.sqrt((n - 1) / n + between / within))
+    # The estimated variance of all draws, over that within half a chain.
+    variance_ratio = (n_per_half - 1) / n_per_half + between / within
+    return float(np.sqrt(variance_ratio))
+
+
+def _between_chain_ami(samples: np.ndarray, n_chains: int) -> float:
+    """Return the mean AMI of the chains' last samples, from (n_samples, n_nodes) chain by chain."""
+    chains = np.array_split(samples, n_chains)[:_MOST_COMPARED_CHAINS]
+    last_samples = [chain[-1] for chain in chains]
+    scores = [agreement(first, second)["ami"] for first, second in combinations(last_samples, 2)]
+    if not scores:
+        return np.nan
+    return float(np.mean(scores))
 
 
 def convergence(fit: Parcellation) -> list[dict]:
-    """Compare chains over the second half of their sweeps, and by their last samples."""
+    """Compare the chains of `fit` over the second half of their sweeps, and by their last samples.
+
+    The result is a table of one row, or of none for a method without chains.
+    """
     if not fit.traces:
         return []
     n_chains, n_sweeps = fit.traces["n_parcels"].shape
-    last = [chain[-1] for chain in np.array_split(fit.samples, n_chains)][:4]
-    pairs = [agreement(*pair)["ami"] for pair in combinations(last, 2)]
     row = {
-        f"rhat_{name}": split_rhat(trace[:, n_sweeps // 2 :]) for name, trace in fit.traces.items()
+        "n_chains": n_chains,
+        "n_sweeps": n_sweeps,
+        "between_chain_ami": _between_chain_ami(fit.samples, n_chains),
     }
-    between = float(np.mean(pairs)) if pairs else np.nan
-    return [
-        {
-            "n_chains": n_chains,
-            "n_sweeps": n_sweeps,
-            "between_chain_ami": between,
-            **row,
-            **{
-                key: fit.settings["fitted"][key]
-                for key in ("converged", "settled", "rise_per_node")
-            },
-        }
-    ]
+    for name, trace in fit.traces.items():
+        row[f"rhat_{name}"] = split_rhat(trace[:, n_sweeps // 2 :])
+    for key in ("converged", "settled", "rise_per_node"):
+        row[key] = fit.settings["fitted"][key]
+    return [row]

@@ -14,21 +14,34 @@ import numpy as np
 from bidsapp.evaluation.uncertainty import leave_one_out
 from bidsapp.jit import inner
 
+# A group with pairs of both kinds weighs at least 1/2, so a total under this is only rounding.
+_LEAST_WEIGHT = 1e-6
+
 
 @inner
 def _add_products(data: np.ndarray, first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
-    """Add to `out` the inner product of each pair of rows of `data`, nodes × volumes."""
+    """Add to `out` the inner product of each pair of rows of `data`, nodes × volumes.
+
+    `first` and `second` give the two rows of each pair. They and `out` are (n_pairs,).
+    """
     for pair in range(len(first)):
-        ours, theirs, total = data[first[pair]], data[second[pair]], np.float32(0)
-        for volume in range(len(ours)):
-            total += ours[volume] * theirs[volume]
+        first_row = data[first[pair]]
+        second_row = data[second[pair]]
+        total = np.float32(0)
+        for volume in range(len(first_row)):
+            total += first_row[volume] * second_row[volume]
         out[pair] += total
 
 
 class Pairs(NamedTuple):
-    """A sample of pairs of nodes, and the number of the bin of distance that each is in.
+    """A sample of pairs of nodes. Those with one first node and one bin lie next to each other.
 
-    Pairs with one first node and one bin lie next to each other.
+    Attributes
+    ----------
+    first, second : (n_pairs,) arrays
+        The two nodes of each pair.
+    bins : (n_pairs,) array
+        The number of each pair's bin of distance.
     """
 
     first: np.ndarray
@@ -36,9 +49,11 @@ class Pairs(NamedTuple):
     bins: np.ndarray
 
     def correlations(self, runs: Sequence[np.ndarray]) -> np.ndarray:
-        """Correlate each pair over z-scored runs; NaN if either node has no data."""
-        products, squares = np.zeros(len(self.first), np.float32), np.zeros(len(runs[0]))
-        for run in (np.ascontiguousarray(run, np.float32) for run in runs):
+        """Correlate each pair over z-scored nodes × volumes `runs`; NaN if a node has no data."""
+        products = np.zeros(len(self.first), np.float32)
+        squares = np.zeros(len(runs[0]))
+        for run in runs:
+            run = np.ascontiguousarray(run, np.float32)
             _add_products(run, self.first, self.second, products)
             squares += np.einsum("ij,ij->i", run, run)
         norms = np.sqrt(np.where(squares > 0, squares, np.nan)).astype(np.float32)
@@ -49,13 +64,17 @@ class Pairs(NamedTuple):
 def _tally(
     pairs: Pairs, correlations: np.ndarray, labels: np.ndarray, blocks: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Count and sum the pairs into blocks × bins × (between, within) × (count, sum)."""
+    """Count and sum the pairs into `sums`: blocks × bins × (between, within) × (count, sum).
+
+    The other arguments are those of `dcbc`. A pair is in the block of its lower node.
+    """
     for pair in range(len(correlations)):
-        first, second = pairs.first[pair], pairs.second[pair]
+        first = pairs.first[pair]
+        second = pairs.second[pair]
         if not np.isnan(correlations[pair]):
-            cell = sums[
-                blocks[min(first, second)], pairs.bins[pair], int(labels[first] == labels[second])
-            ]
+            block = blocks[min(first, second)]
+            kind = int(labels[first] == labels[second])
+            cell = sums[block, pairs.bins[pair], kind]
             cell[0] += 1
             cell[1] += correlations[pair]
 
@@ -65,36 +84,60 @@ def dcbc(
 ) -> np.ndarray:
     """Return the coefficient, then its value without each block of nodes.
 
-    It is NaN if no distance has pairs of both kinds, as with a single parcel.
+    Parameters
+    ----------
+    labels : (n_nodes,) array
+        Each node's parcel.
+    pairs
+        The sampled pairs of nodes.
+    correlations : (n_pairs,) array
+        Their correlations. Pairs with NaN are left out.
+    blocks : (n_nodes,) array
+        Each node's block of space, from 0.
+
+    Returns
+    -------
+    (1 + n_blocks,) array
+        NaN if no distance has pairs of both kinds, as with a single parcel.
     """
-    sums = np.zeros((blocks.max() + 1, pairs.bins.max(initial=0) + 1, 2, 2))
-    _tally(
-        pairs, correlations.astype(np.float32, copy=False), labels.astype(np.int32), blocks, sums
-    )
+    n_blocks = blocks.max() + 1
+    n_bins = pairs.bins.max(initial=0) + 1
+    sums = np.zeros((n_blocks, n_bins, 2, 2))
+    correlations = correlations.astype(np.float32, copy=False)
+    _tally(pairs, correlations, labels.astype(np.int32), blocks, sums)
+
+    # Each of these is (1 + n_blocks) × bins × (between, within).
     counts, totals = np.moveaxis(leave_one_out(sums), -1, 0)
     means = totals / np.maximum(counts, 1)
+    differences = means[..., 1] - means[..., 0]
     weights = counts.prod(axis=2) / np.maximum(counts.sum(axis=2), 1)
-    total = weights.sum(axis=1)
-    return np.sum(weights * (means[..., 1] - means[..., 0]), axis=1) / np.where(
-        total, total, np.nan
-    )
+    total_weight = weights.sum(axis=1)
+    return np.sum(weights * differences, axis=1) / np.where(total_weight, total_weight, np.nan)
 
 
 @inner
 def _tally_by_node(
     pairs: Pairs, correlations: np.ndarray, labels: np.ndarray, blocks: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Add each first node and bin's (weighted difference, weight) to its block's row of `sums`."""
+    """Add each group's (weighted difference, weight) to its block's row of `sums`, blocks × 2.
+
+    A group is the pairs with one first node and one bin. The other arguments are those of `dcbc`.
+    """
     n_all = n_within = total = total_within = 0.0
     for pair in range(len(correlations)):
         first = pairs.first[pair]
         if not np.isnan(correlations[pair]):
+            # Multiplying by this flag, 0 or 1, keeps a branch out of the loop.
             within = labels[first] == labels[pairs.second[pair]]
-            n_all, total = n_all + 1, total + correlations[pair]
-            n_within, total_within = n_within + within, total_within + within * correlations[pair]
+            n_all += 1
+            total += correlations[pair]
+            n_within += within
+            total_within += within * correlations[pair]
         following = min(pair + 1, len(correlations) - 1)
-        same = pairs.first[following] == first and pairs.bins[following] == pairs.bins[pair]
-        if n_all and not (same and following > pair):
+        same_group = pairs.first[following] == first and pairs.bins[following] == pairs.bins[pair]
+        group_goes_on = same_group and following > pair
+        if n_all and not group_goes_on:
+            # The first sum is the weight times the mean within parcels less the mean between them.
             sums[blocks[first], 0] += total_within - total * n_within / n_all
             sums[blocks[first], 1] += n_within * (n_all - n_within) / n_all
             n_all = n_within = total = total_within = 0.0
@@ -103,13 +146,15 @@ def _tally_by_node(
 def local_dcbc(
     labels: np.ndarray, pairs: Pairs, correlations: np.ndarray, blocks: np.ndarray
 ) -> np.ndarray:
-    """Return the local coefficient, then its value without each block of nodes; NaN as `dcbc`."""
+    """Return the local coefficient, then its value without each block of nodes.
+
+    The arguments and the result are as in `dcbc`.
+    """
     sums = np.zeros((blocks.max() + 1, 2))
-    _tally_by_node(
-        pairs, correlations.astype(np.float32, copy=False), labels.astype(np.int32), blocks, sums
-    )
+    correlations = correlations.astype(np.float32, copy=False)
+    _tally_by_node(pairs, correlations, labels.astype(np.int32), blocks, sums)
     differences, weights = leave_one_out(sums).T
-    return differences / np.where(weights > 1e-6, weights, np.nan)
+    return differences / np.where(weights > _LEAST_WEIGHT, weights, np.nan)
 
 
 MEASURES = {"dcbc": dcbc, "local_dcbc": local_dcbc}
