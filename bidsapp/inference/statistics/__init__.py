@@ -1,1 +1,1 @@
-"""Fitting a design to many measures, and drawing chance."""
+"""Fitting a design to many measures, and resampling their null distribution."""

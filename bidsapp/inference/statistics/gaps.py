@@ -1,5 +1,6 @@
 """Measures that some people lack: each is fitted in those who have it."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,10 +8,21 @@ import numpy as np
 
 from bidsapp.arrays import row_chunks
 from bidsapp.inference.statistics.designs import Design
+from bidsapp.inference.statistics.weighting import scale_residuals
 
 
 class Pattern(NamedTuple):
-    """The positions of some `measures`, flags for the `people` who have them, and their design."""
+    """Measures that the same people have.
+
+    Attributes
+    ----------
+    measures : (n_measures_in_pattern,) array
+        Their rows.
+    people : (n_people,) array of bool
+        Who has them.
+    design
+        That of those people.
+    """
 
     measures: np.ndarray
     people: np.ndarray
@@ -18,52 +30,68 @@ class Pattern(NamedTuple):
 
 
 def without_empty_people(design: Design, values: np.ndarray) -> tuple[Design, np.ndarray]:
-    """Leave out those who have none of (n_measures, n_people)."""
+    """Drop those who have only NaN from a design and its (n_measures, n_people) `values`."""
     has_any = np.zeros(values.shape[1], bool)
     for rows in row_chunks(*values.shape):
         has_any |= np.isfinite(values[rows]).any(axis=0)
-    return (design, values) if has_any.all() else (design.of(has_any), values[:, has_any])
+    if has_any.all():
+        return design, values
+    return design.of(has_any), values[:, has_any]
+
+
+def _varying_measures(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of (n_measures, n_people) that vary, and for each a key of who has it."""
+    n_measures, n_people = values.shape
+    n_bytes = math.ceil(n_people / 8)
+    varies = np.zeros(n_measures, bool)
+    presence_bits = np.empty((n_measures, n_bytes), np.uint8)
+    for rows in row_chunks(n_measures, n_people):
+        is_present = np.isfinite(values[rows])
+        lowest = np.min(values[rows], axis=1, where=is_present, initial=np.inf)
+        highest = np.max(values[rows], axis=1, where=is_present, initial=-np.inf)
+        varies[rows] = highest > lowest
+        presence_bits[rows] = np.packbits(is_present, axis=1)
+    varying = np.flatnonzero(varies)
+    # Each row of bytes is viewed as one item, so that whole rows can be sorted and compared.
+    keys = presence_bits[varying].view(f"V{n_bytes}").ravel()
+    return varying, keys
 
 
 def testable_patterns(values: np.ndarray, design: Design) -> Iterator[Pattern]:
     """Group the rows of (n_measures, n_people) by who has them, the largest group first.
 
-    Measures that do not vary are left out, as are those that too few people have.
+    Measures that do not vary are left out, as are those in whose people the `design` cannot be
+    tested.
     """
-    varies = np.zeros(len(values), bool)
-    packed = np.empty((len(values), -(-values.shape[1] // 8)), np.uint8)
-    for rows in row_chunks(*values.shape):
-        present = np.isfinite(values[rows])
-        low = np.min(values[rows], axis=1, where=present, initial=np.inf)
-        high = np.max(values[rows], axis=1, where=present, initial=-np.inf)
-        varies[rows] = high > low
-        packed[rows] = np.packbits(present, axis=1)
-    varying = np.flatnonzero(varies)
-    keys = packed[varying].view(f"V{packed.shape[1]}").ravel()
-    _, kinds, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    by_kind = np.split(varying[np.argsort(kinds, kind="stable")], np.cumsum(counts)[:-1])
-    for kind in np.argsort(-counts, kind="stable"):
-        people = np.isfinite(values[by_kind[kind][0]])
-        own = design.of(people)
-        if own.is_testable:
-            yield Pattern(by_kind[kind], people, own)
+    varying, keys = _varying_measures(values)
+    _, pattern_of, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    in_order = varying[np.argsort(pattern_of, kind="stable")]
+    by_pattern = np.split(in_order, np.cumsum(counts)[:-1])
+    for pattern in np.argsort(-counts, kind="stable"):
+        measures = by_pattern[pattern]
+        people = np.isfinite(values[measures[0]])
+        pattern_design = design.of(people)
+        if pattern_design.is_testable:
+            yield Pattern(measures, people, pattern_design)
 
 
 def unit_residuals(values: np.ndarray, design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Fit the null model to (n_measures, n_people), and scale each measure's residuals to length 1.
+    """Fit the design's null model to (n_measures, n_people) `values`, in which NaN is missing.
 
-    Returns them with 0 for what is missing or cannot be tested, and a flag for each tested measure.
+    Returns
+    -------
+    residuals : (n_measures, n_people) array of float32
+        Each row has length 1. What is missing or cannot be tested is 0.
+    is_tested : (n_measures,) array of bool
+        False where a measure has no testable pattern, or the null model fits it exactly.
     """
     residuals = np.zeros(values.shape, np.float32)
     is_tested = np.zeros(len(values), bool)
-    for measures, people, own in testable_patterns(values, design):
-        for rows in row_chunks(len(measures), len(people)):
-            block = np.ix_(measures[rows], people)
-            given = values[block].astype(float)
-            left = own.null_residuals(given)
-            lengths = np.linalg.norm(left, axis=1, keepdims=True)
-            # Where the null model fits exactly, only rounding is left.
-            is_left = lengths > 1e-9 * np.linalg.norm(given, axis=1, keepdims=True)
-            residuals[block] = left / np.where(is_left, lengths, np.inf)
-            is_tested[measures[rows]] = is_left[:, 0]
+    for pattern in testable_patterns(values, design):
+        for rows in row_chunks(len(pattern.measures), len(pattern.people)):
+            measures = pattern.measures[rows]
+            block = np.ix_(measures, pattern.people)
+            observed = values[block].astype(float)
+            unscaled = pattern.design.null_residuals(observed)
+            residuals[block], is_tested[measures] = scale_residuals(unscaled, observed)
     return residuals, is_tested

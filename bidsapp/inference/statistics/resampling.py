@@ -1,4 +1,4 @@
-"""Chance, drawn in two ways that both keep families together.
+"""The null distribution, drawn in two ways that both keep families together.
 
 Flipping the signs of residuals leaves everyone their own variance, but takes the values to be
 symmetric. Shuffling people is exact for any distribution, but takes everyone's to be the same.
@@ -12,6 +12,9 @@ from bidsapp.arrays import row_chunks
 from bidsapp.inference.statistics.designs import Design, Families
 from bidsapp.inference.statistics.weighting import Weighting
 
+# A draw this close to the observed statistic is a tie: rounding must not lift the statistic over
+# a draw that changes nothing.
+TIE_TOLERANCE = 1e-4
 # Shuffles swap families of one size. If family size explains more than this share of what is
 # tested, they keep so much of a true effect that they would hide it.
 _MOST_UNSHUFFLED = 0.25
@@ -23,7 +26,9 @@ class Draws(NamedTuple):
     Attributes
     ----------
     signs : (n_draws, n_people) array of ±1
-    orders : (n_draws, n_people) array of positions, or None where shuffles cannot test the design
+        The sign flips. Relatives share a sign.
+    orders : (n_draws, n_people) array of positions, or None
+        The shuffles, or None where shuffles cannot test the design.
     """
 
     signs: np.ndarray
@@ -31,43 +36,68 @@ class Draws(NamedTuple):
 
 
 def _shuffles(families: Families, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Swap whole families of one size, and the members within each."""
+    """Return (n_draws, n_people) orders, which swap families of one size and their members."""
     orders = np.empty((n_draws, len(families.codes)), np.int32)
     for members in families.by_size:
-        places = rng.permuted(np.tile(np.arange(len(members)), (n_draws, 1)), axis=1)
-        orders[:, members] = rng.permuted(members[places], axis=2)
+        family_orders = np.tile(np.arange(len(members)), (n_draws, 1))
+        family_orders = rng.permuted(family_orders, axis=1)
+        orders[:, members] = rng.permuted(members[family_orders], axis=2)
     return orders
 
 
 def can_shuffle(design: Design) -> bool:
-    """Tell whether shuffles break the link to what is tested. They leave a mean as it is."""
-    ones = np.ones((1, len(design.matrix)))
-    if not np.allclose(design.null_residuals(ones), 0, atol=1e-6):
+    """Tell whether shuffling people breaks their link to what the `design` tests."""
+    # Shuffles leave a mean as it is, so the null model must have the constant.
+    constant = np.ones((1, len(design.matrix)))
+    if not np.allclose(design.null_residuals(constant), 0, atol=1e-6):
         return False
+    # They also leave the mean of all families of one size. Each tested column has length 1.
     tested = design.tested_basis
-    kept = [
-        np.sum(tested[members.ravel()].sum(axis=0) ** 2) / members.size
-        for members in design.families.by_size
-    ]
-    return bool(sum(kept) / tested.shape[1] <= _MOST_UNSHUFFLED)
+    unshuffled_squares = []
+    for members in design.families.by_size:
+        totals = tested[members.ravel()].sum(axis=0)
+        unshuffled_squares.append(np.sum(totals**2) / members.size)
+    unshuffled_share = sum(unshuffled_squares) / tested.shape[1]
+    return bool(unshuffled_share <= _MOST_UNSHUFFLED)
 
 
 def draw(design: Design, n_draws: int, seed: int) -> Draws:
-    rng, families = np.random.default_rng(seed), design.families
-    signs = rng.choice(np.array([-1, 1], np.float32), (n_draws, len(families)))
-    orders = _shuffles(families, n_draws, rng) if can_shuffle(design) else None
-    return Draws(signs[:, families.codes], orders)
+    """Draw `n_draws` sign flips from `seed`, and as many shuffles if they can test the `design`."""
+    rng = np.random.default_rng(seed)
+    families = design.families
+    family_signs = rng.choice(np.array([-1, 1], np.float32), (n_draws, len(families)))
+    orders = None
+    if can_shuffle(design):
+        orders = _shuffles(families, n_draws, rng)
+    return Draws(signs=family_signs[:, families.codes], orders=orders)
 
 
 def drawn_columns(design: Design, draws: Draws, weighting: Weighting) -> np.ndarray:
-    """Return (1 + n_draws, n_tested, n_people): the tested values as they are, and as drawn."""
+    """Resample the tested columns of a design, and take the null model out of them again.
+
+    Parameters
+    ----------
+    design
+        Its `tested_basis` is resampled.
+    draws
+        Their shuffles are used, or the sign flips if there are none.
+    weighting
+        The weighted null model.
+
+    Returns
+    -------
+    (1 + n_draws, n_tested, n_people) array of float32
+        Residuals of length 1: first of the columns as they are, and then of each draw.
+    """
     tested = design.tested_basis.T
-    drawn = np.empty((1 + len(draws.signs), *tested.shape), np.float32)
-    drawn[0] = weighting.unit_residuals(tested)
-    for rows in row_chunks(len(draws.signs), tested.size):
+    n_draws = len(draws.signs)
+    columns = np.empty((1 + n_draws, *tested.shape), np.float32)
+    columns[0] = weighting.unit_residuals(tested)
+    null_columns = columns[1:]
+    for rows in row_chunks(n_draws, tested.size):
         if draws.orders is None:
-            moved = tested * draws.signs[rows, None]
+            resampled = tested * draws.signs[rows, None]
         else:
-            moved = tested[:, draws.orders[rows]].swapaxes(0, 1)
-        drawn[1:][rows] = weighting.unit_residuals(moved)
-    return drawn
+            resampled = tested[:, draws.orders[rows]].swapaxes(0, 1)
+        null_columns[rows] = weighting.unit_residuals(resampled)
+    return columns
