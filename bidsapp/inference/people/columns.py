@@ -13,12 +13,20 @@ from bidsapp.errors import DataError, list_names
 from bidsapp.inference.people import codes
 from bidsapp.inference.spelling import option
 
+# A note names up to this many people who are left out: far more than other lists in messages, so
+# that a user can account for each.
+MOST_NAMED_PEOPLE = 200
+
 _SEXES = {"f": "female", "m": "male", "o": "other"}
 _STARTS_AS_A_NUMBER = re.compile(r"[-+\u2212<>]?[.,]?[0-9]")
+# Such as >89, or 89+.
 _CAPPED_AGE = re.compile(r"(?:>=?|≥) ?([0-9]{2})|([0-9]{2}) ?\+")
-_CODED = re.compile(r"(?i)site|scanner|cent(er|re)|batch|cohort|group|diagnos")
+# Names of columns whose numbers are often codes for groups.
+_NAME_OF_GROUPS = re.compile(r"(?i)site|scanner|cent(er|re)|batch|cohort|group|diagnos")
 # Whole numbers with no more values than this may be codes for groups.
 _FEW_VALUES = 12
+# A message quotes this many characters of a cell or of a level's meaning, which may be any text.
+_LONGEST_QUOTE = 40
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,8 @@ class Cells:
 
     Attributes
     ----------
+    name
+        Its heading.
     values
         A number, a word or None for each row, indexed by the person's name.
     source
@@ -45,24 +55,19 @@ class Cells:
     spellings: Mapping[float | str, str] = field(default_factory=dict)
 
     def as_written(self, cell: float | str) -> str:
+        """Return the text of a `cell` as the table has it, such as `007` for the number 7."""
         return self.spellings.get(cell) or spelt(cell)
 
     @classmethod
     def of(cls, column: pd.Series) -> "Cells":
-        """Take a column of a DataFrame."""
-
-        def cell(value: object) -> float | str | None:
-            if pd.isna(value):
-                return None
-            is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-            return float(value) if is_number else str(value).strip()  # type: ignore[arg-type]
-
-        cells = pd.Series(list(map(cell, column)), column.index, dtype=object)
+        """Take a `column` of the DataFrame that was given to `compare`."""
+        cells = pd.Series([_as_cell(value) for value in column], column.index, dtype=object)
         # One cell such as `.` or `89+` makes pandas read a whole column of numbers as text.
         numbers = pd.to_numeric(cells, errors="coerce").astype(float)
-        if numbers.count() < cells.count() and not is_groups(column):
+        has_words = numbers.count() < cells.count()
+        if has_words and not is_groups(column):
             cells = cells.where(numbers.isna(), numbers)
-        return cls(str(column.name), cells, "people")
+        return cls(name=str(column.name), values=cells, source="people")
 
 
 class Column(NamedTuple):
@@ -75,7 +80,7 @@ class Column(NamedTuple):
     reading
         A sentence that says how it was read, and how to change that.
     notes
-        What was assumed, or is in doubt.
+        What was assumed, or may be wrong.
     """
 
     values: pd.Series
@@ -84,129 +89,199 @@ class Column(NamedTuple):
 
 
 def is_groups(values: pd.Series) -> bool:
+    """Tell whether a column's `values` are a categorical, as `read_column` makes of groups."""
     return isinstance(values.dtype, pd.CategoricalDtype)
 
 
 def spelt(cell: object) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    """Return a `cell` as text, with a whole number as `2` and not `2.0`."""
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    return str(cell)
 
 
-def _without(cells: pd.Series, dropped: pd.Series, why: str, notes: list[str]) -> pd.Series:
-    """Blank the flagged cells, and name their people."""
-    for value in dict.fromkeys(cells[dropped]):
-        people = list_names(cells.index[dropped & (cells == value)], 200)
+def sex_of(word: str) -> str:
+    """Spell out `F` as `female`, and so on; other words only lose their case."""
+    lower_case = word.lower()
+    return _SEXES.get(lower_case, lower_case)
+
+
+def labels_in(given: Cells) -> pd.Series:
+    """Read a column of names or marks as text. No number in it is a code for a missing value."""
+    is_missing = codes.stated_codes(given.values, levels={})
+    cells = given.values.mask(is_missing, None)
+    return cells.map(given.as_written, na_action="ignore")
+
+
+def read_column(given: Cells, as_groups: bool = False) -> Column:
+    """Read a column as groups or as numbers, with its codes for missing values blanked.
+
+    Parameters
+    ----------
+    given
+        The column.
+    as_groups
+        Whether it holds groups whatever it looks like. Otherwise it does if most of its cells are
+        words, or if its sidecar's Levels cover all its values.
+
+    Raises
+    ------
+    DataError
+        For a word among numbers, or for groups whose names hardly differ.
+    """
+    notes: list[str] = []
+    why_missing = f"in {given.name} is a code for a missing value"
+    cells = given.values
+    cells = _blanked(cells, codes.stated_codes(cells, given.levels), why_missing, notes)
+    if codes.is_age(given.name) and _holds_numbers(cells):
+        cells = _with_capped_ages_read(given.name, cells, notes)
+    cells = _blanked(cells, codes.numeric_codes(cells, given.levels), why_missing, notes)
+
+    if as_groups or not _holds_numbers(cells):
+        return _as_groups(given, cells, notes)
+    if set(cells.dropna()) <= given.levels.keys():
+        why = ", as its sidecar lists them as Levels. To test a slope, remove those"
+        return _as_groups(given, cells, notes, why)
+    return _as_numbers(given, cells, notes)
+
+
+def _as_cell(value: object) -> float | str | None:
+    """Turn any number into a float, and anything else that is not missing into text."""
+    if pd.isna(value):
+        return None
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool):
+        return float(value)
+    return str(value).strip()
+
+
+def _blanked(cells: pd.Series, is_blanked: pd.Series, why: str, notes: list[str]) -> pd.Series:
+    """Blank the flagged cells, and name their people in a note for each value."""
+    for value in dict.fromkeys(cells[is_blanked]):
+        has_value = is_blanked & (cells == value)
+        people = list_names(cells.index[has_value], MOST_NAMED_PEOPLE)
         notes.append(f"{spelt(value)} {why}, so it counts as missing in {people}.")
-    return cells.mask(dropped, None)
+    return cells.mask(is_blanked, None)
 
 
-def _uncapped(given: Cells, cells: pd.Series, notes: list[str]) -> pd.Series:
-    """BIDS lets an age be written as 89+, so as not to identify the oldest."""
-    caps = {
-        word: float(match[1] or match[2])
-        for word in cells.dropna()
-        if isinstance(word, str) and (match := _CAPPED_AGE.fullmatch(word))
-    }
-    for word, age in caps.items():
+def _with_capped_ages_read(name: str, cells: pd.Series, notes: list[str]) -> pd.Series:
+    """Read 89+ as 89. BIDS lets an age be written so, in order not to identify the oldest."""
+    ages = {}
+    for cell in cells.dropna():
+        if not isinstance(cell, str):
+            continue
+        match = _CAPPED_AGE.fullmatch(cell)
+        if match:
+            ages[cell] = float(match[1] or match[2])
+    for word, age in ages.items():
         people = list_names(cells.index[cells == word])
-        notes.append(f"The {given.name} {word} of {people} was read as {age:g}.")
-    return pd.Series([caps.get(cell, cell) for cell in cells], cells.index, dtype=object)
+        notes.append(f"The {name} {word} of {people} was read as {age:g}.")
+    return pd.Series([ages.get(cell, cell) for cell in cells], cells.index, dtype=object)
 
 
 def _holds_numbers(cells: pd.Series) -> bool:
     """Tell a column of numbers with some mistakes from one of words such as `1a` or `20-25`."""
     known = cells.dropna()
-    n_numeric = sum(bool(_STARTS_AS_A_NUMBER.match(spelt(cell))) for cell in known)
-    return any(isinstance(cell, float) for cell in known) and 2 * n_numeric > len(known)
+    if not any(isinstance(cell, float) for cell in known):
+        return False
+    like_numbers = [cell for cell in known if _STARTS_AS_A_NUMBER.match(spelt(cell))]
+    return 2 * len(like_numbers) > len(known)
 
 
-def _as_numbers(given: Cells, cells: pd.Series, notes: list[str]) -> Column:
-    name = given.name
+def _may_be_groups(name: str, distinct: np.ndarray) -> bool:
+    """Tell whether the (n,) distinct numbers of a column look like codes for groups."""
+    # With two values, a slope is the same test as a difference between groups.
+    if len(distinct) <= 2:
+        return False
+    has_fractions = np.any(distinct % 1)
+    if has_fractions:
+        return False
+    if _NAME_OF_GROUPS.search(name):
+        return True
+    return len(distinct) <= _FEW_VALUES and not codes.is_age(name)
+
+
+def _as_numbers(raw: Cells, cells: pd.Series, notes: list[str]) -> Column:
+    """Read `cells`, which are those of `raw` without the codes for missing values."""
+    name = raw.name
     for person, cell in cells.dropna().items():
         if isinstance(cell, str) or not np.isfinite(cell):
             raise DataError(
-                f"{given.source}, column {name}: {spelt(cell)[:40]!r} of {person} is not a number. "
-                f"Write one, or n/a; or if the column holds groups, add "
+                f"{raw.source}, column {name}: {spelt(cell)[:_LONGEST_QUOTE]!r} of {person} is not "
+                "a number. Write one, or n/a; or if the column holds groups, add "
                 f"{option('categorical', name)}."
             )
     numbers = cells.astype(float)
     if codes.is_age(name):
-        impossible = codes.impossible_ages(numbers, name, given.units)
-        numbers = _without(numbers, impossible, f"is an impossible {name}", notes).astype(float)
-    notes.extend(codes.doubts(numbers, name))
+        is_impossible = codes.impossible_ages(numbers, name, raw.units)
+        numbers = _blanked(numbers, is_impossible, f"is an impossible {name}", notes).astype(float)
+    notes.extend(codes.notes_on_outliers(numbers, name))
+
     distinct = np.unique(numbers.dropna())
-    span = f", from {distinct[0]:g} to {distinct[-1]:g}" if len(distinct) else ""
+    span = ""
+    if len(distinct):
+        span = f", from {distinct[0]:g} to {distinct[-1]:g}"
     reading = (
         f"{name} was read as a number{span}. If its numbers are codes for groups, add "
         f"{option('categorical', name)}."
     )
-    is_few = len(distinct) <= _FEW_VALUES and not codes.is_age(name)
-    if len(distinct) > 2 and not np.any(distinct % 1) and (is_few or _CODED.search(name)):
+    if _may_be_groups(name, distinct):
         notes.append(reading)
     return Column(numbers, reading, notes)
 
 
-def sex_of(word: str) -> str:
-    """Spell out `F` as `female`, and so on; other words only lose their case."""
-    return _SEXES.get(word.lower(), word.lower())
+def _holds_sexes(name: str, distinct_words: list[str]) -> bool:
+    if re.search("(?i)sex|gender", name):
+        return True
+    return set(map(sex_of, distinct_words)) == {"female", "male"}
 
 
-def _one_spelling_each(given: Cells, words: pd.Series, notes: list[str]) -> pd.Series:
-    spellings: dict[str, list[str]] = {}
+def _one_spelling_each(raw: Cells, words: pd.Series, notes: list[str]) -> pd.Series:
+    """Join the spellings of one sex, and refuse any other words that hardly differ."""
     distinct = sorted(set(words.dropna()))
-    is_sex = bool(re.search("(?i)sex|gender", given.name))
-    is_sex |= {"female", "male"} == set(map(sex_of, distinct))
+    is_sex = _holds_sexes(raw.name, distinct)
+    spellings_by_group: dict[str, list[str]] = {}
+    group_of = {}
     for word in distinct:
-        key = unicodedata.normalize("NFKC", word).lower().replace(" ", "").rstrip(".")
-        spellings.setdefault(sex_of(key) if is_sex else key, []).append(word)
-    several = {key: alike for key, alike in spellings.items() if len(alike) > 1}
-    for key, alike in several.items():
-        if not is_sex or key not in _SEXES.values():
-            person = words.index[words == alike[0]][0]
-            raise DataError(
-                f"{given.source}, column {given.name}: {alike[0]!r} of {person} and {alike[1]!r} "
-                "differ only by case or spaces, or by a full stop. Spell one group one way, and "
-                "give different groups different words."
-            )
-        notes.append(f"In {given.name}, {list_names(alike)} were read as one group, {key}.")
-    if not several:
+        group = unicodedata.normalize("NFKC", word).lower().replace(" ", "").rstrip(".")
+        if is_sex:
+            group = sex_of(group)
+        group_of[word] = group
+        spellings_by_group.setdefault(group, []).append(word)
+    if len(spellings_by_group) == len(distinct):
         return words
-    return words.map({word: key for key, alike in spellings.items() for word in alike})
+
+    for group, spellings in spellings_by_group.items():
+        if len(spellings) == 1:
+            continue
+        if not is_sex or group not in _SEXES.values():
+            person = words.index[words == spellings[0]][0]
+            raise DataError(
+                f"{raw.source}, column {raw.name}: {spellings[0]!r} of {person} and "
+                f"{spellings[1]!r} differ only by case or spaces, or by a full stop. Spell one "
+                "group one way, and give different groups different words."
+            )
+        notes.append(f"In {raw.name}, {list_names(spellings)} were read as one group, {group}.")
+    return words.map(group_of)
 
 
-def _described_levels(given: Cells, groups: pd.Series) -> Iterator[str]:
-    meanings = {given.as_written(level): words for level, words in given.levels.items()}
+def _described_levels(raw: Cells, groups: pd.Series) -> Iterator[str]:
+    """Give each group's name, any meaning that the sidecar has for it, and its size."""
+    meanings = {raw.as_written(level): meaning for level, meaning in raw.levels.items()}
     for level, count in groups.value_counts(sort=False).items():
         meaning = meanings.get(level, level)
-        yield f"{level}: {count}" if meaning == level else f"{level} ({meaning[:40]}): {count}"
+        if meaning == level:
+            yield f"{level}: {count}"
+        else:
+            yield f"{level} ({meaning[:_LONGEST_QUOTE]}): {count}"
 
 
-def _as_groups(given: Cells, cells: pd.Series, why: str, notes: list[str]) -> Column:
-    words = _one_spelling_each(given, cells.map(given.as_written, na_action="ignore"), notes)
-    groups = words.astype(pd.CategoricalDtype(sorted(set(words.dropna()))))
-    described = list(_described_levels(given, groups))
+def _as_groups(raw: Cells, cells: pd.Series, notes: list[str], why: str = "") -> Column:
+    """Read `cells`, as `_as_numbers` takes them. `why` ends the sentence that says so."""
+    words = cells.map(raw.as_written, na_action="ignore")
+    words = _one_spelling_each(raw, words, notes)
+    levels = sorted(set(words.dropna()))
+    groups = words.astype(pd.CategoricalDtype(levels))
+    described = list(_described_levels(raw, groups))
     listed = ", ".join(described) if len(described) <= _FEW_VALUES else list_names(described)
-    reading = f"{given.name} was read as groups ({listed}){why}."
+    reading = f"{raw.name} was read as groups ({listed}){why}."
     return Column(groups, reading, notes)
-
-
-def labels_in(given: Cells) -> pd.Series:
-    """Read names or marks, among which no number is a code for a missing value."""
-    cells = given.values.mask(codes.stated_codes(given.values, {}), None)
-    return cells.map(given.as_written, na_action="ignore")
-
-
-def read_column(given: Cells, as_groups: bool = False) -> Column:
-    """Read groups if asked to, if the sidecar's Levels cover the values, or if most are words."""
-    notes: list[str] = []
-    cells, why_missing = given.values, f"in {given.name} is a code for a missing value"
-    cells = _without(cells, codes.stated_codes(cells, given.levels), why_missing, notes)
-    if codes.is_age(given.name) and _holds_numbers(cells):
-        cells = _uncapped(given, cells, notes)
-    cells = _without(cells, codes.numeric_codes(cells, given.levels), why_missing, notes)
-    known = set(cells.dropna())
-    if as_groups or not _holds_numbers(cells):
-        return _as_groups(given, cells, "", notes)
-    if known <= given.levels.keys():
-        why = ", as its sidecar lists them as Levels. To test a slope, remove those"
-        return _as_groups(given, cells, why, notes)
-    return _as_numbers(given, cells, notes)
