@@ -19,7 +19,10 @@ def for_python() -> Iterator[None]:
 
 
 def either(in_command: str, in_python: str) -> str:
-    return in_python if _is_for_python.get() else in_command
+    """Return `in_python` inside a `for_python` block, and otherwise `in_command`."""
+    if _is_for_python.get():
+        return in_python
+    return in_command
 
 
 def option(name: str, value: str) -> str:
@@ -28,5 +31,5 @@ def option(name: str, value: str) -> str:
 
 
 def covariate(names: str) -> str:
-    """Start a sentence about some covariates."""
+    """Start a sentence about the covariates that are listed in `names`."""
     return either(f"--covariate {names}", f"The covariate {names}")
