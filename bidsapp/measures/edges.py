@@ -16,6 +16,7 @@ from bidsapp.results.participant import ParticipantResult
 def _read(
     connectome_of: Callable[[ParticipantResult], np.ndarray], cohort: Cohort
 ) -> Values | None:
+    """Read each result's (n_parcels, n_parcels) correlations with `connectome_of`."""
     names = np.array(cohort.parcel_names, object)
     if len(names) < 2:
         return None
@@ -23,7 +24,8 @@ def _read(
     values = np.empty((len(first), len(cohort)), np.float32)
     for number, result in enumerate(cohort.results):
         values[:, number] = edges_of(connectome_of(result))
-    return Values(values, pd.DataFrame({"parcel": names[first], "other_parcel": names[second]}))
+    labels = pd.DataFrame({"parcel": names[first], "other_parcel": names[second]})
+    return Values(values, labels)
 
 
 EDGES = Measure(

@@ -1,4 +1,4 @@
-"""What a measure is."""
+"""A measure: something that each person has for every parcel or edge of a shared atlas."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,13 +26,14 @@ class Values:
     labels: pd.DataFrame
 
     def where(self, items: np.ndarray) -> "Values":
-        """Keep the flagged items."""
-        return Values(self.values[items], self.labels[items].reset_index(drop=True))
+        """Keep the items that are flagged in (n_items,) `items`."""
+        labels = self.labels[items].reset_index(drop=True)
+        return Values(self.values[items], labels)
 
 
 @dataclass(frozen=True)
 class Measure:
-    """One row of the table.
+    """One row of `registry.MEASURES`: how to read a measure, and how to present it.
 
     Attributes
     ----------
@@ -66,4 +67,6 @@ class Measure:
     @property
     def whole(self) -> str:
         """Name its row among the overall tests."""
-        return "connectome" if self.stat == "edges" else self.stat
+        if self.stat == "edges":
+            return "connectome"
+        return self.stat

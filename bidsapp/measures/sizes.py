@@ -8,10 +8,15 @@ from bidsapp.results.cohort import Cohort
 
 
 def _read(cohort: Cohort) -> Values | None:
-    if not cohort.first.settings.adapts or any(one.is_partial for one in cohort.results):
+    # Under a fixed atlas, people have no boundaries of their own.
+    if not cohort.first.settings.adapts:
+        return None
+    # Nor has one session of a result that pools several.
+    if any(result.is_partial for result in cohort.results):
         return None
     shares = np.column_stack([result.shares() for result in cohort.results])
-    return Values(shares, pd.DataFrame({"parcel": cohort.parcel_names}))
+    labels = pd.DataFrame({"parcel": cohort.parcel_names})
+    return Values(shares, labels)
 
 
 SIZES = Measure(

@@ -8,13 +8,14 @@ from bidsapp.results.cohort import Cohort
 
 
 def _read(cohort: Cohort) -> Values | None:
+    """Stack the contrasts, so that there is an item for each parcel in each of them."""
     by_contrast = cohort.effects()
     if not by_contrast:
         return None
-    labels = [
-        pd.DataFrame({"parcel": cohort.parcel_names, "task_contrast": label, "unit": effects.unit})
-        for label, effects in by_contrast.items()
-    ]
+    labels = []
+    for contrast, effects in by_contrast.items():
+        columns = {"parcel": cohort.parcel_names, "task_contrast": contrast, "unit": effects.unit}
+        labels.append(pd.DataFrame(columns))
     values = np.vstack([effects.values for effects in by_contrast.values()])
     return Values(values, pd.concat(labels, ignore_index=True))
 
