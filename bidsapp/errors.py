@@ -1,9 +1,15 @@
-"""Errors that a user can act on, each with the command's exit code."""
+"""Errors that a user can act on, each with the command's exit code.
+
+The docstrings of the subclasses describe their exit codes in the Boutiques descriptor.
+"""
 
 import os
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
+
+# A name is suggested if at least this share of the two names' characters match, by difflib.
+_LEAST_SIMILARITY = 0.5
 
 
 class BayesparcError(Exception):
@@ -43,7 +49,7 @@ class OutputError(BayesparcError):
 
 
 def require_file(path: Path) -> None:
-    """Refuse a path that is not a readable file, with the likeliest remedy."""
+    """Refuse a `path` that is not a readable file, with the likeliest remedy."""
     if path.is_symlink() and not path.exists():
         raise MissingInputError(
             f"{path} is a link to a file that is not here. In a DataLad dataset, fetch it with "
@@ -57,14 +63,24 @@ def require_file(path: Path) -> None:
 
 
 def list_names(names: Iterable[object], most: int = 12) -> str:
-    """List a few names for a message."""
-    listed = sorted(set(map(str, names)))
-    more = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + more or "none"
+    """List the distinct `names` in order for a message, and only count those beyond `most`.
+
+    For example `a, b and 3 more`, or `none`.
+    """
+    distinct = sorted(set(map(str, names)))
+    text = ", ".join(distinct[:most])
+    if len(distinct) > most:
+        text += f" and {len(distinct) - most} more"
+    return text or "none"
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """Return a sentence that names the nearest of some names, if any is near."""
-    by_case = {one.lower(): one for one in known}
-    nearest = get_close_matches(name.lower(), by_case, 1, 0.5)
-    return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
+    """Suggest the one of the `known` names that is nearest to `name`, whatever their case.
+
+    The sentence starts with a space, so that it can follow another. It is empty if none is near.
+    """
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    nearest = get_close_matches(name.lower(), by_lower_case, n=1, cutoff=_LEAST_SIMILARITY)
+    if not nearest:
+        return ""
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?"

@@ -25,10 +25,13 @@ _VECTORISE = {"reassoc", "contract", "nsz"}
 def kernel_folder() -> Path:
     """Return the cache for this version of the kernels.
 
-    numba only notices changes to a kernel's own file, and ours inline code from other files.
+    numba only notices changes to the file that defines a kernel, but kernels inline code from
+    other files. So the folder is named by a digest of all files that have kernels.
     """
     digest = hashlib.sha256()
-    for source in map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))):
+    package = Path(__file__).parent
+    for path in sorted(package.rglob("*.py")):
+        source = path.read_bytes()
         # Every file with kernels imports from here, and this line makes this file count too.
         if b"from bidsapp.jit import" in source:
             digest.update(source)
@@ -38,6 +41,8 @@ def kernel_folder() -> Path:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    """Apply `numba.njit` with these `options`, and with its cache in `kernel_folder`."""
+    # The setting is global, so it is put back for other packages that use numba.
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(kernel_folder())
     try:
@@ -47,24 +52,37 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that may allocate arrays."""
+    """Compile a `function` that may allocate arrays, when it is first called."""
     return _compile(function)
 
 
 def inner(function: Function) -> Function:
-    """Compile a hot function that allocates nothing: vectorised, with no reference counting."""
+    """Compile a hot `function` that allocates nothing: vectorised, with no reference counting."""
     return _compile(function, fastmath=_VECTORISE, _nrt=False)
 
 
 def implements(
     operation: Callable[..., Any], model_class: type, allocates: bool = False
 ) -> Callable[[Function], Function]:
-    """Make kernels run the decorated function when they call `operation` on a `model_class`."""
+    """Make kernels run the decorated function when they call `operation` on a `model_class`.
+
+    Parameters
+    ----------
+    operation
+        The plain function that kernels call, with a model as its first argument.
+    model_class
+        The `NamedTuple` of the models that the decorated function is for.
+    allocates
+        Whether the decorated function makes arrays. If not, it is compiled as by `inner`.
+    """
     options: dict[str, Any] = {"error_model": "numpy", "fastmath": _VECTORISE, "_nrt": allocates}
 
     def register(function: Function) -> Function:
         def choose(model: Any, *_: Any) -> Function | None:
-            return function if getattr(model, "instance_class", None) is model_class else None
+            # numba passes the arguments' types, and tries the other implementations after None.
+            if getattr(model, "instance_class", None) is model_class:
+                return function
+            return None
 
         overload(operation, jit_options=options, strict=False)(choose)
         return function
