@@ -9,26 +9,32 @@ from contextlib import contextmanager
 from bidsapp.cli.configure import parse
 from bidsapp.errors import BayesparcError
 
+# The shell's exit code for Ctrl-C: 128 + SIGINT.
 INTERRUPTED = 130
 
 
 @contextmanager
 def _loading_libraries() -> Iterator[None]:
-    """Spare the collector the libraries' objects, which it would search many times and at exit."""
-    first_time = "numba" not in sys.modules and gc.isenabled()
-    if first_time:
-        gc.disable()
+    """Keep the garbage collector away from the objects that the first imports create.
+
+    They live as long as the process, yet it would search them many times, and again at exit.
+    """
+    if "numba" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
     try:
         yield
     finally:
-        if first_time:
-            gc.freeze()
-            gc.enable()
+        gc.freeze()
+        gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
-    argv = list(sys.argv[1:] if argv is None else argv)
+    """Run the command with the arguments `argv` (default: the process's); return its exit code."""
+    if argv is None:
+        argv = sys.argv[1:]
+    argv = list(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Names from users' files may not fit the locale.
         sys.stdout.reconfigure(errors="backslashreplace")

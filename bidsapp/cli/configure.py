@@ -1,232 +1,41 @@
 """From the words of a command to its `Config`."""
 
-import argparse
 import math
 import re
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
 
+from bidsapp.cli.conflicts import flags_without_effect, refuse_conflicts
 from bidsapp.cli.parser import build_parser
-from bidsapp.config import (
-    Cleaning,
-    Comparisons,
-    Config,
-    GlmConfig,
-    ModelConfig,
-    Selection,
-    has_session,
-)
-from bidsapp.errors import UsageError
-from bidsapp.models.atlas.options import HierarchyOptions
-from bidsapp.models.core.options import checked_options
-from bidsapp.models.registry import METHODS, resolve_options
+from bidsapp.config import Cleaning, Comparisons, Config, GlmConfig, ModelConfig, Selection
 
-_CLEANING = (
-    "denoise_strategy",
-    "confounds",
-    "dummy_scans",
-    "fd_thresh",
-    "smoothing_fwhm",
-    "keep_outliers",
-    "global_signal",
-    "band_pass",
-    "max_time",
-    "bids_filter_file",
-    "bold_desc",
-)
-_DESIGN = (
-    "contrast",
-    "condition_column",
-    "modulator",
-    "hrf_model",
-    "start_time",
-    "seed_region",
-    "glm_fwhm",
-    "posterior_arm",
-)
-_TESTS = ("alpha", "correction", "two_sided")
-
-
-def _without_effect(args: argparse.Namespace, defaults: argparse.Namespace) -> list[str]:
-    """Say which of the flags that were given do nothing at the chosen level."""
-    if args.analysis_level == "participant":
-        idle = [
-            *("group_method", "compare", "covariate", "participants_file"),
-            *("family", "categorical", "reference", "exclude", "connectome"),
-            *([] if args.atlas else ["atlas_name"]),
-            *(_TESTS if args.no_glm else ()),
-        ]
-        idle += ["n_sweeps", "n_chains"] * bool(
-            args.fixed_atlas or METHODS[args.method or "caesar"].is_baseline
-        )
-        reason = "for this participant-level run"
-    elif args.group_method == "joint":
-        idle, reason = [*_DESIGN, "model"], "at group level, which tests the participants' own GLMs"
-    else:
-        idle = [*_CLEANING, *_DESIGN, "n_sweeps", "n_chains"] + ["option"] * (
-            args.group_method == "consensus"
-        )
-        if not args.compare:
-            idle.append("connectome")
-        reason = "at group level, which builds on the participants' results as they were made"
-    flags = [
-        f"--{name.replace('_', '-')}"
-        for name in idle
-        if getattr(args, name) != getattr(defaults, name)
-    ]
-    return [f"{', '.join(flags)}: no effect {reason}."] if flags else []
-
-
-def _bind_negative_values(argv: Sequence[str]) -> list[str]:
-    """Keep argparse from taking `--seed-region -5,-49,40` or `--contrast -a` for two flags."""
-    bound: list[str] = []
-    for word in argv:
-        if (
-            bound
-            and bound[-1] in ("--seed-region", "--contrast", "--start-time")
-            and re.match(r"-[^-]", word)
-        ):
-            bound[-1] += f"={word}"
-        else:
-            bound.append(word)
-    return bound
-
-
-def _refuse_conflicts(args: argparse.Namespace, model: ModelConfig) -> None:
-    group = args.analysis_level == "group"
-    design = args.contrast or args.condition_column or args.modulator or args.hrf_model != "spm"
-    if args.no_glm and (design or args.model or args.seed_region or args.posterior_arm):
-        raise UsageError(
-            "--no-glm rules out --contrast, --seed-region and the other flags that set up a GLM: "
-            "drop either it or them."
-        )
-    if args.model and design:
-        raise UsageError(
-            "--model states the whole design: drop --contrast, --condition-column, --modulator "
-            "and --hrf-model."
-        )
-    if args.band_pass and args.band_pass[0] >= args.band_pass[1]:
-        raise UsageError("--band-pass takes the lower frequency first, as in 0.01 0.08.")
-    if (
-        group
-        and not args.compare
-        and (args.covariate or (args.participants_file and not args.model))
-    ):
-        raise UsageError(
-            "--covariate and --participants-file need a column to test: add --compare."
-        )
-    if group and not args.compare:
-        for name in ["reference"] + ["family", "categorical", "exclude"] * (not args.model):
-            if getattr(args, name):
-                raise UsageError(f"--{name} shapes a comparison: add --compare, or drop it.")
-    if group and args.compare and args.group_method == "joint":
-        raise UsageError("--compare tests the participants' results: drop --group-method joint.")
-    if group and len(set(map(has_session, args.compare))) > 1:
-        raise UsageError("--compare session is a paired test: run the other columns by themselves.")
-    if args.fixed_atlas and not args.atlas:
-        raise UsageError("--fixed-atlas applies an atlas unchanged: name it with --atlas.")
-    if args.glm_fwhm == 0:
-        raise UsageError("--glm-fwhm must be above 0; the voxel arm is the unsmoothed one.")
-    if args.atlas and group:
-        raise UsageError(
-            "--atlas is for the participant level. Drop it here: the group level finds the "
-            "participants' adapted atlases by itself."
-        )
-    if args.atlas and (args.method or args.n_parcels or args.parcel_size or args.min_parcel_size):
-        raise UsageError(
-            "--atlas keeps the atlas's parcels: drop --method, --n-parcels, --parcel-size and "
-            "--min-parcel-size."
-        )
-    if args.n_parcels and args.parcel_size:
-        raise UsageError("--parcel-size sets the number of parcels: drop it or --n-parcels.")
-    if args.posterior_arm and (args.atlas or model.name != "caesar"):
-        raise UsageError("--posterior-arm needs --method caesar, and no --atlas.")
-    if model.options.get("precomputed"):
-        raise UsageError(
-            "precomputed matrices are for the Python API (docs/api.md): drop that option."
-        )
-    if group and args.group_method == "networks" and args.parcel_size:
-        raise UsageError("Networks have no width: drop --parcel-size, or give --n-parcels.")
-    if group and model.options.get("networks"):
-        raise UsageError("The option networks is for the Python API: use --group-method networks.")
-    if group and args.group_method in ("hierarchical", "networks"):
-        checked_options(f"--group-method {args.group_method}", HierarchyOptions, model.options)
-    elif not group or args.group_method == "joint":
-        resolve_options("individual" if args.atlas else model.name, model.options)
+# The flags whose values may start with a minus sign.
+_TAKE_NEGATIVE_VALUES = ("--seed-region", "--contrast", "--start-time")
 
 
 def parse(argv: Sequence[str]) -> tuple[Config, int]:
-    """Return the configuration and the verbosity."""
+    """Return the configuration and the verbosity. `argv` is the command without its first word.
+
+    argparse exits on a bad argument, and flags that contradict each other raise a `UsageError`.
+    """
     parser = build_parser()
     args = parser.parse_args(_bind_negative_values(argv))
-    options = dict(args.option)
-    if args.min_parcel_size:
-        options["min_parcel_size"] = args.min_parcel_size
-    if args.fixed_atlas:
-        options["adapt"] = False
-    model = ModelConfig(
-        args.method,
-        args.n_parcels,
-        args.n_sweeps,
-        args.n_chains,
-        args.random_seed,
-        options,
-        args.parcel_size,
-    )
-    _refuse_conflicts(args, model)
-    confounds = tuple(name for text in args.confounds for name in re.findall(r"[^,\s]+", text))
-    band = args.band_pass
+    model = _model(args)
+    refuse_conflicts(args, model)
+    defaults = parser.parse_args([".", ".", args.analysis_level])
+    grey_matter = args.mask == "gm"
     config = Config(
         input_dir=args.fmriprep_dir,
         output_dir=args.output_dir,
         level=args.analysis_level,
-        selection=Selection(
-            tuple(args.participant_label),
-            tuple(args.session_label),
-            tuple(args.task_id),
-            args.space,
-            args.bids_filter_file,
-            args.bold_desc,
-            args.min_time,
-        ),
-        cleaning=Cleaning(
-            args.denoise_strategy,
-            confounds,
-            args.dummy_scans,
-            args.fd_thresh or None,
-            args.smoothing_fwhm or None,
-            args.keep_outliers,
-            args.global_signal,
-            band and (band[0], band[1] if math.isfinite(band[1]) else None),
-            args.max_time,
-        ),
+        selection=_selection(args),
+        cleaning=_cleaning(args),
         model=model,
-        glm=GlmConfig(
-            tuple(args.contrast),
-            tuple(args.seed_region),
-            args.glm_fwhm,
-            args.posterior_arm,
-            args.no_glm,
-            args.condition_column,
-            tuple(args.modulator),
-            args.hrf_model,
-            args.start_time,
-            args.alpha,
-            args.two_sided,
-            args.correction,
-        ),
-        comparisons=Comparisons(
-            tuple(dict.fromkeys(args.compare)),
-            tuple(dict.fromkeys(args.covariate)),
-            args.participants_file,
-            args.family,
-            tuple(dict.fromkeys(args.categorical)),
-            tuple(dict.fromkeys(args.reference)),
-            tuple(dict.fromkeys(args.exclude)),
-            args.connectome,
-        ),
+        glm=_glm(args),
+        comparisons=_comparisons(args),
         raw_dir=args.raw_dir,
-        mask=None if args.mask == "gm" else args.mask,
-        grey_matter=args.mask == "gm",
+        mask=None if grey_matter else args.mask,
+        grey_matter=grey_matter,
         stats_model=args.model,
         mesh=args.mesh,
         atlas=args.atlas,
@@ -241,6 +50,109 @@ def parse(argv: Sequence[str]) -> tuple[Config, int]:
         overwrite=args.overwrite,
         dry_run=args.dry_run,
         dask_scheduler=args.dask_scheduler,
-        warnings=tuple(_without_effect(args, parser.parse_args([".", ".", args.analysis_level]))),
+        warnings=tuple(flags_without_effect(args, defaults)),
     )
     return config, args.verbose
+
+
+def _bind_negative_values(argv: Sequence[str]) -> list[str]:
+    """Keep argparse from taking `--seed-region -5,-49,40` or `--contrast -a` for two flags."""
+    words: list[str] = []
+    for word in argv:
+        has_one_dash = re.match(r"-[^-]", word)
+        if has_one_dash and words and words[-1] in _TAKE_NEGATIVE_VALUES:
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _selection(args: Namespace) -> Selection:
+    return Selection(
+        participants=tuple(args.participant_label),
+        sessions=tuple(args.session_label),
+        tasks=tuple(args.task_id),
+        space=args.space,
+        filter_file=args.bids_filter_file,
+        desc=args.bold_desc,
+        min_time=args.min_time,
+    )
+
+
+def _band(edges: Sequence[float] | None) -> tuple[float, float | None] | None:
+    """Return the edges of --band-pass in Hz, with None for an infinite upper one."""
+    if edges is None:
+        return None
+    low, high = edges
+    if math.isfinite(high):
+        return low, high
+    return low, None
+
+
+def _cleaning(args: Namespace) -> Cleaning:
+    confounds = []
+    for text in args.confounds:
+        # One argument may hold several columns, separated by commas or spaces.
+        confounds += re.findall(r"[^,\s]+", text)
+    return Cleaning(
+        strategy=args.denoise_strategy,
+        confounds=tuple(confounds),
+        dummy_scans=args.dummy_scans,
+        fd_thresh=args.fd_thresh or None,
+        smoothing_fwhm=args.smoothing_fwhm or None,
+        keep_outliers=args.keep_outliers,
+        global_signal=args.global_signal,
+        band_pass=_band(args.band_pass),
+        max_time=args.max_time,
+    )
+
+
+def _model(args: Namespace) -> ModelConfig:
+    options = dict(args.option)
+    if args.min_parcel_size:
+        options["min_parcel_size"] = args.min_parcel_size
+    if args.fixed_atlas:
+        options["adapt"] = False
+    return ModelConfig(
+        method=args.method,
+        n_parcels=args.n_parcels,
+        n_sweeps=args.n_sweeps,
+        n_chains=args.n_chains,
+        seed=args.random_seed,
+        options=options,
+        parcel_size=args.parcel_size,
+    )
+
+
+def _glm(args: Namespace) -> GlmConfig:
+    return GlmConfig(
+        contrasts=tuple(args.contrast),
+        seed_regions=tuple(args.seed_region),
+        smoothing_fwhm=args.glm_fwhm,
+        posterior_arm=args.posterior_arm,
+        skip=args.no_glm,
+        condition_column=args.condition_column,
+        modulators=tuple(args.modulator),
+        response=args.hrf_model,
+        start_time=args.start_time,
+        alpha=args.alpha,
+        two_sided=args.two_sided,
+        correction=args.correction,
+    )
+
+
+def _without_repeats(words: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(words))
+
+
+def _comparisons(args: Namespace) -> Comparisons:
+    return Comparisons(
+        columns=_without_repeats(args.compare),
+        covariates=_without_repeats(args.covariate),
+        participants_file=args.participants_file,
+        family=args.family,
+        categorical=_without_repeats(args.categorical),
+        references=_without_repeats(args.reference),
+        exclude=_without_repeats(args.exclude),
+        connectome=args.connectome,
+    )

@@ -1,25 +1,32 @@
 """The command's arguments."""
 
 import argparse
-from typing import Any
+from collections.abc import Iterable
 
 from bidsapp import __version__
 from bidsapp.cli import values
-from bidsapp.config import (
-    DENOISE_STRATEGIES,
-    RESPONSE_MODELS,
-    GlmConfig,
-)
+from bidsapp.config import DENOISE_STRATEGIES, RESPONSE_MODELS, GlmConfig
 from bidsapp.models.registry import METHODS
 
 _EXIT_CODES = (
     "Exit codes: 2 usage, 18 nothing selected, 65 bad data, 66 missing input, 73 cannot write."
 )
+# Wrappers pass these to every BIDS App. This one does not validate, track or clean up.
+_IGNORED_SWITCHES = (
+    "skip-bids-validator",
+    "skip-bids-validation",
+    "notrack",
+    "no-tracking",
+    "stop-on-first-crash",
+    "low-mem",
+    "clean-workdir",
+    "resource-monitor",
+)
 
 
 def _add_selection(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("selecting data").add_argument
-    for flags, prefix, what in (
+    for flags, prefix, noun in (
         (("--participant-label", "--participant_label"), "sub", "participants"),
         (("--session-label", "--session_label"), "ses", "sessions"),
         (("-t", "--task-id"), "task", "tasks"),
@@ -31,7 +38,7 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
             default=[],
             type=values.label(prefix),
             metavar="LABEL",
-            help=f"{what} to process, with or without '{prefix}-' (default: all)",
+            help=f"{noun} to process, with or without '{prefix}-' (default: all)",
         )
     add(
         "--space",
@@ -174,6 +181,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="skip the evaluation and reliability, which refit each half",
     )
 
+
+def _add_atlases(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("atlases").add_argument
     add(
         "--group-method",
@@ -229,7 +238,7 @@ def _add_glm(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--hrf-model",
-        type=lambda text: text.replace(" ", ""),
+        type=values.response_model,
         choices=RESPONSE_MODELS,
         default="spm",
         metavar="MODEL",
@@ -294,7 +303,7 @@ def _add_glm(parser: argparse.ArgumentParser) -> None:
 
 def _add_comparisons(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("comparing participants, at group level").add_argument
-    for flag, words in (
+    for flag, help_text in (
         (
             "--compare",
             "column of participants.tsv to test, or mean_fd, n_volumes or session; A:B tests an "
@@ -304,7 +313,7 @@ def _add_comparisons(parser: argparse.ArgumentParser) -> None:
         ("--categorical", "column whose numbers are codes for groups"),
         ("--exclude", "column that marks whom to leave out, with anything but 0, no or n/a"),
     ):
-        add(flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=words)
+        add(flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=help_text)
     add("--family", metavar="COLUMN", help="column in which relatives share a value")
     add(
         "--reference",
@@ -375,27 +384,33 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     add("--version", action="version", version=f"bayesparc {__version__}")
 
 
-def _add_habitual(parser: argparse.ArgumentParser) -> None:
-    """Accept what wrappers pass to every BIDS App. We neither validate, track nor clean up."""
-    switches = (
-        "skip-bids-validator",
-        "skip-bids-validation",
-        "notrack",
-        "no-tracking",
-        "stop-on-first-crash",
-        "low-mem",
-        "clean-workdir",
-        "resource-monitor",
+def _spellings(names: Iterable[str]) -> list[str]:
+    """Return each flag with hyphens and with underscores."""
+    flags = set()
+    for name in names:
+        flags.add("--" + name)
+        flags.add("--" + name.replace("-", "_"))
+    return sorted(flags)
+
+
+def _add_ignored(parser: argparse.ArgumentParser) -> None:
+    """Accept the flags that wrappers pass, and hide them from --help."""
+    parser.add_argument(
+        *_spellings(_IGNORED_SWITCHES),
+        dest="_skip-bids-validator",
+        action="store_true",
+        help=argparse.SUPPRESS,
     )
-    for names, nargs in ((switches, 0), (("omp-nthreads",), None)):
-        flags = {f"--{spelling}" for name in names for spelling in (name, name.replace("-", "_"))}
-        action: dict[str, Any] = (
-            {"action": "store_true"} if nargs == 0 else {"type": values.whole(0, 4096)}
-        )
-        parser.add_argument(*sorted(flags), dest=f"_{names[0]}", help=argparse.SUPPRESS, **action)
+    parser.add_argument(
+        *_spellings(["omp-nthreads"]),
+        dest="_omp-nthreads",
+        type=values.whole(0, 4096),
+        help=argparse.SUPPRESS,
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. It checks each argument alone; `conflicts.py` checks them together."""
     parser = argparse.ArgumentParser(
         "bayesparc",
         usage="%(prog)s FMRIPREP_DIR OUTPUT_DIR {participant,group} [options]",
@@ -412,14 +427,12 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "analysis_level", choices=("participant", "group"), help="run participant first, then group"
     )
-    for add_group in (
-        _add_selection,
-        _add_cleaning,
-        _add_model,
-        _add_glm,
-        _add_comparisons,
-        _add_running,
-        _add_habitual,
-    ):
-        add_group(parser)
+    _add_selection(parser)
+    _add_cleaning(parser)
+    _add_model(parser)
+    _add_atlases(parser)
+    _add_glm(parser)
+    _add_comparisons(parser)
+    _add_running(parser)
+    _add_ignored(parser)
     return parser

@@ -46,7 +46,11 @@ def _logging_to(handler: logging.Handler, level: int) -> Iterator[None]:
 
 
 def _open_log_file(config: Config, stack: ExitStack) -> logging.Handler:
-    name = f"{time.strftime('%Y%m%d-%H%M%S')}_{config.level}_{uuid.uuid4().hex[:8]}.log"
+    """Start a file in the output's `logs` folder, which `stack` closes."""
+    started = time.strftime("%Y%m%d-%H%M%S")
+    # Jobs on a cluster may start in the same second.
+    unique = uuid.uuid4().hex[:8]
+    name = f"{started}_{config.level}_{unique}.log"
     with writing(config.output_dir):
         path = inside(config.output_dir, f"logs/{name}")
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -61,29 +65,47 @@ def _close(handler: logging.Handler) -> None:
         handler.close()
 
 
+def _log_report_path(config: Config, job_titles: list[str]) -> None:
+    if config.level == "group":
+        pages = ["group"]
+    else:
+        # A job's title starts with its participant.
+        pages = sorted({title.split()[0] for title in job_titles})
+    more = ""
+    if len(pages) > 1:
+        more = f" (and {len(pages) - 1} more beside it)"
+    log.info("Open the report: %s.html%s", config.output_dir / pages[0], more)
+
+
 def _sum_up(config: Config, outcome: Outcome) -> None:
-    n_made, n_skipped, n_failed = len(outcome.made), len(outcome.skipped), len(outcome.failed)
-    if n_failed > 1 or (n_failed and n_made + n_skipped):
+    succeeded = outcome.made + outcome.skipped
+    # The error of an only job has just been logged; among other jobs it is easily missed.
+    if len(succeeded) + len(outcome.failed) > 1:
         for title, error in outcome.failed:
             log.error("Failed: %s (exit code %d)", title, error.exit_code)
     if not config.dry_run:
-        log.info("%d made, %d up to date, %d failed.", n_made, n_skipped, n_failed)
-    if n_made + n_skipped:
-        # A job's title starts with its participant.
-        first, *others = sorted({title.split()[0] for title in outcome.made + outcome.skipped})
-        if config.level == "group":
-            first, others = "group", []
-        more = f" (and {len(others)} more beside it)" if others else ""
-        log.info("Open the report: %s.html%s", config.output_dir / first, more)
+        log.info(
+            "%d made, %d up to date, %d failed.",
+            len(outcome.made),
+            len(outcome.skipped),
+            len(outcome.failed),
+        )
+    if succeeded:
+        _log_report_path(config, succeeded)
 
 
 def run(config: Config, argv: list[str], verbosity: int) -> int:
+    """Plan and run the jobs of `config`, and return the exit code.
+
+    `argv` is only written to the log. A `verbosity` above 0 prints debugging lines too.
+    """
+    console_level = logging.DEBUG if verbosity else logging.INFO
     outcome = Outcome()
     # Lines are held back until there is a job, so that a refused command leaves no folder behind.
-    held = MemoryHandler(capacity=1)
+    held_lines = MemoryHandler(capacity=1)
     with ExitStack() as stack:
-        stack.enter_context(_logging_to(_Console(), logging.DEBUG if verbosity else logging.INFO))
-        stack.enter_context(_logging_to(held, logging.DEBUG))
+        stack.enter_context(_logging_to(_Console(), console_level))
+        stack.enter_context(_logging_to(held_lines, logging.DEBUG))
         log.debug("bayesparc %s, process %d: %s", __version__, os.getpid(), shlex.join(argv))
         for warning in config.warnings:
             log.warning("%s", warning)
@@ -91,7 +113,7 @@ def run(config: Config, argv: list[str], verbosity: int) -> int:
             config, subjects = batch.prepare(config)
             jobs = batch.plan_jobs(config, subjects, outcome)
             if jobs and not config.dry_run:
-                held.setTarget(_open_log_file(config, stack))
+                held_lines.setTarget(_open_log_file(config, stack))
                 batch.run_jobs(config, jobs, outcome)
         _sum_up(config, outcome)
     return outcome.exit_code
