@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bidsapp.glm.reliability import HEADLINE_SHARE, RANDOM_CONTROL, best_smoothing
+from bidsapp.reports.methods.wording import MOST_NAMED_IN_SENTENCE
 from bidsapp.reports.verdict import direction, with_interval
 from bidsapp.results.records.summaries import ContrastMaps, Reliability
-from bidsapp.results.records.tables import Prediction, Versus
+from bidsapp.results.records.tables import Cluster, Prediction, Versus
 
 VERSUS_MEASURES = {
     "effect_prediction": "Effect prediction (r)",
@@ -22,45 +23,70 @@ _ARM_NAMES = {
     "posterior": "posterior time courses",
     "adaptive": "partial pooling",
 }
-# These two go by `direction`.
+# The keys of these two are values of `direction`.
 _ANSWERS = {
     0: "There is no evidence that parcels make the GLM more reliable",
     1: "Parcels make the GLM more reliable",
     -1: "Parcels make the GLM less reliable",
 }
 _GAINS = {0: "shows no clear gain", 1: "helps", -1: "does harm"}
-_MOST_CONTRASTS_NAMED = 3
 
 
-def _overall(reliability: Reliability) -> dict[str, Prediction]:
+def _mean_predictions(reliability: Reliability) -> dict[str, Prediction]:
     """Return each arm's mean over the task contrasts."""
     return {row.arm: row for row in reliability.prediction if row.contrast is None}
 
 
-def _earlier_dice(reliability: Reliability, measure: str) -> Iterator[Versus]:
-    by_arm: dict[str, list[float]] = {"parcel": [], "voxel": []}
+def _headline_dice(reliability: Reliability, arm: str, threshold: str) -> list[float]:
+    """Return an arm's Dice in each contrast, from all of each half, at `top` or `fwe`."""
+    values = []
     for row in reliability.dice:
-        is_headline = row.threshold == "fwe" or row.active_share == HEADLINE_SHARE
-        is_wanted = is_headline and row.data == "all" and f"dice_{row.threshold}" == measure
-        if is_wanted and row.arm in by_arm:
-            by_arm[row.arm].append(row.dice)
-    if all(by_arm.values()):
-        parcel, voxel = (float(np.mean(values)) for values in by_arm.values())
-        yield Versus(measure, parcel, voxel, parcel - voxel)
+        if row.arm != arm or row.threshold != threshold or row.data != "all":
+            continue
+        if threshold == "fwe" or row.active_share == HEADLINE_SHARE:
+            values.append(row.dice)
+    return values
+
+
+def _derived_versus(
+    reliability: Reliability, parcel: Prediction, voxel: Prediction
+) -> list[Versus]:
+    """Make the rows that releases before 0.4.0 did not store. Those of Dice have no interval."""
+    rows = [
+        Versus(
+            measure="effect_prediction",
+            parcel=parcel.effect_prediction,
+            voxel=voxel.effect_prediction,
+            difference=parcel.effect_prediction - voxel.effect_prediction,
+            difference_low=parcel.lead_over_voxel_low,
+            difference_high=parcel.lead_over_voxel_high,
+        )
+    ]
+    for threshold in ("top", "fwe"):
+        parcel_dice = _headline_dice(reliability, "parcel", threshold)
+        voxel_dice = _headline_dice(reliability, "voxel", threshold)
+        if not parcel_dice or not voxel_dice:
+            continue
+        parcel_mean = float(np.mean(parcel_dice))
+        voxel_mean = float(np.mean(voxel_dice))
+        row = Versus(
+            measure=f"dice_{threshold}",
+            parcel=parcel_mean,
+            voxel=voxel_mean,
+            difference=parcel_mean - voxel_mean,
+        )
+        rows.append(row)
+    return rows
 
 
 def parcel_versus_voxel(reliability: Reliability) -> list[Versus]:
-    """Return the stored rows. Those of releases before 0.4.0 are derived; Dice has no interval."""
-    rows = _overall(reliability)
-    if reliability.versus or not {"parcel", "voxel"} <= rows.keys():
+    """Compare the two arms in each of `VERSUS_MEASURES` that a result's `reliability` has."""
+    if reliability.versus:
         return reliability.versus
-    parcel, voxel = rows["parcel"].effect_prediction, rows["voxel"].effect_prediction
-    low, high = rows["parcel"].lead_over_voxel_low, rows["parcel"].lead_over_voxel_high
-    return [
-        Versus("effect_prediction", parcel, voxel, parcel - voxel, low, high),
-        *_earlier_dice(reliability, "dice_top"),
-        *_earlier_dice(reliability, "dice_fwe"),
-    ]
+    by_arm = _mean_predictions(reliability)
+    if "parcel" not in by_arm or "voxel" not in by_arm:
+        return []
+    return _derived_versus(reliability, by_arm["parcel"], by_arm["voxel"])
 
 
 def _both_arms(row: Versus) -> str:
@@ -70,8 +96,9 @@ def _both_arms(row: Versus) -> str:
     )
 
 
-def _best_arm(rows: Mapping[str, Prediction]) -> Prediction:
-    arms = [row for arm, row in rows.items() if arm in _ARM_NAMES]
+def _best_arm(by_arm: Mapping[str, Prediction]) -> Prediction:
+    """Return the arm that predicts best, leaving out the rows of baselines."""
+    arms = [row for arm, row in by_arm.items() if arm in _ARM_NAMES]
     return max(arms, key=lambda row: row.effect_prediction)
 
 
@@ -92,82 +119,107 @@ def _advice(best: Prediction) -> str:
 
 
 def answer(reliability: Reliability) -> list[str]:
-    """Say whether the parcel arm is more reliable than the voxel arm, and which arm to use."""
+    """Say whether the parcel arm is more reliable than the voxel arm, and which arm to use.
+
+    There are no sentences if a result's `reliability` has no prediction of task effects.
+    """
     versus = {row.measure: row for row in parcel_versus_voxel(reliability)}
     if "effect_prediction" not in versus:
         return []
-    prediction, rows = versus["effect_prediction"], _overall(reliability)
-    start = _ANSWERS[direction(prediction, "difference")]
-    n_participants = rows["voxel"].n_participants
+    by_arm = _mean_predictions(reliability)
+    prediction = versus["effect_prediction"]
+    prediction_sign = direction(prediction, "difference")
+    start = _ANSWERS[prediction_sign]
+    n_participants = by_arm["voxel"].n_participants
     if n_participants:
         start += f" in these {n_participants} participants"
     sentences = [f"{start}: one half's effects predict the other's at {_both_arms(prediction)}."]
-    if dice := versus.get("dice_top"):
+    if "dice_top" in versus:
+        dice = versus["dice_top"]
         sentence = f"The Dice overlap of their top {HEADLINE_SHARE:.0%} is {_both_arms(dice)}"
-        if direction(dice, "difference") > max(direction(prediction, "difference"), 0):
+        if direction(dice, "difference") > 0 and prediction_sign <= 0:
             sentence += ", but any blur raises Dice"
         sentences.append(f"{sentence}.")
-    return [*sentences, _advice(_best_arm(rows))]
+    sentences.append(_advice(_best_arm(by_arm)))
+    return sentences
+
+
+def _gain(cause: str, row: Prediction, column: str) -> str:
+    return f"{cause} {_GAINS[direction(row, column)]}: {with_interval(row, column, '+.3f')}."
 
 
 def other_arms(reliability: Reliability) -> list[str]:
     """Tell apart what shrinkage adds to smoothing, and what parcels add to both."""
-    rows = _overall(reliability)
-    scores = {arm: row.effect_prediction for arm, row in rows.items()}
-    plain, shrunk = best_smoothing(scores), best_smoothing(scores, shrunk=True)
-    if plain is None:
+    by_arm = _mean_predictions(reliability)
+    scores = {arm: row.effect_prediction for arm, row in by_arm.items()}
+    smoothing = best_smoothing(scores)
+    if smoothing is None:
         return []
-    width = plain.removeprefix("smoothing").removesuffix("mm")
-    sentences = [f"The best smoothing ({width} mm) predicts at {scores[plain]:.3f}."]
+    width = smoothing.removeprefix("smoothing").removesuffix("mm")
+    on_smoothing = f"The best smoothing ({width} mm) predicts at {scores[smoothing]:.3f}."
+    shrunk = best_smoothing(scores, shrunk=True)
     if shrunk is None:
-        best = _best_arm(rows)
+        best = _best_arm(by_arm)
         lead = with_interval(best, "lead_over_smoothing", "+.3f")
-        return [*sentences, f"The {best.arm} arm's lead over it is {lead}."]
-    for cause, row, column in (
-        ("Shrinking that smoothing's weak effects", rows[shrunk], "lead_over_smoothing"),
-        ("Beyond that, the adaptive arm's pooling", rows["adaptive"], "lead_over_shrunk_smoothing"),
-    ):
-        gain = with_interval(row, column, "+.3f")
-        sentences.append(f"{cause} {_GAINS[direction(row, column)]}: {gain}.")
-    sentences.append(f"With random parcels, the adaptive arm gives {scores[RANDOM_CONTROL]:.3f}.")
-    return sentences
+        return [on_smoothing, f"The {best.arm} arm's lead over it is {lead}."]
+    adaptive = by_arm["adaptive"]
+    return [
+        on_smoothing,
+        _gain("Shrinking that smoothing's weak effects", by_arm[shrunk], "lead_over_smoothing"),
+        _gain("Beyond that, the adaptive arm's pooling", adaptive, "lead_over_shrunk_smoothing"),
+        f"With random parcels, the adaptive arm gives {scores[RANDOM_CONTROL]:.3f}.",
+    ]
+
+
+def _place(peak: Cluster) -> str:
+    position = [f"{value:.0f}" for value in (peak.x, peak.y, peak.z) if value is not None]
+    place = f"{', '.join(position)} mm"
+    if peak.network:
+        place += f", in {peak.network}"
+    return place
 
 
 def peaks(contrasts: Mapping[str, ContrastMaps]) -> Iterator[str]:
     """Say where the first map with any cluster peaks, in the arm whose clusters are listed."""
-    maps = list(contrasts.values())
-    if not maps or maps[0].clusters is None:
+    all_maps = list(contrasts.values())
+    if not all_maps or all_maps[0].clusters is None:
         return
-    found = [(one.expression, one.clusters[0]) for one in maps if one.clusters]
-    if not found:
-        arm = "adaptive" if "adaptive" in maps[0].arms else next(iter(maps[0].arms))
+    highest_peaks = [(maps.expression, maps.clusters[0]) for maps in all_maps if maps.clusters]
+    if not highest_peaks:
+        arms = list(all_maps[0].arms)
+        arm = "adaptive" if "adaptive" in arms else arms[0]
         yield f"In the {arm} arm, nothing passes the threshold."
         return
-    expression, peak = found[0]
-    position = [value for value in (peak.x, peak.y, peak.z) if value is not None]
-    place = ", ".join(f"{value:.0f}" for value in position) + " mm"
-    if peak.network:
-        place += f", in {peak.network}"
-    sentence = f"“{expression}” peaks at z = {peak.peak_z:.1f} ({place})."
-    if len(maps) > 1:
-        sentence = f"{len(found)} of the {len(maps)} maps have significant clusters; {sentence}"
-    yield f"In the {peak.arm} arm, {sentence}"
+    expression, peak = highest_peaks[0]
+    sentence = f"In the {peak.arm} arm, "
+    if len(all_maps) > 1:
+        sentence += f"{len(highest_peaks)} of the {len(all_maps)} maps have significant clusters; "
+    yield f"{sentence}“{expression}” peaks at z = {peak.peak_z:.1f} ({_place(peak)})."
+
+
+def _left_out(maps: ContrastMaps) -> str | None:
+    """Count the nodes of the opposite sign: in the voxel arm if it has any, else where most are."""
+    counts = {name: arm.n_opposite for name, arm in maps.arms.items() if arm.n_opposite}
+    if not counts:
+        return None
+    arm = "voxel"
+    if arm not in counts:
+        arm = max(counts, key=lambda name: counts[name])
+    return f"{counts[arm]:,} in the {arm} arm of “{maps.expression}”"
 
 
 def on_opposite_sign(contrasts: Mapping[str, ContrastMaps]) -> Iterator[str]:
-    """Say what a one-sided test has left out: in the voxel arm if anything, else where most."""
-    hidden = []
+    """Yield a sentence if a one-sided test left out any nodes. `contrasts` has maps by label."""
+    left_out = []
     for maps in contrasts.values():
-        counts = {arm: one.n_opposite for arm, one in maps.arms.items() if one.n_opposite}
-        if counts:
-            arm = "voxel" if "voxel" in counts else max(counts, key=counts.__getitem__)
-            hidden.append(f"{counts[arm]:,} in the {arm} arm of “{maps.expression}”")
-    if not hidden:
+        if count := _left_out(maps):
+            left_out.append(count)
+    if not left_out:
         return
-    listed = "; ".join(hidden[:_MOST_CONTRASTS_NAMED])
-    if len(hidden) > _MOST_CONTRASTS_NAMED:
-        listed += f"; and some in {len(hidden) - _MOST_CONTRASTS_NAMED} more maps"
+    listed = "; ".join(left_out[:MOST_NAMED_IN_SENTENCE])
+    if len(left_out) > MOST_NAMED_IN_SENTENCE:
+        listed += f"; and some in {len(left_out) - MOST_NAMED_IN_SENTENCE} more maps"
     yield (
-        f"The test is one-sided, and leaves out nodes that would pass with the opposite sign: "
+        "The test is one-sided, and leaves out nodes that would pass with the opposite sign: "
         f"{listed}. To see them, add --two-sided."
     )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +15,46 @@ from bidsapp.results.participant import Amounts
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.summaries import ComparisonSummary, GroupSummary, ParticipantSummary
 
-# Each column in words, and whether a high or a low value of it is a worry.
-_WORRYING = {
-    "kept": ("share of volumes kept", (-1,)),
-    "motion": ("mean framewise displacement in mm", (1,)),
-    "n_parcels": ("number of parcels", (-1, 1)),
-    "dcbc": ("held-out local DCBC", (-1,)),
-    "likeness": ("likeness to the group", (-1,)),
+
+class _Check(NamedTuple):
+    """A column in words, and the sides on which an outlier is flagged: -1 is low and 1 is high."""
+
+    description: str
+    sides: tuple[int, ...]
+
+
+_CHECKS = {
+    "kept": _Check("share of volumes kept", sides=(-1,)),
+    "motion": _Check("mean framewise displacement in mm", sides=(1,)),
+    "n_parcels": _Check("number of parcels", sides=(-1, 1)),
+    "dcbc": _Check("held-out local DCBC", sides=(-1,)),
+    "likeness": _Check("similarity to the group", sides=(-1,)),
 }
 
 
 @dataclass(frozen=True)
 class ParticipantRow:
-    """`outlying` says why, by the columns in which it stands out from others of the same result."""
+    """One result of one participant.
+
+    Attributes
+    ----------
+    name, participant_id, page
+        Such as `sub-01 ses-pre`, `sub-01` and `sub-01.html`.
+    result
+        The title of the analysis, which is the same for all participants who have it.
+    volumes, kept
+        The number of volumes that were kept, and their share of those acquired.
+    motion
+        The mean framewise displacement in mm.
+    dcbc
+        The held-out local DCBC.
+    likeness
+        The similarity to the group, as `GroupSummary.likeness` stores it.
+    warnings
+        The number of notes.
+    outlying
+        A sentence for each column in which it stands out from the others with the same `result`.
+    """
 
     name: str
     participant_id: str
@@ -60,40 +88,52 @@ def _row(record: Record[ParticipantSummary], likeness: float | None) -> Particip
     )
 
 
+def _flag_outliers(rows: Sequence[ParticipantRow]) -> None:
+    """Fill in `outlying` for the rows of one analysis."""
+    for column, check in _CHECKS.items():
+        values = np.array([getattr(row, column) for row in rows], float)
+        for row, value, side in zip(rows, values, outlying(values), strict=True):
+            if side not in check.sides:
+                continue
+            where = "above" if side > 0 else "below"
+            row.outlying[column] = (
+                f"{row.result}: the {check.description} is {value:.3g}, far {where} the group's "
+                f"median of {np.nanmedian(values):.3g}."
+            )
+
+
 def participant_rows(
     records: Sequence[Record[ParticipantSummary]], of_group: Sequence[Record]
 ) -> list[ParticipantRow]:
-    """Return a row for each result. The results `of_group` say how like its group each is."""
+    """Return a row for each of the participants' `records`, with its outliers flagged.
+
+    The group-level records `of_group` say how similar each is to its group.
+    """
     likeness: dict[str, float | None] = {}
     for record in of_group:
         if isinstance(record.summary, GroupSummary):
             likeness |= record.summary.likeness
     rows = [_row(record, likeness.get(record.key)) for record in records]
     for result in {row.result for row in rows}:
-        alike = [row for row in rows if row.result == result]
-        for column, (words, worrying) in _WORRYING.items():
-            values = np.array([getattr(row, column) for row in alike], float)
-            for row, value, side in zip(alike, values, outlying(values), strict=True):
-                if side in worrying:
-                    where = "above" if side > 0 else "below"
-                    row.outlying[column] = (
-                        f"{result}: the {words} is {value:.3g}, far {where} the group's median of "
-                        f"{np.nanmedian(values):.3g}."
-                    )
+        _flag_outliers([row for row in rows if row.result == result])
     return rows
 
 
 def compared_columns(root: Path, records: Sequence[Record]) -> dict[str, dict[str, str]]:
-    """Return each column that some of these results tested, by `participant_id`."""
+    """Return each column that some `records` in the folder `root` tested, by `participant_id`."""
     columns: dict[str, dict[str, str]] = {}
     for record in records:
         summary = record.summary
         if not isinstance(summary, ComparisonSummary) or summary.people is None:
             continue
+        # An interaction is written `A:B`.
+        tested = str(record.settings.compare).split(":")
         # The page says elsewhere that a result's files are damaged.
         with suppress(OSError, ValueError):
             table = read_output_table(root / summary.people, index_col="participant_id", dtype=str)
-            for name in table.columns.intersection(str(record.settings.compare).split(":")):
-                by_person = table[name].dropna().groupby(level=0).unique().map(", ".join)
-                columns.setdefault(name, {}).update(by_person.to_dict())
+            for name in table.columns.intersection(tested):
+                # A participant may have several rows, as in a test of sessions.
+                values_by_person = table[name].dropna().groupby(level=0).unique()
+                text_by_person = values_by_person.map(", ".join).to_dict()
+                columns.setdefault(name, {}).update(text_by_person)
     return columns

@@ -1,4 +1,4 @@
-"""The data behind the interactive viewer (`templates/viewer.js`)."""
+"""The data behind the interactive viewer (`templates/viewer.js`), which undoes each packing."""
 
 import base64
 import gzip
@@ -12,11 +12,24 @@ from bidsapp.images.colours import as_hex
 from bidsapp.images.grid import LabelTable
 from bidsapp.reports.views import ANATOMY_ZOOM, FlatView, View
 
+# Each contrast adds a map for every arm to the size of the page.
 MOST_CONTRASTS_IN_VIEWER = 2
 
 
 class Shown(NamedTuple):
-    """Each node's row of the `legend` and its position in mm, and each parcel's network."""
+    """The parcels that the viewer shows.
+
+    Attributes
+    ----------
+    labels : (n_nodes,)
+        Each node's row of the `legend`.
+    legend
+        The parcels' names and colours.
+    networks
+        Each parcel's network, where there are any.
+    positions : (n_nodes, 3)
+        In mm.
+    """
 
     labels: np.ndarray
     legend: LabelTable
@@ -25,41 +38,61 @@ class Shown(NamedTuple):
 
 
 def _packed(values: np.ndarray, dtype: str) -> str:
-    return base64.b64encode(gzip.compress(values.astype(dtype).tobytes(), 4, mtime=0)).decode()
+    """Return an array of any shape as text: cast to `dtype`, in C order, gzipped, in base 64."""
+    content = values.astype(dtype).tobytes()
+    # Without a time stamp, the same values always give the same bytes.
+    compressed = gzip.compress(content, compresslevel=4, mtime=0)
+    return base64.b64encode(compressed).decode()
 
 
 def _describe(view: View) -> dict[str, Any]:
     # Neighbouring cells have near node numbers, so their differences compress well.
-    nodes: dict[str, Any] = {
-        "shape": view.nodes.shape,
-        "steps": _packed(np.diff(view.nodes.ravel(), prepend=0), "<i4"),
-    }
+    steps = np.diff(view.nodes.ravel(), prepend=0)
+    fields: dict[str, Any] = {"shape": view.nodes.shape, "steps": _packed(steps, "<i4")}
     if isinstance(view, FlatView):
-        return nodes | {"title": view.title, "light": _packed(255 * view.light, "u1")}
+        fields["title"] = view.title
+        fields["light"] = _packed(255 * view.light, "u1")
+        return fields
     if view.anatomy is not None:
         # Sixty-four grey levels look the same as 256, and compress to half the size.
-        nodes |= {"anatomy": _packed(4 * np.round(63 * view.anatomy), "u1"), "zoom": ANATOMY_ZOOM}
-    return nodes | {
-        "axes": view.axes(),
-        "size": view.voxel_size.tolist(),
-        "corner": view.corner.tolist(),
-    }
+        fields["anatomy"] = _packed(4 * np.round(63 * view.anatomy), "u1")
+        fields["zoom"] = ANATOMY_ZOOM
+    fields["axes"] = view.axes()
+    fields["size"] = view.voxel_size.tolist()
+    fields["corner"] = view.corner.tolist()
+    return fields
 
 
 def viewer_data(
     views: list[View], shown: Shown, agreement: np.ndarray | None, z_maps: Mapping[str, np.ndarray]
 ) -> bytes:
-    labels, legend = shown.labels, shown.legend
-    millimetres = np.round(np.nan_to_num(shown.positions)).T
+    """Return the viewer's JSON.
+
+    Parameters
+    ----------
+    views
+        What `views_of` returns.
+    shown
+        The parcels.
+    agreement : (n_nodes,) or None
+        The Dice of each node's parcels in the two halves. It is stored in whole per cent.
+    z_maps
+        Arrays of shape (n_nodes,), by their names in the menu. They are stored in tenths.
+    """
+    legend = shown.legend
+    millimetres = np.round(np.nan_to_num(shown.positions))
+    packed_agreement = None
+    if agreement is not None:
+        packed_agreement = _packed(np.round(100 * agreement), "u1")
     content = {
         "views": [_describe(view) for view in views],
-        "labels": _packed(labels, "<i4"),
-        "positions": _packed(millimetres, "<i2"),
-        "agreement": None if agreement is None else _packed(np.round(100 * agreement), "u1"),
+        "labels": _packed(shown.labels, "<i4"),
+        "positions": _packed(millimetres.T, "<i2"),
+        "agreement": packed_agreement,
         "names": legend.names,
         "networks": shown.networks,
         "colours": as_hex(legend.colours),
-        "sizes": np.bincount(labels, minlength=len(legend.names)).tolist(),
+        "sizes": np.bincount(shown.labels, minlength=len(legend.names)).tolist(),
         "maps": {name: _packed(np.round(10 * z), "<i2") for name, z in z_maps.items()},
     }
     return json.dumps(content).encode()

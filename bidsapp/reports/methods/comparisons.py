@@ -10,14 +10,17 @@ from bidsapp.results.records.summaries import ComparisonSummary
 
 
 def _measures(record: Record[ComparisonSummary]) -> Iterator[str]:
-    summary, settings = record.summary, record.settings
+    summary = record.summary
+    settings = record.settings
     nouns = {stat: MEASURES[stat].noun for stat in summary.tables}
     if "edges" in nouns:
-        boundaries = "the atlas's boundaries"
-        if settings.connectome == "individual":
-            boundaries = "each participant's own boundaries"
-        # Release 0.3.0 took a blend of the two.
-        within = "" if summary.is_shuffled is None else f" within {boundaries}"
+        if summary.is_shuffled is None:
+            # The record is of release 0.3.0, which took a blend of both kinds of boundaries.
+            within = ""
+        elif settings.connectome == "individual":
+            within = " within each participant's own boundaries"
+        else:
+            within = " within the atlas's boundaries"
         nouns["edges"] = f"edges (Fisher's z of the parcels' correlations{within})"
     compared = list(nouns.values())
     if summary.topography:
@@ -31,17 +34,17 @@ def _measures(record: Record[ComparisonSummary]) -> Iterator[str]:
 
 def _model(record: Record[ComparisonSummary]) -> str:
     settings = record.settings
-    values = "Differences between the two sessions" if record.summary.is_paired else "Values"
+    values = "Values"
+    if record.summary.is_paired:
+        values = "Differences between the two sessions"
     sentence = f"{values} were fitted by least squares to test {settings.compare}"
     if settings.covariates:
         sentence += f", adjusted for {in_a_row(settings.covariates)}"
     return f"{sentence}."
 
 
-def comparison(record: Record[ComparisonSummary], cite: Citations) -> Iterator[str]:
-    summary = record.summary
-    yield from _measures(record)
-    yield _model(record)
+def _joint_tests(summary: ComparisonSummary, cite: Citations) -> Iterator[str]:
+    """Describe the tests of whole measures, and of pairs of networks."""
     if summary.overall:
         sentence = (
             "Each measure was first tested as a whole, by asking whether unrelated people with "
@@ -57,6 +60,9 @@ def comparison(record: Record[ComparisonSummary], cite: Citations) -> Iterator[s
             f"tangent space at their mean {cite('Varoquaux2010')}. Each pair of networks was "
             "tested in its mean edge, and by the same kernel test in the pattern of its edges."
         )
+
+
+def _error_control(summary: ComparisonSummary) -> Iterator[str]:
     errors = "cluster-robust (CR2)" if summary.n_families else "HC2"
     draws = "random sign flips of the null model's residuals"
     if summary.is_shuffled:
@@ -73,3 +79,11 @@ def comparison(record: Record[ComparisonSummary], cite: Citations) -> Iterator[s
         )
     if summary.n_families:
         yield f"Each of the {summary.n_families} families was resampled as a whole."
+
+
+def comparison(record: Record[ComparisonSummary], cite: Citations) -> Iterator[str]:
+    """Describe what was compared, by which model and tests, and how errors were controlled."""
+    yield from _measures(record)
+    yield _model(record)
+    yield from _joint_tests(record.summary, cite)
+    yield from _error_control(record.summary)

@@ -12,7 +12,10 @@ from bidsapp.results.records.summaries import ComparisonSummary, GroupSummary, P
 
 
 class Methods(NamedTuple):
-    """`acknowledgment` is what the terms of a packaged surface ask for, if one was used."""
+    """The paragraph, and the entries of the works that it cites.
+
+    `acknowledgment` is what the terms of a packaged surface ask for, if one was used.
+    """
 
     text: str
     references: list[str]
@@ -31,43 +34,46 @@ def _of_participant(record: Record[ParticipantSummary], cite: Citations) -> Iter
 
 
 def _of_group(
-    record: Record[GroupSummary], fitted: Sequence[Record], cite: Citations
+    record: Record[GroupSummary], sources: Sequence[Record], cite: Citations
 ) -> Iterator[str]:
     if record.settings.group_method == "joint":
         yield from data([record])
         yield from parcels.model(record, cite)
-    elif fitted:
-        yield from data(fitted)
-        yield from parcels.model(fitted[0], cite)
+    elif sources:
+        yield from data(sources)
+        yield from parcels.model(sources[0], cite)
     yield from parcels.group_atlas(record, cite)
     yield from parcels.outcome(record)
     yield from parcels.evaluation(record, cite)
-    if fitted and (record.summary.glm or record.summary.reliability.dice):
-        yield from glm.first_level(fitted[0], cite)
+    if sources and (record.summary.glm or record.summary.reliability.dice):
+        yield from glm.first_level(sources[0], cite)
     yield from glm.thresholds(record)
     yield from glm.reliability(record)
 
 
 def _of_comparison(
-    record: Record[ComparisonSummary], fitted: Sequence[Record], cite: Citations
+    record: Record[ComparisonSummary], sources: Sequence[Record], cite: Citations
 ) -> Iterator[str]:
-    if fitted:
-        yield from data(fitted)
-        yield from parcels.model(fitted[0], cite)
-    if fitted and (record.summary.glm or "parceleffects" in record.summary.tables):
-        yield from glm.first_level(fitted[0], cite)
+    if sources:
+        yield from data(sources)
+        yield from parcels.model(sources[0], cite)
+    if sources and (record.summary.glm or "parceleffects" in record.summary.tables):
+        yield from glm.first_level(sources[0], cite)
     yield from comparison(record, cite)
 
 
-def methods_of(record: Record, fitted: Sequence[Record] = ()) -> Methods:
-    """Describe a result. `fitted` are the participants' results that a group's was made from."""
+def methods_of(record: Record, sources: Sequence[Record] = ()) -> Methods:
+    """Describe a result. `sources` are the participants' results that a group's was made from."""
     cite = Citations()
     if isinstance(record.summary, ComparisonSummary):
-        sentences = _of_comparison(record, fitted, cite)
+        sentences = _of_comparison(record, sources, cite)
     elif isinstance(record.summary, GroupSummary):
-        sentences = _of_group(record, fitted, cite)
+        sentences = _of_group(record, sources, cite)
     else:
         sentences = _of_participant(record, cite)
     text = " ".join([f"Data were analysed with bayesparc {record.version}.", *sentences])
-    acknowledgment = HCP_ACKNOWLEDGMENT if "HCP's average" in text else None
-    return Methods(text, cite.entries(), acknowledgment)
+    acknowledgment = None
+    # `parcels.outcome` writes these words if that surface was used.
+    if "HCP's average" in text:
+        acknowledgment = HCP_ACKNOWLEDGMENT
+    return Methods(text=text, references=cite.entries(), acknowledgment=acknowledgment)

@@ -8,6 +8,7 @@ from bidsapp.reports.methods.wording import file_name, is_first_release
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.summaries import GroupSummary, ParticipantSummary
 
+# Keys of `REFERENCES`, by a word in the atlas's title or file name.
 _ATLAS_PAPERS = {"schaefer": "Schaefer2018", "yeo": "Yeo2011"}
 _SPLITS = {
     "runs": "into odd and even runs",
@@ -18,13 +19,22 @@ _SPLITS = {
 
 def _atlas(record: Record, cite: Citations) -> str:
     """Name the atlas, with the papers of any published one that it is or was taken from."""
-    summary, files = record.summary, []
-    if isinstance(summary, ParticipantSummary) and summary.identity.atlas:
-        files = list(map(file_name, summary.identity.atlas.files[:1]))
-    names = [summary.atlas_title or "", *files]
-    words = f"The atlas {next(filter(None, names), '')}".strip()
-    papers = [key for author, key in _ATLAS_PAPERS.items() if author in " ".join(names).lower()]
-    return f"{words} {cite(*papers)}" if papers else words
+    summary = record.summary
+    names = []
+    if summary.atlas_title:
+        names.append(summary.atlas_title)
+    if isinstance(summary, ParticipantSummary):
+        atlas = summary.identity.atlas
+        if atlas and atlas.files:
+            names.append(file_name(atlas.files[0]))
+    if not names:
+        return "The atlas"
+    text = f"The atlas {names[0]}".strip()
+    all_names = " ".join(names).lower()
+    papers = [key for author, key in _ATLAS_PAPERS.items() if author in all_names]
+    if papers:
+        text += f" {cite(*papers)}"
+    return text
 
 
 def _count(record: Record) -> str:
@@ -44,13 +54,13 @@ def model(record: Record, cite: Citations) -> Iterator[str]:
         return
     method = find_method(settings.method, adaptation=True)
     if settings.has_atlas and (is_first_release(record) or settings.preset == "paper"):
-        words = f"a model with coupled time courses {cite('Janssen2015')}"
+        description = f"a model with coupled time courses {cite('Janssen2015')}"
     else:
-        words = f"{method.description} {cite(method.reference)}"
+        description = f"{method.description} {cite(method.reference)}"
     if settings.has_atlas:
-        yield f"{_atlas(record, cite)} was adapted to each participant by {words}."
+        yield f"{_atlas(record, cite)} was adapted to each participant by {description}."
     else:
-        yield f"Parcels were estimated by {words}."
+        yield f"Parcels were estimated by {description}."
         yield _count(record)
     if settings.preset == "paper":
         yield "The published procedure was followed (the paper preset)."
@@ -64,6 +74,7 @@ def model(record: Record, cite: Citations) -> Iterator[str]:
 
 
 def outcome(record: Record) -> Iterator[str]:
+    """Give the length of the chains, the number of parcels, and any packaged surface."""
     summary = record.summary
     for row in summary.fit.convergence:
         yield f"The fit took {row.n_chains} × {row.n_sweeps} sweeps."
@@ -77,28 +88,34 @@ def connectome(record: Record[ParticipantSummary]) -> Iterator[str]:
     if not summary.connectome:
         return
     sentence = "The connectome was the correlation of the parcels' mean series"
-    if weight := summary.fit.number("connectome_weight"):
-        sentence += f": {weight:.0%} that of their surest nodes, and for the rest that of the atlas"
+    weight = summary.fit.number("connectome_weight")
+    if weight:
+        sentence += (
+            f": {weight:.0%} that of their most certain nodes, and for the rest that of the atlas"
+        )
     elif record.settings.adapts:
         sentence += ", within the atlas's unchanged boundaries"
     yield f"{sentence}."
 
 
 def group_atlas(record: Record[GroupSummary], cite: Citations) -> Iterator[str]:
-    settings, summary = record.settings, record.summary
-    kind, n = settings.group_method, len(summary.participants)
+    """Describe how the participants' data or parcels became one atlas."""
+    settings = record.settings
+    summary = record.summary
+    kind = settings.group_method
+    participants = f"{len(summary.participants)} participants"
     if kind == "joint":
-        yield f"One parcellation was fitted jointly to {n} participants."
+        yield f"One parcellation was fitted jointly to {participants}."
     elif kind == "networks":
-        yield f"Networks were started from k-means on the mean connectivity of {n} participants."
+        yield f"Networks were started from k-means on the mean connectivity of {participants}."
     elif kind == "majority":
-        yield f"Each node was given the parcel that it was in most often, in {n} participants."
+        yield f"Each node was given the parcel that it was in most often, in {participants}."
     else:
         cut = "the longest cluster lifetime"
         if settings.n_parcels or settings.parcel_size:
             cut = "the requested number of parcels"
         yield (
-            f"The parcellations of {n} participants were combined by evidence accumulation "
+            f"The parcellations of {participants} were combined by evidence accumulation "
             f"{cite('Fred2005', 'Ryali2013')} with average linkage, cut at {cut}."
         )
         if summary.fit.fitted.get("refined"):
@@ -111,12 +128,13 @@ def group_atlas(record: Record[GroupSummary], cite: Citations) -> Iterator[str]:
 
 
 def evaluation(record: Record, cite: Citations) -> Iterator[str]:
+    """Describe the tests between the halves of the data, if there were any."""
     summary = record.summary
     if summary.held_out.evaluation:
+        split = _SPLITS.get(str(summary.held_out.split), "in half")
         sentence = (
-            f"The data were split {_SPLITS.get(str(summary.held_out.split), 'in half')} to compare "
-            f"the parcels with Ward clustering {cite('Thirion2014')} and with random parcels of "
-            "the same number"
+            f"The data were split {split} to compare the parcels with Ward clustering "
+            f"{cite('Thirion2014')} and with random parcels of the same number"
         )
         if not is_first_release(record):
             sentence += f", by the distance-controlled boundary coefficient {cite('Zhi2022')}"

@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 
 class Reference(NamedTuple):
+    """A work, as a sentence cites it and as the list of references gives it."""
+
     in_text: str
     entry: str
     doi: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.entry} doi:{self.doi}" if self.doi else self.entry
+        if self.doi:
+            return f"{self.entry} doi:{self.doi}"
+        return self.entry
 
 
 REFERENCES = {
@@ -111,9 +115,11 @@ class Citations:
 
     def __call__(self, *keys: str) -> str:
         self._cited.update(keys)
-        return f"({'; '.join(REFERENCES[key].in_text for key in keys)})"
+        citations = [REFERENCES[key].in_text for key in keys]
+        return f"({'; '.join(citations)})"
 
     def entries(self) -> list[str]:
+        """Return the list of references for all that was cited, in alphabetical order."""
         return sorted(str(REFERENCES[key]) for key in self._cited)
 
 
