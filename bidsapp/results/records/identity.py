@@ -7,6 +7,7 @@ from msgspec import Struct
 # The parts of an identity that pooled numbers can depend on. `glm` is the design and the contrasts.
 Part = Literal["atlas", "mask", "cleaning", "glm"]
 ALL_PARTS: frozenset[Part] = frozenset(get_args(Part))
+# The value of --mask that stands for each participant's own grey matter.
 GREY_MATTER = "gm"
 
 
@@ -32,8 +33,13 @@ class Given(Struct, frozen=True, kw_only=True):
 class Identity(Struct, frozen=True, kw_only=True):
     """What must agree between participants, besides their settings and the model's revision.
 
-    `contrasts` has the weights of each task contrast by its label. Releases before 0.4.0 kept
-    those in the sidecars alone, so theirs is None.
+    Attributes
+    ----------
+    atlas, mask, stats_model
+        Those of --atlas, --mask and --model; None without the flag.
+    contrasts
+        The weights of each task contrast, by its label and then by regressor. None for releases
+        before 0.4.0, which kept those in the sidecars alone.
     """
 
     atlas: Given | None = None

@@ -41,36 +41,40 @@ class Provenance:
 
     @property
     def chosen(self) -> dict[str, object]:
+        """Return the settings that a user chose, or that describe the data."""
         return {key: value for key, value in self.settings.items() if key not in self.defaulted}
 
     def conflicts(self, stored: "Provenance") -> list[str]:
-        """Say how a stored result differs from what this command asks for."""
+        """Say how a `stored` result differs from what this command asks for."""
         conflicts = []
         for key in stored.chosen | self.chosen:
-            old, new = stored.settings.get(key), self.settings.get(key)
+            old = stored.settings.get(key)
+            new = self.settings.get(key)
             if old != new:
                 conflicts.append(f"{key} was {json.dumps(old)} and is now {json.dumps(new)}")
         names = self.inputs.keys() | stored.inputs.keys()
         if stored.version != self.version:
-            names -= self.later_inputs - stored.inputs.keys()
+            not_read_then = self.later_inputs - stored.inputs.keys()
+            names -= not_read_then
         for name in sorted(names):
             if self.inputs.get(name) != stored.inputs.get(name):
                 conflicts.append(f"{name} changed")
         return conflicts
 
     def age_note(self, stored: "Provenance") -> str | None:
-        """Say if a stored result without conflicts would come out differently today."""
+        """Say if a `stored` result without conflicts would come out differently today."""
         differences = []
         if stored.model_revision < self.model_revision:
             differences.append(f"an earlier model of {self.settings['method']}")
-        changed = [
-            key for key, old in stored.settings.items() if self.settings.get(key, old) != old
-        ]
+        changed = []
+        for key, old in stored.settings.items():
+            if key in self.settings and self.settings[key] != old:
+                changed.append(key)
         if changed:
             differences.append(f"other defaults ({', '.join(changed)})")
         if not differences and stored.version == self.version:
             return None
-        made = f"It was made by bayesparc {stored.version}"
+        note = f"It was made by bayesparc {stored.version}"
         if differences:
-            made += f", with {' and '.join(differences)}"
-        return f"{made}. Add --overwrite to make it anew."
+            note += f", with {' and '.join(differences)}"
+        return f"{note}. Add --overwrite to make it anew."

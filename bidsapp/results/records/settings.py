@@ -14,8 +14,16 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     ----------
     method
         `individual` for an atlas that was given with `--atlas`.
+    n_parcels, parcel_size
+        The scale that was asked for, if one was: a number of parcels, or their width in mm.
+    adapt, preset, calibrate, connected
+        Options of the method, if it has them. Ask `adapts` rather than `adapt`.
+    group_method
+        How a group's atlas was made.
     cleaning
         None for a result that was made from other results.
+    glm
+        The GLM's settings, with defaults for those that the record lacks.
     stats_model, name_by
         The names of those files, or of a standard atlas.
     compare, covariates, contrasts
@@ -48,11 +56,11 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, stored: Mapping[str, object]) -> "Settings":
-        """Read flat settings, in which `cleaning.strategy` is a field of `cleaning`."""
+        """Read flat `stored` settings, in which `cleaning.strategy` is a field of `cleaning`."""
         groups: dict[str, dict[str, object]] = {}
         for key, value in stored.items():
-            group, is_nested, name = key.partition(".")
-            if is_nested:
+            if "." in key:
+                group, name = key.split(".", 1)
                 groups.setdefault(group, {})[name] = value
         return msgspec.convert({**stored, **groups}, cls)
 

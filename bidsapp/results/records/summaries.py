@@ -18,8 +18,14 @@ class Parcels(Struct, frozen=True, kw_only=True):
     ----------
     kind
         `volume`, `surface` or `cifti`.
+    dseg
+        The image of their labels.
+    n_nodes, n_parcels
+        The nodes that were analysed, and the parcels that have any.
     sizes
         The smallest, median and largest number of nodes in a parcel.
+    stability
+        The mean over nodes of how well the samples agree on them, from 0 to 1.
     networks
         Sizes in millimetres, if there are few enough parcels or networks to list.
     """
@@ -34,16 +40,28 @@ class Parcels(Struct, frozen=True, kw_only=True):
 
 
 class Fit(Struct, frozen=True, kw_only=True):
-    """How the parcels were fitted. `fitted` has whatever values a method takes from the data."""
+    """How the parcels were fitted.
+
+    Attributes
+    ----------
+    n_samples
+        The number of labellings that the parcels sum up.
+    convergence
+        One row, or none for a method without chains.
+    fitted
+        Whatever values a method takes from the data, by name.
+    """
 
     n_samples: int
     convergence: list[tables.Convergence] = []
     fitted: dict[str, object] = {}
 
     def number(self, name: str) -> float | None:
-        """Return a fitted number, if the method has one of this name."""
+        """Return a fitted number, if the method has one of this `name`."""
         value = self.fitted.get(name)
-        return value if isinstance(value, int | float) else None
+        if isinstance(value, int | float):
+            return value
+        return None
 
 
 class HeldOut(Struct, frozen=True, kw_only=True):
@@ -54,7 +72,7 @@ class HeldOut(Struct, frozen=True, kw_only=True):
     split
         What the data were split by: `runs`, `time` or `participants`.
     evaluation
-        The result's row, and then the yardsticks'.
+        The result's row, and then the baselines'.
     scales
         Scores at other numbers of parcels, where the number was inferred.
     """
@@ -74,9 +92,21 @@ class Reliability(Struct, frozen=True, kw_only=True):
 
 
 class ArmMaps(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """One contrast in one arm: its threshold on z, the nodes past it, and the images written.
+    """One contrast in one arm. An image that was not written is an empty list.
 
-    `n_opposite` nodes would pass a one-sided test of the other direction.
+    Attributes
+    ----------
+    threshold, n_active
+        The threshold on z, and the number of nodes past it.
+    n_opposite
+        The nodes that would pass a one-sided test of the other direction.
+    z, zfwe, zfdr
+        Images of z: everywhere, past the family-wise threshold, and past that of the false
+        discovery rate.
+    effect, percent
+        Images of the effect: in SDs of the cleaned signal, and in percent signal change.
+    pair
+        Where several pairs of groups are compared, an image of the pair that differs most.
     """
 
     threshold: float | None
@@ -91,7 +121,17 @@ class ArmMaps(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class ContrastMaps(Struct, frozen=True, kw_only=True):
-    """`clusters` are the first few of the leading arm's `n_clusters`; None if none were sought."""
+    """One contrast in every arm.
+
+    Attributes
+    ----------
+    expression
+        The contrast as the sidecars spell it.
+    arms
+        Its maps by the arm's name.
+    clusters, n_clusters
+        The first few of the leading arm's clusters, and their number; None if none were sought.
+    """
 
     expression: str
     arms: dict[str, ArmMaps]
@@ -100,7 +140,19 @@ class ContrastMaps(Struct, frozen=True, kw_only=True):
 
 
 class Run(Struct, frozen=True, kw_only=True, rename="pascal"):
-    """One run as it was cleaned. The sidecars repeat these fields, hence their BIDS spelling."""
+    """One run as it was cleaned. The sidecars repeat these fields, hence their BIDS spelling.
+
+    Attributes
+    ----------
+    volumes, dropped_volumes
+        The number that were acquired, and those of them that were not used.
+    repetition_time, start_time
+        In seconds.
+    bold, timeseries
+        The input, and the result's file of its parcel means.
+    mean_framewise_displacement
+        In mm; None if it is not known.
+    """
 
     confounds: list[str]
     dummy_scans: int
@@ -115,6 +167,7 @@ class Run(Struct, frozen=True, kw_only=True, rename="pascal"):
 
     @property
     def name(self) -> str:
+        """Return the name of the BOLD file, without its folders."""
         return self.bold.rpartition("/")[2]
 
 
@@ -126,8 +179,10 @@ class Halves(Struct, frozen=True, kw_only=True):
     parcels
         An image of two maps, whose labels are rows of the dseg's table from 1.
     shares : 2 × n_parcels
+        Each parcel's share of the whole, in each half.
     own, atlas, individual
-        The connectomes of the first half above the diagonal, and of the second below it.
+        Files of the connectomes of the first half above the diagonal, and of the second below it.
+        The kinds are those of `ParticipantSummary.connectome`.
     """
 
     parcels: list[str]
@@ -157,6 +212,8 @@ class Summary(Struct, frozen=True, kw_only=True):
 
 
 class ParcellationSummary(Summary, frozen=True, kw_only=True):
+    """What a participant's parcels and a group's atlas both have."""
+
     parcels: Parcels
     fit: Fit
     held_out: HeldOut = HeldOut()
@@ -166,9 +223,23 @@ class ParcellationSummary(Summary, frozen=True, kw_only=True):
 
 
 class ParticipantSummary(ParcellationSummary, frozen=True, kw_only=True):
-    """`connectome` has files by kind.
+    """One participant's parcels, and what was measured in them.
 
-    `own` is the one without a `desc`. An atlas adds `atlas`, and adapting it adds `individual`.
+    Attributes
+    ----------
+    identity
+        What must agree with other participants' results before they are pooled.
+    ensemble
+        The image of the samples.
+    connectome
+        Files by kind. `own` is the one without a `desc`. An atlas adds `atlas`, and adapting it
+        adds `individual`.
+    outside_grey_matter
+        The share of the nodes that lie outside grey matter, if that is known.
+    retest, halves
+        Under an atlas: how well the halves agree, and each half's fit.
+    parcel_effects
+        The file of the task effects by parcel.
     """
 
     identity: Identity
@@ -202,6 +273,8 @@ class GroupSummary(ParcellationSummary, frozen=True, kw_only=True):
 
 
 class TestedMeasure(Struct, frozen=True, kw_only=True):
+    """A comparison's tests of one measure, such as edges or sizes, with the `strongest` listed."""
+
     n_tested: int
     n_significant: int
     strongest: list[tables.Difference]
@@ -236,7 +309,7 @@ class ComparisonSummary(Summary, frozen=True, kw_only=True):
     readings
         How each column was read, in words.
     is_shuffled
-        Whether chance was drawn by shuffles as well as by sign flips; None before 0.4.0.
+        Whether the null was drawn by shuffles as well as by sign flips; None before 0.4.0.
     """
 
     participants: list[str]

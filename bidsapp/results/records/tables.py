@@ -16,16 +16,19 @@ NO_NETWORK = "in no network"
 
 
 class Row(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One row of a table. Each subclass's fields are its table's columns."""
+
     @classmethod
     def listed(cls, rows: Iterable[Mapping[str, object]]) -> list[Self]:
-        """Check rows of plain or numpy values against this type."""
+        """Check `rows` of plain or numpy values against this type, and drop unknown columns."""
         return [msgspec.convert(as_json(row), cls) for row in rows]
 
     def value(self, column: str) -> float | None:
+        """Return the number in the `column` of this name."""
         return getattr(self, column)
 
     def interval(self, column: str) -> tuple[float, float] | None:
-        """Return the bounds of a column's 95% interval, if the row has them."""
+        """Return the bounds of a `column`'s 95% interval, if the row has them."""
         low = getattr(self, f"{column}_low", None)
         high = getattr(self, f"{column}_high", None)
         if low is None or high is None:
@@ -54,6 +57,8 @@ class GroupSize(Size, frozen=True):
 
 
 class Convergence(Row, frozen=True):
+    """How well a fit's chains agree, and whether their log posterior still rises."""
+
     n_chains: int
     n_sweeps: int
     between_chain_ami: float | None = None
@@ -77,7 +82,7 @@ class Boundaries(Row, frozen=True):
 
 
 class Score(Boundaries, frozen=True, kw_only=True):
-    """The evaluation of the result or of a yardstick, as `role` says."""
+    """The evaluation of the result or of a baseline, as `role` says."""
 
     parcellation: str
     role: str
@@ -101,6 +106,8 @@ class Score(Boundaries, frozen=True, kw_only=True):
 
 
 class Cluster(Row, frozen=True, kw_only=True):
+    """Connected significant nodes of one arm. `x`, `y` and `z` place their peak, in mm."""
+
     arm: str
     cluster: int
     x: float | None = None
@@ -115,6 +122,8 @@ class Cluster(Row, frozen=True, kw_only=True):
 
 
 class Dice(Row, frozen=True):
+    """The overlap of two halves' activation maps, with `data_share` of each half's data."""
+
     contrast: str
     arm: str
     data: str
@@ -127,7 +136,10 @@ class Dice(Row, frozen=True):
 
 
 class Prediction(Row, frozen=True):
-    """A `contrast` of None is the mean over the task contrasts."""
+    """The correlation of an arm's effects in one half with the unsmoothed ones of the other.
+
+    A `contrast` of None is the mean over the task contrasts.
+    """
 
     contrast: str | None
     arm: str
@@ -158,6 +170,8 @@ class Versus(Row, frozen=True):
 
 
 class PairedDice(Row, frozen=True):
+    """A test over participants of an arm's Dice against that of the `reference` arm."""
+
     contrast: str
     data: str
     threshold: str
@@ -183,6 +197,11 @@ class Retest(Row, frozen=True):
 
 
 class GroupRetest(Row, frozen=True):
+    """The mean ICC of edges and of sizes between the participants' halves.
+
+    `within` and `between` are the shares of nodes with one label within and between people.
+    """
+
     parcellation: str
     n_participants: int
     edge_icc: float | None = None
@@ -196,6 +215,8 @@ class GroupRetest(Row, frozen=True):
 
 
 class RankedParcel(Row, frozen=True):
+    """A parcel's rank by the product of `consistency` and `between_participant_correlation`."""
+
     name: str
     task_rank: int
     consistency: float | None = None
@@ -204,6 +225,8 @@ class RankedParcel(Row, frozen=True):
 
 
 class Motion(Row, frozen=True):
+    """How edges correlate with motion over participants. `chance` is the null's median size."""
+
     n_participants: int
     median_absolute: float
     chance: float
@@ -212,6 +235,8 @@ class Motion(Row, frozen=True):
 
 
 class Sensitivity(Row, frozen=True):
+    """How strong a group's t is by one `unit`: `node`, `atlas` or `individual` parcels."""
+
     contrast: str
     unit: str
     n_tests: int
@@ -220,6 +245,8 @@ class Sensitivity(Row, frozen=True):
 
 
 class Balance(Row, frozen=True):
+    """A group's mean motion or amount of data, and the p of the groups' difference in it."""
+
     measure: str
     group: str
     mean: float
@@ -237,6 +264,8 @@ class Overall(Row, frozen=True):
 
 
 class Estimate(Row, frozen=True, kw_only=True):
+    """The columns that a comparison's tests of single measures and of networks share."""
+
     difference: str | None = None
     effect: float | None = None
     effect_low: float | None = None
