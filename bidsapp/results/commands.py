@@ -3,7 +3,7 @@
 import json
 import shlex
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 
@@ -27,6 +27,7 @@ _FLAGS = {
         "response": "hrf-model",
     },
 }
+# The model's settings that have a flag of their own. The others go after --option.
 _MODEL_FLAGS = {
     "n_parcels": "--n-parcels",
     "parcel_size": "--parcel-size",
@@ -36,36 +37,47 @@ _MODEL_FLAGS = {
 
 
 def _text(value: object) -> str:
+    """Spell a value as a flag's argument."""
     if isinstance(value, tuple):
         return ",".join(map(_text, value))
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return str(value)
 
 
 def flag_for(group: Cleaning | GlmConfig, name: str) -> list[str]:
-    """Spell one setting as the command takes it. A default needs no words."""
+    """Spell the setting `name` of a `group` as the command takes it. A default needs no words."""
     value = getattr(group, name)
+    default = getattr(type(group), name)
     flag = "--" + _FLAGS[type(group)].get(name, name.replace("_", "-"))
-    if value == getattr(type(group), name):
+    if value == default:
         return []
     if value is True:
         return [flag]
     if name == "band_pass":
-        return [flag, _text(value[0]), _text(value[1] or float("inf"))]
-    items = value if isinstance(value, tuple) else (value,)
-    return [word for item in items for word in (flag, _text(item))]
+        low, high = value
+        return [flag, _text(low), _text(high or float("inf"))]
+    if not isinstance(value, tuple):
+        return [flag, _text(value)]
+    words = []
+    for item in value:
+        words += [flag, _text(item)]
+    return words
 
 
 def model_flags(result: ParticipantResult) -> list[str]:
     """Spell the model's sizes and options, as far as a user chose them."""
     words = []
     for name, value in result.record.model_choices.items():
+        if name == "adapt":
+            # `_parcel_flags` spells it, as --fixed-atlas.
+            continue
         if name in _MODEL_FLAGS:
             words += [_MODEL_FLAGS[name], _text(value)]
-        elif name != "adapt":
-            words += [
-                "--option",
-                f"{name}={value if isinstance(value, str) else json.dumps(value)}",
-            ]
+        elif isinstance(value, str):
+            words += ["--option", f"{name}={value}"]
+        else:
+            words += ["--option", f"{name}={json.dumps(value)}"]
     return words
 
 
@@ -74,72 +86,106 @@ def _location(result: ParticipantResult, uri: str, datasets: Datasets) -> str:
     return str(source_path(result.record, uri, datasets) or uri)
 
 
-def _argument_for(given: Given, result: ParticipantResult, datasets: Datasets) -> str:
-    return given.name or _location(result, given.files[0], datasets)
+def _argument_for(source: Given, result: ParticipantResult, datasets: Datasets) -> str:
+    """Return what followed the flag of an atlas, a mask or a Stats Model: a name or a path."""
+    return source.name or _location(result, source.files[0], datasets)
 
 
-def _parcel_flags(result: ParticipantResult, datasets: Datasets) -> Iterator[str]:
-    settings, atlas = result.settings, result.summary.identity.atlas
+def _parcel_flags(result: ParticipantResult, datasets: Datasets) -> list[str]:
+    """Spell where the parcels came from: a method, or an atlas."""
+    settings = result.settings
+    atlas = result.summary.identity.atlas
     if atlas is None:
-        yield from ("--method", settings.method)
-        return
+        return ["--method", settings.method]
     argument = _argument_for(atlas, result, datasets)
-    yield from ("--atlas", argument)
-    kind = "individual" if settings.adapts else "fixed"
-    if as_label(f"{kind} {atlas_title(Path(argument))}") != result.seg:
-        yield from ("--atlas-name", result.seg.removeprefix(kind))
+    words = ["--atlas", argument]
+    prefix = "individual" if settings.adapts else "fixed"
+    default_seg = as_label(f"{prefix} {atlas_title(Path(argument))}")
+    if result.seg != default_seg:
+        words += ["--atlas-name", result.seg.removeprefix(prefix)]
     if not settings.adapts:
-        yield "--fixed-atlas"
+        words.append("--fixed-atlas")
+    return words
 
 
-def _file_flags(result: ParticipantResult, datasets: Datasets) -> Iterator[str]:
-    identity, uris = result.summary.identity, list(result.record.provenance.inputs)
-    for flag, given in (("--mask", identity.mask), ("--model", identity.stats_model)):
-        if given:
-            yield from (flag, _argument_for(given, result, datasets))
-    if name_by := result.settings.name_by:
-        files = [_location(result, uri, datasets) for uri in uris if uri.endswith(name_by)]
-        yield from ("--name-by", files[0] if files else name_by)
-    if meshes := [uri for uri in uris if uri.endswith(".surf.gii")]:
-        yield from ("--mesh", _location(result, meshes[0], datasets))
+def _name_by_argument(name_by: str, result: ParticipantResult, datasets: Datasets) -> str:
+    """Return the path of the input of this name, or else the name: that of a standard atlas."""
+    for uri in result.record.provenance.inputs:
+        if uri.endswith(name_by):
+            return _location(result, uri, datasets)
+    return name_by
+
+
+def _file_flags(result: ParticipantResult, datasets: Datasets) -> list[str]:
+    """Spell the flags that name files and folders, other than the atlas."""
+    identity = result.summary.identity
+    uris = result.record.provenance.inputs
+    words = []
+    if identity.mask:
+        words += ["--mask", _argument_for(identity.mask, result, datasets)]
+    if identity.stats_model:
+        words += ["--model", _argument_for(identity.stats_model, result, datasets)]
+    if result.settings.name_by:
+        words += ["--name-by", _name_by_argument(result.settings.name_by, result, datasets)]
+    meshes = [uri for uri in uris if uri.endswith(".surf.gii")]
+    if meshes:
+        words += ["--mesh", _location(result, meshes[0], datasets)]
     if "raw" in datasets.roots and any(uri.startswith("bids:raw:") for uri in uris):
-        yield from ("--raw-dir", str(datasets.roots["raw"]))
+        words += ["--raw-dir", str(datasets.roots["raw"])]
+    return words
 
 
-def _analysis_flags(result: ParticipantResult, datasets: Datasets) -> Iterator[str]:
-    stored = result.record.provenance.settings
+def _analysis_flags(result: ParticipantResult, datasets: Datasets) -> list[str]:
+    """Spell all that made a result, except for its folders, participant and session."""
+    words = []
     if result.task:
-        yield from ("--task-id", result.task)
-    yield from ("--space", str(result.space))
+        words += ["--task-id", result.task]
+    words += ["--space", str(result.space)]
     if result.bold_desc != "preproc":
-        yield from ("--bold-desc", result.bold_desc)
-    yield from _parcel_flags(result, datasets)
-    yield from model_flags(result)
-    yield from _file_flags(result, datasets)
+        words += ["--bold-desc", result.bold_desc]
+    words += _parcel_flags(result, datasets)
+    words += model_flags(result)
+    words += _file_flags(result, datasets)
     for group in (result.cleaning, result.settings.glm):
-        for one in fields(group):
-            yield from flag_for(group, one.name)
+        for setting in fields(group):
+            words += flag_for(group, setting.name)
+    stored = result.record.provenance.settings
     if stored.get("seed"):
-        yield from ("--random-seed", str(stored["seed"]))
+        words += ["--random-seed", str(stored["seed"])]
     if not stored.get("split_half"):
-        yield "--no-split-half"
+        words.append("--no-split-half")
     if stored.get("outputs"):
-        yield from ("--outputs", str(stored["outputs"]))
+        words += ["--outputs", str(stored["outputs"])]
+    return words
 
 
 def refit_command(
     results: Sequence[ParticipantResult], like: ParticipantResult, datasets: Datasets
 ) -> str:
-    """Return a shell line that makes `results` anew, with the settings of the result `like`."""
-    by_session = defaultdict(list)
+    """Return a shell line that makes some results anew, with one command for each session.
+
+    Parameters
+    ----------
+    results
+        Those to make anew.
+    like
+        The result whose settings they are to get.
+    datasets
+        The input and output folders.
+    """
+    subjects_by_session = defaultdict(list)
     for result in results:
-        by_session[None if result.is_partial else result.session].append(result.subject)
-    folders = [str(datasets.roots.get("preprocessed", "FMRIPREP_DIR")), str(datasets.output)]
+        # One session of a pooled result can only be made anew with the other sessions.
+        session = None if result.is_partial else result.session
+        subjects_by_session[session].append(result.subject)
+    input_dir = datasets.roots.get("preprocessed", "FMRIPREP_DIR")
     commands = []
-    for session, subjects in by_session.items():
-        words = ["bayesparc", *folders, "participant"]
+    for session, subjects in subjects_by_session.items():
+        words = ["bayesparc", str(input_dir), str(datasets.output), "participant"]
         words += ["--participant-label", *dict.fromkeys(subjects)]
         if session:
             words += ["--session-label", session]
-        commands.append(shlex.join([*words, *_analysis_flags(like, datasets), "--overwrite"]))
+        words += _analysis_flags(like, datasets)
+        words.append("--overwrite")
+        commands.append(shlex.join(words))
     return " && ".join(commands)

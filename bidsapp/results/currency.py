@@ -10,7 +10,9 @@ from bidsapp.errors import list_names
 from bidsapp.results.records.record import Record
 from bidsapp.results.storage import RECORD_SUFFIX
 
-_IMAGES = (".nii", ".nii.gz", ".gii")
+_IMAGE_EXTENSIONS = (".nii", ".nii.gz", ".gii")
+# File names are long, so a message lists few.
+_MOST_FILES_NAMED = 3
 
 
 class Damage(NamedTuple):
@@ -21,42 +23,57 @@ class Damage(NamedTuple):
 
 
 def is_altered(record: Record, root: Path, name: str, thorough: bool = True) -> bool:
-    """Compare one of a result's files with its size, and if `thorough` with any checksum."""
+    """Tell whether one of a result's files differs from what its record says.
+
+    Parameters
+    ----------
+    record
+        That of the result.
+    root, name
+        The output folder, and the file's path in it. The file must exist.
+    thorough
+        Compare the checksum as well as the size, if the record has one.
+    """
     path = root / name
     if path.stat().st_size != record.files[name]:
         return True
-    return thorough and name in record.checksums and checksum_of(path) != record.checksums[name]
+    if not thorough or name not in record.checksums:
+        return False
+    return checksum_of(path) != record.checksums[name]
 
 
 def damage_to(record: Record, root: Path, thorough: bool = False) -> Damage:
-    """Check a result's own files in the output folder `root`: by size, unless `thorough`."""
-    damage = Damage([], [])
+    """Check the files of a `record` in the output folder `root`: by size, unless `thorough`."""
+    damage = Damage(missing=[], altered=[])
     for name in record.files:
-        if not (root / name).is_file():
-            damage.missing.append(root / name)
+        path = root / name
+        if not path.is_file():
+            damage.missing.append(path)
         elif is_altered(record, root, name, thorough):
-            damage.altered.append(root / name)
+            damage.altered.append(path)
     return damage
 
 
 def _has_changed(record: Record, uri: str, path: Path) -> bool:
+    """Compare the file at `path` with what the record says of its source `uri`."""
     provenance = record.provenance
     # A study's images can be terabytes, so their sizes have to do.
-    if path.name.startswith("sub-") and path.name.endswith(_IMAGES):
-        return path.stat().st_size != provenance.input_sizes.get(uri, path.stat().st_size)
+    if path.name.startswith("sub-") and path.name.endswith(_IMAGE_EXTENSIONS):
+        size = path.stat().st_size
+        return uri in provenance.input_sizes and size != provenance.input_sizes[uri]
     return checksum_of(path) != provenance.inputs[uri]
 
 
 def source_path(record: Record, uri: str, datasets: Datasets) -> Path | None:
-    """Return where one of a result's sources was, if that is known."""
+    """Return where the source `uri` of a `record` was, in or beside the `datasets`, if known."""
     if relative := record.provenance.input_paths.get(uri):
         return Path(os.path.normpath(datasets.output / relative))
     return datasets.path(uri)
 
 
 def damage_to_sources(record: Record, datasets: Datasets) -> Damage:
-    """Check the files that a result was made from. A missing one may only have been moved."""
-    damage = Damage([], [])
+    """Check the sources of a `record` in the `datasets`. A missing one may only have been moved."""
+    damage = Damage(missing=[], altered=[])
     for uri in record.provenance.inputs:
         path = source_path(record, uri, datasets)
         if path is None:
@@ -69,19 +86,25 @@ def damage_to_sources(record: Record, datasets: Datasets) -> Damage:
     return damage
 
 
+def _file_names(paths: list[Path]) -> str:
+    return list_names((path.name for path in paths), _MOST_FILES_NAMED)
+
+
 def why_outdated(record: Record, datasets: Datasets) -> str | None:
-    """Say why a stored result no longer holds, if it does not."""
-    own = damage_to(record, datasets.output)
-    if damaged := own.missing + own.altered:
-        return (
-            f"some of its files are missing or altered ({list_names((f.name for f in damaged), 3)})"
-        )
+    """Say why the result of a `record` no longer holds in these `datasets`, if it does not."""
+    files = damage_to(record, datasets.output)
+    damaged = files.missing + files.altered
+    if damaged:
+        return f"some of its files are missing or altered ({_file_names(damaged)})"
+
     sources = damage_to_sources(record, datasets)
+    # A source that is missing from another folder may only have been moved.
     removed = [path for path in sources.missing if path.is_relative_to(datasets.output)]
     changed = sources.altered + removed
-    if records := [path for path in changed if path.name.endswith(RECORD_SUFFIX)]:
-        subjects = list_names(path.name.partition("_")[0] for path in records)
+    changed_records = [path for path in changed if path.name.endswith(RECORD_SUFFIX)]
+    if changed_records:
+        subjects = list_names(path.name.partition("_")[0] for path in changed_records)
         return f"the results of {subjects} have since been made anew or removed"
     if changed:
-        return f"its inputs have since changed ({list_names((path.name for path in changed), 3)})"
+        return f"its inputs have since changed ({_file_names(changed)})"
     return None

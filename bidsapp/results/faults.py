@@ -8,29 +8,42 @@ from bidsapp.results.records.summaries import GroupSummary, ParticipantSummary
 
 _BEFORE_0_3 = ("0.1.0", "0.2.0")
 _BEFORE_0_4 = (*_BEFORE_0_3, "0.3.0")
+# Release 0.2.0 flipped the signs of groups of at least this size.
+_FEWEST_PARTICIPANTS_FLIPPED = 5
+# It drew at most 2,000 flips, and used each one's opposite too.
+_MOST_FLIPS = 4000
+# Yeo's 7 or 17 networks, with each hemisphere's half counted as a parcel.
+_SPLIT_YEO_COUNTS = (14, 34)
 
 
 def known_faults(record: Record) -> list[str]:
     """Return a sentence for each number of a stored result that should not be published."""
-    faults = _faults_of_atlas(record) if record.version in _BEFORE_0_4 else []
-    return faults + (_faults_before_0_3(record) if record.version in _BEFORE_0_3 else [])
+    faults = []
+    if record.version in _BEFORE_0_4:
+        faults += _faults_of_atlas(record)
+    if record.version in _BEFORE_0_3:
+        faults += _faults_before_0_3(record)
+    return faults
 
 
 def _faults_of_atlas(record: Record) -> list[str]:
     summary = record.summary
     if not record.settings.has_atlas or not isinstance(summary, ParticipantSummary):
         return []
-    inputs, title = " ".join(record.provenance.inputs), summary.atlas_title or ""
-    if re.search(r"[lr]h\.Yeo2011_\w+\.annot", inputs) and summary.parcels.n_parcels in (14, 34):
+    inputs = " ".join(record.provenance.inputs)
+    is_yeo_annotation = re.search(r"[lr]h\.Yeo2011_\w+\.annot", inputs)
+    if is_yeo_annotation and summary.parcels.n_parcels in _SPLIT_YEO_COUNTS:
         return ["Each of Yeo's networks was split into two parcels, which can cross the midline."]
-    is_by_name = re.fullmatch("Schaefer[0-9]+", title) and "Networks_dseg.nii.gz" in inputs
-    if is_by_name and summary.parcels.kind != "volume":
+    is_standard_schaefer = re.fullmatch("Schaefer[0-9]+", summary.atlas_title or "")
+    is_from_volume = "Networks_dseg.nii.gz" in inputs
+    if is_standard_schaefer and is_from_volume and summary.parcels.kind != "volume":
         return ["Its atlas was sampled from a volume, and is not the published one on the surface."]
     return []
 
 
 def _faults_before_0_3(record: Record) -> list[str]:
-    summary, files = record.summary, " ".join(record.files)
+    summary = record.summary
+    files = " ".join(record.files)
     runs = summary.runs if isinstance(summary, ParticipantSummary) else []
     faults = []
     if "stat-percent" in files:
@@ -55,5 +68,11 @@ def _faults_before_0_3(record: Record) -> list[str]:
 
 
 def _flips_fell_short(n_participants: int, glm: GlmConfig) -> bool:
-    n_maps = min(2**n_participants, 4000) / (1 + glm.two_sided)
-    return n_participants >= 5 and glm.alpha * n_maps < 1
+    """Tell whether alpha was below the smallest p that sign flips could give, 1 / n_maps."""
+    if n_participants < _FEWEST_PARTICIPANTS_FLIPPED:
+        return False
+    n_maps: float = min(2**n_participants, _MOST_FLIPS)
+    if glm.two_sided:
+        # A flip and its opposite give the same absolute values.
+        n_maps /= 2
+    return glm.alpha * n_maps < 1

@@ -4,6 +4,7 @@ Each function here describes every one of some results in words. Those with the 
 alike in that respect.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,81 +14,139 @@ from typing import NamedTuple
 from scipy.cluster.hierarchy import DisjointSet
 
 from bidsapp.bids.names import checksum
-from bidsapp.config import SCRUB_FD, Cleaning
+from bidsapp.config import SCRUB_FD, Cleaning, GlmConfig
 from bidsapp.results.commands import flag_for, model_flags
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.identity import Given, Part
 
 Results = Sequence[ParticipantResult]
 
-# What cleaning takes out of the signal, and what only decides how much of it there is.
-_SIGNAL = ("strategy", "confounds", "global_signal", "band_pass", "smoothing_fwhm", "fd_thresh")
-_AMOUNT = ("dummy_scans", "keep_outliers", "max_time")
-_DESIGN = ("condition_column", "modulators", "response", "smoothing_fwhm")
+# The settings of cleaning that say what it takes out of the signal.
+_SIGNAL_SETTINGS = (
+    "strategy",
+    "confounds",
+    "global_signal",
+    "band_pass",
+    "smoothing_fwhm",
+    "fd_thresh",
+)
+# Those that only decide how much of the signal there is.
+_AMOUNT_SETTINGS = ("dummy_scans", "keep_outliers", "max_time")
+# The settings of the GLM that change what an effect means.
+_DESIGN_SETTINGS = ("condition_column", "modulators", "response", "smoothing_fwhm")
+# Repetition times that round to the same hundredth of a second count as one.
+_TR_DECIMALS = 2
 
 
 class Aspect(NamedTuple):
-    """A respect in which results are compared. `describe` gives None for those without it."""
+    """A respect in which results are compared.
+
+    Attributes
+    ----------
+    noun
+        What a message calls it, after "they differ in".
+    describe
+        Returns words for each result, or None for a result to which it does not apply.
+    """
 
     noun: str
     describe: Callable[[Results], Sequence[str | None]]
 
 
-def _by_content(results: Results, given: Sequence[Given | None], nothing: str) -> list[str]:
-    """Describe each result's atlas, mask or model. Two are one if their files or contents are."""
+def _content_keys(result: ParticipantResult, source: Given | None) -> list[str]:
+    """Return the checksums that identify an atlas, a mask or a model: of its content and files.
+
+    Either may be absent: releases before 0.4.0 kept no checksum of the content.
+    """
+    if source is None:
+        return []
     keys = []
-    for result, one in zip(results, given, strict=True):
-        inputs = result.record.provenance.inputs
-        files = " ".join(sorted(inputs[uri] for uri in one.files)) if one else ""
-        keys.append([key for key in (one and one.content, files) if key])
-    same = DisjointSet(chain.from_iterable(keys))
-    for own in filter(None, keys):
-        same.merge(own[0], own[-1])
-    words: dict[str, str] = {}
-    described = []
-    for own, one in zip(keys, given, strict=True):
-        if one is None or not own:
-            described.append(nothing)
+    if source.content:
+        keys.append(source.content)
+    checksums = result.record.provenance.inputs
+    of_files = " ".join(sorted(checksums[uri] for uri in source.files))
+    if of_files:
+        keys.append(of_files)
+    return keys
+
+
+def _by_content(results: Results, sources: Sequence[Given | None], if_absent: str) -> list[str]:
+    """Describe each result's atlas, mask or model. Two are one if their files or contents are."""
+    keys_by_result = [
+        _content_keys(result, source) for result, source in zip(results, sources, strict=True)
+    ]
+    # A result with both keys shows that they stand for the same thing.
+    equivalent = DisjointSet(chain.from_iterable(keys_by_result))
+    for keys in keys_by_result:
+        if keys:
+            equivalent.merge(keys[0], keys[-1])
+
+    # Equivalent sources all get the words of the first.
+    words_by_set: dict[str, str] = {}
+    descriptions = []
+    for keys, source in zip(keys_by_result, sources, strict=True):
+        if source is None or not keys:
+            descriptions.append(if_absent)
             continue
-        name = one.name or one.files[0].rpartition("/")[2]
-        described.append(words.setdefault(same[own[0]], f"{name} (content {checksum(own[0])})"))
-    return described
+        name = source.name or source.files[0].rpartition("/")[2]
+        representative = equivalent[keys[0]]
+        if representative not in words_by_set:
+            words_by_set[representative] = f"{name} (content {checksum(keys[0])})"
+        descriptions.append(words_by_set[representative])
+    return descriptions
 
 
 def _atlases(results: Results) -> list[str]:
-    return _by_content(results, [one.summary.identity.atlas for one in results], "no atlas")
+    atlases = [result.summary.identity.atlas for result in results]
+    return _by_content(results, atlases, if_absent="no atlas")
+
+
+def _name_at(names: Sequence[str], row: int) -> str:
+    if row >= len(names):
+        return "missing"
+    return repr(names[row])
 
 
 def _parcel_names(results: Results) -> list[str | None]:
+    """Describe the first parcel that the results name differently, if there is one."""
     if not results[0].settings.has_atlas:
         return [None] * len(results)
-    lists = [result.parcel_names for result in results]
-    for row in range(max(map(len, lists))):
-        names = [repr(own[row]) if row < len(own) else "missing" for own in lists]
-        if len(set(names)) > 1:
-            return [f"parcel {row + 1} is {name}" for name in names]
+    names_by_result = [result.parcel_names for result in results]
+    most_parcels = max(len(names) for names in names_by_result)
+    for row in range(most_parcels):
+        names_of_row = [_name_at(names, row) for names in names_by_result]
+        if len(set(names_of_row)) > 1:
+            return [f"parcel {row + 1} is {name}" for name in names_of_row]
     return [None] * len(results)
 
 
 def _masks(results: Results) -> list[str]:
-    return _by_content(results, [one.summary.identity.mask for one in results], "no --mask")
+    masks = [result.summary.identity.mask for result in results]
+    return _by_content(results, masks, if_absent="no --mask")
 
 
 def have_own_masks(results: Results) -> bool:
     """Tell whether everyone has a --mask that nobody else has, as with lesions."""
     if any(result.summary.identity.mask is None for result in results):
         return False
-    users = set(zip(_masks(results), (result.subject for result in results), strict=True))
-    return len(users) == len({mask for mask, _ in users}) > 1
+    subjects_by_mask = defaultdict(set)
+    for mask, result in zip(_masks(results), results, strict=True):
+        subjects_by_mask[mask].add(result.subject)
+    is_any_shared = any(len(subjects) > 1 for subjects in subjects_by_mask.values())
+    return len(subjects_by_mask) > 1 and not is_any_shared
 
 
 def _shared_masks(results: Results) -> Sequence[str | None]:
-    return [None] * len(results) if have_own_masks(results) else _masks(results)
+    """Describe the masks, unless everyone has their own: that is only a caution."""
+    if have_own_masks(results):
+        return [None] * len(results)
+    return _masks(results)
 
 
-def _plainest(cleaning: Cleaning) -> Cleaning:
+def _canonical(cleaning: Cleaning) -> Cleaning:
     """Spell alike the settings that clean alike."""
-    cleaning = replace(cleaning, confounds=tuple(sorted(set(map(str.lower, cleaning.confounds)))))
+    confounds = {name.lower() for name in cleaning.confounds}
+    cleaning = replace(cleaning, confounds=tuple(sorted(confounds)))
     if cleaning.strategy == "36p":
         cleaning = replace(cleaning, global_signal=False)
     if cleaning.strategy == "scrubbing" and cleaning.fd_thresh == SCRUB_FD:
@@ -97,46 +156,65 @@ def _plainest(cleaning: Cleaning) -> Cleaning:
     return cleaning
 
 
+def _flags_for(group: Cleaning | GlmConfig, names: Sequence[str]) -> list[str]:
+    words = []
+    for name in names:
+        words += flag_for(group, name)
+    return words
+
+
+def _joined(flags: Sequence[str]) -> str:
+    return " ".join(flags) or "the defaults"
+
+
 def _cleanings(names: Sequence[str], results: Results) -> list[str]:
-    described = []
-    for result in results:
-        cleaning = _plainest(result.cleaning)
-        words = [word for name in names for word in flag_for(cleaning, name)]
-        described.append(" ".join(words) or "the defaults")
-    return described
+    """Describe the settings of cleaning that have these `names`."""
+    return [_joined(_flags_for(_canonical(result.cleaning), names)) for result in results]
 
 
-def _series(results: Results) -> list[str]:
-    return ["_".join([*one.pipeline_version, f"desc-{one.bold_desc}"]) for one in results]
+def _input_cleanings(results: Results) -> list[str]:
+    """Describe how the BOLD had been processed, by the parts of its name that say so."""
+    return ["_".join([*result.pipeline_version, f"desc-{result.bold_desc}"]) for result in results]
 
 
 def _designs(results: Results) -> list[str | None]:
-    models = _by_content(results, [one.summary.identity.stats_model for one in results], "")
-    described: list[str | None] = []
-    for result, model in zip(results, models, strict=True):
-        words = [word for name in _DESIGN for word in flag_for(result.settings.glm, name)]
-        if model:
-            words += ["--model", model]
-        described.append((" ".join(words) or "the defaults") if result.summary.glm else None)
-    return described
+    stats_models = [result.summary.identity.stats_model for result in results]
+    model_names = _by_content(results, stats_models, if_absent="")
+    descriptions: list[str | None] = []
+    for result, model_name in zip(results, model_names, strict=True):
+        if not result.summary.glm:
+            descriptions.append(None)
+            continue
+        flags = _flags_for(result.settings.glm, _DESIGN_SETTINGS)
+        if model_name:
+            flags += ["--model", model_name]
+        descriptions.append(_joined(flags))
+    return descriptions
 
 
 def spelt_weights(weights: Mapping[str, float]) -> str:
-    """Write a contrast so that the same weights read the same."""
+    """Write a contrast's `weights`, by regressor, so that the same weights read the same."""
     return " ".join(f"{weights[name]:+.6g} {name}" for name in sorted(weights))
 
 
 def _weights(label: str, results: Results) -> list[str | None]:
-    found = [result.contrasts.get(label) for result in results]
-    return [spelt_weights(weights) if weights else None for weights in found]
+    """Describe the contrast that has this `label`."""
+    descriptions: list[str | None] = []
+    for result in results:
+        weights = result.contrasts.get(label)
+        if weights:
+            descriptions.append(spelt_weights(weights))
+        else:
+            descriptions.append(None)
+    return descriptions
 
 
 def _repetition_times(results: Results) -> list[str]:
-    described = []
+    descriptions = []
     for result in results:
-        times = sorted({round(run.repetition_time, 2) for run in result.summary.runs})
-        described.append(" and ".join(f"{time:g} s" for time in times))
-    return described
+        times = {round(run.repetition_time, _TR_DECIMALS) for run in result.summary.runs}
+        descriptions.append(" and ".join(f"{time:g} s" for time in sorted(times)))
+    return descriptions
 
 
 def _revisions(results: Results) -> list[str]:
@@ -144,30 +222,34 @@ def _revisions(results: Results) -> list[str]:
 
 
 def _options(results: Results) -> list[str]:
-    return [" ".join(model_flags(result)) or "the defaults" for result in results]
+    return [_joined(model_flags(result)) for result in results]
 
 
 def required_aspects(results: Results) -> list[tuple[Part, Aspect]]:
-    """Return the respects in which a difference leaves pooled numbers without meaning."""
+    """Return the respects in which a difference leaves pooled numbers without meaning.
+
+    Each comes with the part of a result's identity that it belongs to.
+    """
     aspects: list[tuple[Part, Aspect]] = [
         ("atlas", Aspect("the atlas", _atlases)),
         ("atlas", Aspect("the names of the atlas's parcels", _parcel_names)),
         ("mask", Aspect("the mask", _shared_masks)),
-        ("cleaning", Aspect("cleaning", partial(_cleanings, _SIGNAL))),
-        ("cleaning", Aspect("the cleaning of their input", _series)),
+        ("cleaning", Aspect("cleaning", partial(_cleanings, _SIGNAL_SETTINGS))),
+        ("cleaning", Aspect("the cleaning of their input", _input_cleanings)),
         ("glm", Aspect("the GLM's design", _designs)),
     ]
-    for label in dict.fromkeys(label for result in results for label in result.contrasts):
-        aspects.append(
-            ("glm", Aspect(f"the weights of contrast {label}", partial(_weights, label)))
-        )
+    labels = chain.from_iterable(result.contrasts for result in results)
+    for label in dict.fromkeys(labels):
+        aspect = Aspect(f"the weights of contrast {label}", partial(_weights, label))
+        aspects.append(("glm", aspect))
     return aspects
 
 
 # A difference in these can bias a comparison. Each has the built-in covariate that allows for it.
 ADJUSTABLE = {
     "repetition_time": Aspect("repetition time", _repetition_times),
-    "n_volumes": Aspect("which volumes were kept", partial(_cleanings, _AMOUNT)),
+    "n_volumes": Aspect("which volumes were kept", partial(_cleanings, _AMOUNT_SETTINGS)),
     "model_revision": Aspect("the revision of the model that fitted them", _revisions),
 }
+# So can a difference in this, which no covariate allows for.
 OPTIONS = Aspect("the model's options", _options)

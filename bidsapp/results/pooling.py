@@ -14,7 +14,7 @@ from bidsapp.results.likeness import Aspect, Results
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.identity import ALL_PARTS, Part
 
-# Kinds of one difference that a message lists.
+# A message lists this many kinds of one difference and counts the rest, to stay readable.
 _MOST_KINDS = 4
 
 
@@ -45,14 +45,19 @@ def pool(
     """
     if len(results) < 2:
         return Cohort(results)
-    aspects = [one for part, one in likeness.required_aspects(results) if part in must_agree]
-    differing = [aspect for aspect in aspects if len(_kinds(aspect, results)) > 1]
+    differing = []
+    for part, aspect in likeness.required_aspects(results):
+        if part in must_agree and len(_kinds(aspect, results)) > 1:
+            differing.append(aspect)
     if differing:
         raise _refusal(differing, results, datasets)
-    return Cohort(_with_common_labels(results), tuple(_cautions(results, datasets, covariates)))
+    relabelled = _with_common_labels(results)
+    cautions = tuple(_cautions(results, datasets, covariates))
+    return Cohort(relabelled, cautions)
 
 
 def _kinds(aspect: Aspect, results: Results) -> dict[str, list[ParticipantResult]]:
+    """Group the results by their words for an aspect, without those to which it does not apply."""
     kinds = defaultdict(list)
     for result, words in zip(results, aspect.describe(results), strict=True):
         if words is not None:
@@ -61,36 +66,52 @@ def _kinds(aspect: Aspect, results: Results) -> dict[str, list[ParticipantResult
 
 
 def _who_has_what(aspect: Aspect, results: Results) -> str:
-    kinds = sorted(_kinds(aspect, results).items(), key=lambda kind: -len(kind[1]))
-    listed = [f"{words} in {list_names(one.name for one in having)}" for words, having in kinds]
-    if len(listed) > _MOST_KINDS:
-        listed[_MOST_KINDS:] = [f"{len(listed) - _MOST_KINDS} more kinds"]
+    """Name an aspect, and list its kinds with their participants, the commonest first."""
+    kinds = _kinds(aspect, results)
+    listed = []
+    for words in sorted(kinds, key=lambda words: -len(kinds[words])):
+        names = list_names(result.name for result in kinds[words])
+        listed.append(f"{words} in {names}")
+    n_unlisted = len(listed) - _MOST_KINDS
+    if n_unlisted > 0:
+        listed = [*listed[:_MOST_KINDS], f"{n_unlisted} more kinds"]
     return f"{aspect.noun} ({'; '.join(listed)})"
+
+
+def _alike_groups(aspects: Sequence[Aspect], results: Results) -> list[list[ParticipantResult]]:
+    """Group the results that agree in all these aspects, with the best group to copy first."""
+    descriptions = [aspect.describe(results) for aspect in aspects]
+    by_kind = defaultdict(list)
+    for number, result in enumerate(results):
+        kind = tuple(words[number] for words in descriptions)
+        by_kind[kind].append(result)
+    # The largest is best, but someone who lacks a contrast cannot settle a disagreement on it.
+    kinds = sorted(by_kind, key=lambda kind: (kind.count(None), -len(by_kind[kind])))
+    return [by_kind[kind] for kind in kinds]
 
 
 def _remedy(differing: Sequence[Aspect], results: Results, datasets: Datasets) -> str:
     """Return the command that makes the fewest results anew, so that they all agree."""
-    by_kind = defaultdict(list)
-    described = zip(*(aspect.describe(results) for aspect in differing), strict=True)
-    for result, kind in zip(results, described, strict=True):
-        by_kind[kind].append(result)
-    # Someone who lacks a contrast is no model for those who disagree on it.
-    kinds = sorted(by_kind, key=lambda kind: (kind.count(None), -len(by_kind[kind])))
-    for kind in kinds:
-        like = _with_known_paths(by_kind[kind][0], results)
-        if _can_be_repeated(like, results, datasets):
-            others = [result for result in results if result not in by_kind[kind]]
-            return refit_command(others, like, datasets)
-    return refit_command(results, _with_known_paths(by_kind[kinds[0]][0], results), datasets)
+    groups = _alike_groups(differing, results)
+    for group in groups:
+        reference = _with_known_paths(group[0], results)
+        if _can_be_repeated(reference, results, datasets):
+            others = [result for result in results if result not in group]
+            return refit_command(others, reference, datasets)
+    # Every group's files have changed since, so no result can be kept.
+    reference = _with_known_paths(groups[0][0], results)
+    return refit_command(results, reference, datasets)
 
 
 def _with_known_paths(result: ParticipantResult, results: Results) -> ParticipantResult:
-    """Lend an earlier release's result, which kept only its files' names, the others' paths."""
+    """Give an earlier release's result, which kept only its files' names, the others' paths."""
     paths: dict[str, str] = {}
-    for one in (*results, result):
-        paths |= one.record.provenance.input_paths
+    for other in results:
+        paths.update(other.record.provenance.input_paths)
+    paths.update(result.record.provenance.input_paths)
     provenance = replace(result.record.provenance, input_paths=paths)
-    return replace(result, record=replace(result.record, provenance=provenance))
+    record = replace(result.record, provenance=provenance)
+    return replace(result, record=record)
 
 
 def _can_be_repeated(result: ParticipantResult, results: Results, datasets: Datasets) -> bool:
@@ -101,9 +122,11 @@ def _can_be_repeated(result: ParticipantResult, results: Results, datasets: Data
     if damage.altered or any(not path.name.startswith("sub-") for path in damage.missing):
         return False
     # Of a file that cannot be found, only another version under its name shows it was replaced.
-    for uri, fitted in record.provenance.inputs.items():
-        versions = {one.record.provenance.inputs.get(uri, fitted) for one in results}
-        if source_path(record, uri, datasets) is None and len(versions) > 1:
+    for uri, checksum in record.provenance.inputs.items():
+        if source_path(record, uri, datasets) is not None:
+            continue
+        versions = {other.record.provenance.inputs.get(uri, checksum) for other in results}
+        if len(versions) > 1:
             return False
     return True
 
@@ -119,17 +142,19 @@ def _refusal(differing: Sequence[Aspect], results: Results, datasets: Datasets) 
 
 
 def _cautions(results: Results, datasets: Datasets, covariates: Collection[str]) -> Iterator[str]:
+    """Yield a note on each difference that could bias a comparison."""
     start = "The participants differ in"
     risk = "If that goes with what is compared, it can cause differences by itself."
     for covariate, aspect in likeness.ADJUSTABLE.items():
         if len(_kinds(aspect, results)) == 1:
             continue
-        advice = (
-            f"Add --covariate {covariate} to a comparison, or compare within one kind with "
-            "--participant-label."
-        )
         if covariate in covariates:
             advice = "It is a covariate."
+        else:
+            advice = (
+                f"Add --covariate {covariate} to a comparison, or compare within one kind with "
+                "--participant-label."
+            )
         yield f"{start} {_who_has_what(aspect, results)}. {risk} {advice}"
     if len(_kinds(likeness.OPTIONS, results)) > 1:
         command = _remedy([likeness.OPTIONS], results, datasets)
@@ -144,16 +169,21 @@ def _cautions(results: Results, datasets: Datasets, covariates: Collection[str])
 
 def _with_common_labels(results: Results) -> list[ParticipantResult]:
     """Give contrasts with the same weights the label that most participants have for them."""
-    votes: dict[str, Counter[str]] = defaultdict(Counter)
+    label_counts: dict[str, Counter[str]] = defaultdict(Counter)
     for result in results:
         for label, weights in result.contrasts.items():
-            votes[likeness.spelt_weights(weights)][label] += 1
+            label_counts[likeness.spelt_weights(weights)][label] += 1
     relabelled = []
     for result in results:
         changes: dict[str, str] = {}
         for label, weights in result.contrasts.items():
-            common = votes[likeness.spelt_weights(weights)].most_common(1)[0][0]
-            if common not in result.contrasts and common not in changes.values():
-                changes[label] = common
-        relabelled.append(result.relabelled(changes) if changes else result)
+            counts = label_counts[likeness.spelt_weights(weights)]
+            commonest, _ = counts.most_common(1)[0]
+            is_taken = commonest in result.contrasts or commonest in changes.values()
+            if not is_taken:
+                changes[label] = commonest
+        if changes:
+            relabelled.append(result.relabelled(changes))
+        else:
+            relabelled.append(result)
     return relabelled

@@ -30,6 +30,7 @@ RECORD_SUFFIX = "_stat-summary_record.json"
 
 
 def read_record(path: Path) -> Record:
+    """Read the record at `path`. One that is damaged, or of a later release, is a `DataError`."""
     require_file(path)
     try:
         return decode(path.read_bytes())
@@ -45,9 +46,9 @@ def read_record(path: Path) -> Record:
 
 
 def record_paths(root: Path, folder: str) -> list[Path]:
-    """Find the records under the top folders that match a pattern, such as `sub-*`."""
-    patterns = (f"{folder}/func/*{RECORD_SUFFIX}", f"{folder}/*/func/*{RECORD_SUFFIX}")
-    paths = [path for pattern in patterns for path in root.glob(pattern)]
+    """Find the records in the top folders of `root` that match `folder`, such as `sub-*`."""
+    paths = list(root.glob(f"{folder}/func/*{RECORD_SUFFIX}"))
+    paths += root.glob(f"{folder}/*/func/*{RECORD_SUFFIX}")
     return sorted(path for path in paths if not path.name.startswith("."))
 
 
@@ -60,14 +61,18 @@ class ResultLocation:
 
     @classmethod
     def of(cls, root: Path, entities: Entities) -> "ResultLocation":
-        return cls(root, folder_of(entities, "func") / (file_stem(entities) + RECORD_SUFFIX))
+        """Locate the result that has these `entities` in the output folder `root`."""
+        file_name = file_stem(entities) + RECORD_SUFFIX
+        return cls(root, folder_of(entities, "func") / file_name)
 
     @property
     def name(self) -> str:
+        """Return what the names of the result's files begin with."""
         return self.record_name.name.removesuffix(RECORD_SUFFIX)
 
     @property
     def is_taken(self) -> bool:
+        """Tell whether a result of this name is stored, however it was made."""
         return (self.root / self.record_name).exists()
 
     @cached_property
@@ -76,29 +81,36 @@ class ResultLocation:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Hold the result's lock, settling what a dead run left, and what this one leaves."""
+        """Hold the result's lock. What is left staged, before or after, is moved or discarded."""
         with locked(self.root, self.name):
-            self._settle()
+            self._finish_or_discard()
             try:
                 yield
             finally:
-                self._settle()
+                self._finish_or_discard()
 
     def stored(self) -> Record | None:
         """Return the record of the result that is there, if one is."""
-        return read_record(self.root / self.record_name) if self.is_taken else None
+        if not self.is_taken:
+            return None
+        return read_record(self.root / self.record_name)
 
     def stage(self, relative: Path, content: bytes) -> None:
+        """Write `content` to the staging folder, for the path `relative` to the output folder."""
         with writing(inside(self.root, relative)):
             write_durably(self._staging / relative, content)
 
     def commit(self, record: Record, overwrite: bool) -> None:
-        """List the staged files in the record, and move them all into place."""
+        """List the staged files in the `record`, and move them all into place.
+
+        Without `overwrite`, a file that belongs to no earlier version of this result is not
+        replaced: it is an `OutputError`.
+        """
         staged = sorted(path for path in self._staging.rglob("*") if path.is_file())
         files = {path.relative_to(self._staging).as_posix(): path for path in staged}
-        ours = self._old_files()
+        old_files = self._old_files()
         for name in files:
-            if not overwrite and name not in ours and os.path.lexists(self.root / name):
+            if not overwrite and name not in old_files and os.path.lexists(self.root / name):
                 raise OutputError(
                     f"{self.root / name} exists, and no record says how it was made. Add "
                     "--overwrite to replace it, or use another output folder."
@@ -109,27 +121,38 @@ class ResultLocation:
         # A record that cannot be read back must not replace one that can.
         decode(content)
         write_atomically(self._staging / self.record_name, content)
-        self._settle()
+        self._finish_or_discard()
 
     def _old_files(self) -> list[str]:
+        """Return the files that the stored record lists, if there is one that can be read."""
         try:
             record = self.stored()
         except DataError:
             return []
-        return list(record.files) if record else []
+        if record is None:
+            return []
+        return list(record.files)
 
-    def _settle(self) -> None:
+    def _finish_or_discard(self) -> None:
+        """Move a complete staged result into place, and remove the staging folder."""
         staged_record = self._staging / self.record_name
-        record = inside(self.root, self.record_name)
-        with writing(record):
+        stored_record = inside(self.root, self.record_name)
+        with writing(stored_record):
             if staged_record.exists():
                 # The old record goes after its files: while it stands, no new file has moved.
                 for name in self._old_files():
                     inside(self.root, name).unlink(missing_ok=True)
-                record.unlink(missing_ok=True)
-                for name in [*read_record(staged_record).files, str(self.record_name)]:
-                    if (self._staging / name).exists():
-                        target = inside(self.root, name)
-                        target.parent.mkdir(parents=True, exist_ok=True)
-                        (self._staging / name).replace(target)
+                stored_record.unlink(missing_ok=True)
+                for name in read_record(staged_record).files:
+                    self._move_into_place(name)
+                self._move_into_place(str(self.record_name))
             shutil.rmtree(self._staging, ignore_errors=True)
+
+    def _move_into_place(self, name: str) -> None:
+        staged = self._staging / name
+        # A run that was killed may have moved it already.
+        if not staged.exists():
+            return
+        target = inside(self.root, name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        staged.replace(target)
