@@ -17,12 +17,27 @@ from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores
 from bidsapp.workflows.execution.runner import Finished
 
+# A scheduler that has not answered by then is reported as not there.
 _CONNECT_SECONDS = 20
+
+
+def _client_arguments(scheduler: str) -> dict[str, str]:
+    """Tell an address from a scheduler file, and check a file before Dask waits for it."""
+    path = Path(scheduler)
+    if ":" in scheduler and not path.exists():
+        return {"address": scheduler}
+    require_file(path)
+    if not field(read_json(path), "address"):
+        raise UsageError(
+            f"{scheduler} names no address. Give the file that `dask scheduler "
+            "--scheduler-file` wrote, or drop --dask-scheduler."
+        )
+    return {"scheduler_file": scheduler}
 
 
 @contextmanager
 def connected(scheduler: str | None) -> Iterator[Any]:
-    """Yield a client for an address or a scheduler file, or None for no scheduler."""
+    """Yield a client for a `scheduler`'s address or file, or None for no scheduler."""
     if scheduler is None:
         yield None
         return
@@ -32,17 +47,9 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         raise UsageError(
             "--dask-scheduler needs Dask: install bayesparc with its [dask] extra."
         ) from error
-    is_file = ":" not in scheduler or Path(scheduler).exists()
-    if is_file:
-        require_file(Path(scheduler))
-        if not field(read_json(Path(scheduler)), "address"):
-            raise UsageError(
-                f"{scheduler} names no address. Give the file that `dask scheduler "
-                "--scheduler-file` wrote, or drop --dask-scheduler."
-            )
+    arguments = _client_arguments(scheduler)
     try:
-        where = {"scheduler_file" if is_file else "address": scheduler}
-        client = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(**arguments, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise MissingInputError(
             f"No Dask scheduler answers at {scheduler} ({error}). Start one, or drop "
@@ -55,6 +62,7 @@ def connected(scheduler: str | None) -> Iterator[Any]:
 
 
 def _on_worker(run: Callable[[Job], Finished], pickled_job: bytes, version: str) -> Finished:
+    """Run a job in a worker, if that has our `version` and sees our folders."""
     if version != __version__:
         raise UsageError(f"A worker has bayesparc {__version__}, not {version}: install the same.")
     job: Job = pickle.loads(pickled_job)
@@ -63,11 +71,13 @@ def _on_worker(run: Callable[[Job], Finished], pickled_job: bytes, version: str)
             f"A worker cannot see {job.config.input_dir} and {job.config.output_dir}: both must be "
             "on a shared file system, at the same paths."
         )
-    config = replace(job.config, n_procs=min(job.config.n_procs, available_cores()))
+    n_procs = min(job.config.n_procs, available_cores())
+    config = replace(job.config, n_procs=n_procs)
     return run(replace(job, config=config))
 
 
 def _collect(job: Job, future: Any) -> Finished:
+    """Take a job's result from its future, and repeat here what the worker logged."""
     from distributed import KilledWorker
 
     try:
@@ -77,7 +87,8 @@ def _collect(job: Job, future: Any) -> Finished:
             f"Every worker that took this job died. It needs about {job.memory_mb:,} MB: give "
             "workers that much, and one thread each."
         ) from error
-    announce(job.title, [note for note in finished.notes if note not in job.announced])
+    new_notes = [note for note in finished.notes if note not in job.announced]
+    announce(job.title, new_notes)
     outcome = "made on the cluster" if finished.was_made else "up to date, skipped"
     log.info("%s: %s", job.title, outcome)
     return finished
@@ -89,13 +100,23 @@ def as_they_finish(
     """Yield each job with a function that returns its result or raises its error.
 
     Dask hands a lost worker's job to another, which resumes from the checkpoints.
+
+    Parameters
+    ----------
+    client
+        As `connected` yields it.
+    run
+        What a worker calls with each job.
+    jobs
+        All are submitted at once.
     """
     from distributed import as_completed
 
-    # Pickled here, so that Dask does not rebuild the job's dataclasses field by field.
-    futures = {
-        client.submit(_on_worker, run, pickle.dumps(job), __version__, pure=False): job
-        for job in jobs
-    }
-    for future in as_completed(futures, loop=client.loop):
-        yield futures[future], partial(_collect, futures[future], future)
+    job_of_future = {}
+    for job in jobs:
+        # Pickled here, so that Dask does not rebuild the job's dataclasses field by field.
+        future = client.submit(_on_worker, run, pickle.dumps(job), __version__, pure=False)
+        job_of_future[future] = job
+    for future in as_completed(job_of_future, loop=client.loop):
+        job = job_of_future[future]
+        yield job, partial(_collect, job, future)

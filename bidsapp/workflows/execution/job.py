@@ -20,9 +20,11 @@ class Job(Generic[P]):
 
     Attributes
     ----------
+    config
+        The command.
     entities
         The name of its result.
-    recipe
+    recipe, plan
         Stages the result's files from `plan`, and returns their summary.
     settings, sources
         Every setting and every file that shapes the result.
@@ -57,8 +59,10 @@ class Job(Generic[P]):
 
     @property
     def title(self) -> str:
+        """Return what the log calls the job."""
         return title_of(self.entities)
 
     @property
     def place(self) -> ResultLocation:
+        """Return where its result is stored."""
         return ResultLocation.of(self.config.output_dir, self.entities)

@@ -10,7 +10,13 @@ from typing import Any
 from bidsapp.errors import list_names
 from bidsapp.workflows.execution.progress import log
 
+# The name or path of one of a participant's files.
 _RUN_FILE = re.compile(r"[^\s(]*sub-\S*?\.(?:nii\.gz|nii|gii|tsv|json)")
+# The files that a merged note names: on a page or in a sidecar, and in the briefer log.
+_MOST_NAMED = 12
+MOST_NAMED_IN_LOG = 3
+# The warnings that become notes. Others that a fit gives are dropped.
+_WARNINGS_FOR_USERS = ("UserWarning", "ConvergenceWarning")
 _caught: ContextVar[list[str]] = ContextVar("warnings")
 
 
@@ -18,14 +24,16 @@ _caught: ContextVar[list[str]] = ContextVar("warnings")
 def routing_warnings() -> Iterator[None]:
     """Let `collected` work inside the block. Python's own catching is not safe in threads."""
 
-    def route(message: Any, category: type, *where: Any) -> None:
-        if (caught := _caught.get(None)) is None:
-            show(message, category, *where)
-        elif category.__name__ in ("UserWarning", "ConvergenceWarning"):
+    def route(message: Any, category: type, *location: Any) -> None:
+        caught = _caught.get(None)
+        if caught is None:
+            show_as_usual(message, category, *location)
+        elif category.__name__ in _WARNINGS_FOR_USERS:
             caught.append(str(message))
 
     with warnings.catch_warnings(action="always", category=UserWarning):
-        show, warnings.showwarning = warnings.showwarning, route  # type: ignore[assignment]
+        show_as_usual = warnings.showwarning
+        warnings.showwarning = route  # type: ignore[assignment]
         yield
 
 
@@ -40,24 +48,35 @@ def collected() -> Iterator[list[str]]:
 
 
 def kind_of(note: str) -> str:
-    """Return a note without the names of participants' files."""
+    """Return a `note` without the names of participants' files."""
     return _RUN_FILE.sub("", note)
 
 
-def merged(notes: Iterable[str], most_named: int = 12) -> list[str]:
-    """Join the notes that differ only in the files that they name."""
+def _first_file_names(notes: Iterable[str]) -> list[str]:
+    """Return the name of the first participant's file in each note that has one."""
+    names = []
+    for note in notes:
+        if path := _RUN_FILE.search(note):
+            names.append(path[0].rpartition("/")[2])
+    return names
+
+
+def merged(notes: Iterable[str], most_named: int = _MOST_NAMED) -> list[str]:
+    """Join the `notes` that differ only in their files, and list up to `most_named` of those."""
     by_kind: dict[str, list[str]] = {}
     for note in dict.fromkeys(notes):
         by_kind.setdefault(kind_of(note), []).append(note)
     joined = []
     for first, *others in by_kind.values():
-        names = [name.rpartition("/")[2] for one in others for name in _RUN_FILE.findall(one)[:1]]
-        joined.append(
-            f"{first} The same holds for {list_names(names, most_named)}." if names else first
-        )
+        names = _first_file_names(others)
+        if names:
+            joined.append(f"{first} The same holds for {list_names(names, most_named)}.")
+        else:
+            joined.append(first)
     return joined
 
 
 def announce(title: str, notes: Iterable[str]) -> None:
-    for note in merged(notes, 3):
+    """Log `notes` as warnings, each after the `title` of their job."""
+    for note in merged(notes, MOST_NAMED_IN_LOG):
         log.warning("%s: %s", title, note)

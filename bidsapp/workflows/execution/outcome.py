@@ -10,13 +10,15 @@ from bidsapp.workflows.execution.progress import log
 
 @dataclass
 class Outcome:
+    """The titles of the jobs that were made, were up to date, or failed, with each one's error."""
+
     made: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     failed: list[tuple[str, BayesparcError]] = field(default_factory=list)
 
     @contextmanager
     def isolating(self, title: str) -> Iterator[None]:
-        """Record a failure inside the block instead of raising it."""
+        """Log and record a failure inside the block under this `title`, instead of raising it."""
         try:
             yield
         except Exception as error:
@@ -27,10 +29,15 @@ class Outcome:
 
     @property
     def exit_code(self) -> int:
-        return self.failed[0][1].exit_code if self.failed else 0
+        """Return that of the first failure, or 0."""
+        if not self.failed:
+            return 0
+        _, error = self.failed[0]
+        return error.exit_code
 
 
 def _explained(error: Exception) -> BayesparcError:
+    """Turn any error into one that says what to do, and has an exit code."""
     if isinstance(error, BayesparcError):
         return error
     if isinstance(error, PermissionError | FileNotFoundError):

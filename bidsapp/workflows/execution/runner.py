@@ -23,6 +23,9 @@ from bidsapp.workflows.execution.notes import announce, merged, routing_warnings
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.workspace import Workspace
 
+# A refusal lists this many settings or files, so that its remedy stays in sight.
+_MOST_LISTED = 4
+
 
 class Finished(NamedTuple):
     """Whether a result was made or skipped, and what the log was told of it."""
@@ -32,89 +35,112 @@ class Finished(NamedTuple):
 
 
 def _by_uri(paths: Sequence[Path], datasets: Datasets) -> tuple[dict[str, Path], set[str]]:
-    """Name each source, and list the names that only tell apart two files of one name."""
+    """Return the sources by URI, and the URIs that got a number to tell two of one name apart."""
     named: dict[str, Path] = {}
     numbered: dict[str, Path] = {}
     for path in dict.fromkeys(paths):
         uri = datasets.uri(path)
         # The last such file has the plain name, as in releases before 0.4.0.
         if uri in named:
-            numbered[f"{uri} ({len(numbered) + 2})"] = named[uri]
+            number = len(numbered) + 2
+            numbered[f"{uri} ({number})"] = named[uri]
         named[uri] = path
     return named | numbered, set(numbered)
 
 
 def provenance_of(job: Job) -> Provenance:
-    """Checksum the job's sources: modification times change when datasets are copied."""
+    """Describe how a `job` makes its result.
+
+    Its sources are known by their checksums: modification times change when datasets are copied.
+    """
     datasets = Datasets.of(job.config)
-    sources, numbered = _by_uri(job.sources, datasets)
+    sources, numbered_uris = _by_uri(job.sources, datasets)
     checksums = runtime.map_threads(checksum_of, list(sources.values()))
+    later_uris = frozenset(datasets.uri(path) for path in job.later_sources)
+    outside_datasets = {}
+    for uri, path in sources.items():
+        if datasets.path(uri) is None:
+            outside_datasets[uri] = os.path.relpath(path, datasets.output)
     return Provenance(
         settings=as_json(job.settings),
         defaulted=job.defaulted.intersection(job.settings),
         inputs=dict(zip(sources, checksums, strict=True)),
         version=__version__,
         model_revision=find_method(job.config.model.name, adaptation=True).revision,
-        later_inputs=frozenset(map(datasets.uri, job.later_sources)) | numbered,
+        later_inputs=later_uris | numbered_uris,
         input_sizes={uri: path.stat().st_size for uri, path in sources.items()},
-        input_paths={
-            uri: os.path.relpath(path, datasets.output)
-            for uri, path in sources.items()
-            if datasets.path(uri) is None
-        },
+        input_paths=outside_datasets,
     )
+
+
+def _stored_to_reuse(job: Job) -> Record | None:
+    """Return the record of the stored result, unless there is none or it is to be overwritten."""
+    if job.config.overwrite:
+        return None
+    return job.place.stored()
 
 
 def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
     """Tell whether a stored result is the job's, and whole. One made another way is an error."""
     place = job.place
-    if conflicts := provenance.conflicts(stored.provenance):
-        # The group level reads its participants from the output folder, so it cannot move.
-        beside = "use another output folder"
+    conflicts = provenance.conflicts(stored.provenance)
+    if conflicts:
         if job.config.level == "group":
-            beside = "give this one another --atlas-name to keep both"
+            # The group level reads its participants from the output folder, so it cannot move.
+            alternative = "give this one another --atlas-name to keep both"
+        else:
+            alternative = "use another output folder"
+        listed = "; ".join(conflicts[:_MOST_LISTED])
         raise OutputError(
             f"{place.root / place.record_name.parent} holds {place.name}, made with other "
-            f"settings or inputs ({'; '.join(conflicts[:4])}). Add --overwrite to replace it, "
-            f"or {beside}."
+            f"settings or inputs ({listed}). Add --overwrite to replace it, or {alternative}."
         )
     missing, altered = damage_to(stored, place.root, thorough=True)
     if altered:
         # Someone may have edited it on purpose, so it is not replaced unasked.
         raise OutputError(
-            f"These files are not as they were written, so they were cut short or edited: "
-            f"{list_names(altered, 4)}. Restore them, or add --overwrite to make the result anew."
+            "These files are not as they were written, so they were cut short or edited: "
+            f"{list_names(altered, _MOST_LISTED)}. Restore them, or add --overwrite to make the "
+            "result anew."
         )
     return not missing
 
 
 def _skip(job: Job, provenance: Provenance, stored: Record) -> list[str]:
-    """Log what is to be said of a stored result. Notes on today's plan do not describe it."""
+    """Log what is to be said of a stored result. The notes of this plan do not describe it."""
     notes = [*known_faults(stored), *job.persistent_notes]
-    if age := provenance.age_note(stored.provenance):
-        notes.insert(0, age)
+    if age_note := provenance.age_note(stored.provenance):
+        notes.insert(0, age_note)
     announce(job.title, notes)
     log.info("%s: up to date, skipped", job.title)
     return notes
 
 
 def _make(job: Job, provenance: Provenance) -> list[str]:
-    notes = [*job.notes, *job.persistent_notes]
-    work = Workspace(job.config, job.entities, provenance, notes, set(job.announced))
+    """Run the job's recipe, store its result, and return its notes."""
+    work = Workspace(
+        config=job.config,
+        entities=job.entities,
+        provenance=provenance,
+        notes=[*job.notes, *job.persistent_notes],
+        announced=set(job.announced),
+    )
     work.announce()
     with routing_warnings():
         summary = job.recipe(job.plan, work)
     work.announce()
-    record = Record(job.entities, provenance, summary, merged(work.notes))
+    record = Record(
+        entities=job.entities, provenance=provenance, summary=summary, notes=merged(work.notes)
+    )
     job.place.commit(record, job.config.overwrite)
     shutil.rmtree(checkpoint_folder(job.config, job.place.name), ignore_errors=True)
     return work.notes
 
 
 def check_without_running(job: Job) -> None:
-    """Refuse what `run` would refuse before it fits anything, and write nothing."""
+    """Refuse what `run` would refuse of a `job` before it fits anything, and write nothing."""
     with runtime.using(n_jobs=job.config.n_procs):
-        stored = None if job.config.overwrite else job.place.stored()
+        stored = _stored_to_reuse(job)
         if stored and _is_finished(job, provenance_of(job), stored):
             return
         for check in job.slow_checks:
@@ -122,10 +148,12 @@ def check_without_running(job: Job) -> None:
 
 
 def run(job: Job) -> Finished:
-    """Make a job's result, unless it is up to date."""
+    """Make a `job`'s result, unless it is up to date."""
     with job.place.claimed(), runtime.using(n_jobs=job.config.n_procs), threadpool_limits(1):
         provenance = provenance_of(job)
-        stored = None if job.config.overwrite else job.place.stored()
+        stored = _stored_to_reuse(job)
         if stored and _is_finished(job, provenance, stored):
-            return Finished(False, _skip(job, provenance, stored))
-        return Finished(True, _make(job, provenance))
+            notes = _skip(job, provenance, stored)
+            return Finished(was_made=False, notes=notes)
+        notes = _make(job, provenance)
+        return Finished(was_made=True, notes=notes)

@@ -9,11 +9,14 @@ from bidsapp.models.registry import find_method, resolve_options
 
 
 def model_settings(model: ModelConfig) -> dict[str, object]:
+    """Return the method, sizes and options of a `model`, with defaults filled in."""
     method = find_method(model.name, adaptation=True).given(model.options)
+    # Chains that go on while their log posterior rises have no fixed number of sweeps.
+    default_sweeps = None if method.most_sweeps else method.n_sweeps
     settings = {
         "method": model.name,
         "n_parcels": model.n_parcels,
-        "n_sweeps": model.n_sweeps or (None if method.most_sweeps else method.n_sweeps),
+        "n_sweeps": model.n_sweeps or default_sweeps,
         "n_chains": model.n_chains or method.n_chains,
         "seed": model.seed,
         **asdict(resolve_options(model.name, model.options)),
@@ -24,18 +27,22 @@ def model_settings(model: ModelConfig) -> dict[str, object]:
 
 
 def cleaning_settings(config: Config) -> dict[str, object]:
+    """Return all settings of cleaning, under keys such as `cleaning.strategy`."""
     return {f"cleaning.{key}": value for key, value in asdict(config.cleaning).items()}
 
 
 def glm_settings(config: Config) -> dict[str, object]:
+    """Return all settings of the GLM, under keys such as `glm.alpha`."""
     return {f"glm.{key}": value for key, value in asdict(config.glm).items()}
 
 
 def threshold_settings(config: Config) -> dict[str, object]:
+    """Return only those of `glm_settings` that say how maps are thresholded."""
     return {f"glm.{key}": getattr(config.glm, key) for key in ("alpha", "two_sided", "correction")}
 
 
 def output_settings(config: Config) -> dict[str, object]:
+    """Return --name-by and --outputs, where they are not at their defaults."""
     settings: dict[str, object] = {}
     if config.name_by:
         settings["name_by"] = Path(config.name_by).name
@@ -47,16 +54,24 @@ def output_settings(config: Config) -> dict[str, object]:
 def defaulted_settings(config: Config) -> frozenset[str]:
     """Name the settings that a command leaves to their defaults."""
     model = config.model
-    names = {one.name for one in fields(find_method(model.name, adaptation=True).options)}
-    names |= {name for name in ("n_sweeps", "n_chains") if getattr(model, name) is None}
+    method = find_method(model.name, adaptation=True)
+    names = {option.name for option in fields(method.options)}
+    if model.n_sweeps is None:
+        names.add("n_sweeps")
+    if model.n_chains is None:
+        names.add("n_chains")
     for prefix, group in (("cleaning", config.cleaning), ("glm", config.glm)):
-        for one in fields(group):
-            if getattr(group, one.name) == one.default:
-                names.add(f"{prefix}.{one.name}")
+        for setting in fields(group):
+            if getattr(group, setting.name) == setting.default:
+                names.add(f"{prefix}.{setting.name}")
+    # An option that was given counts as chosen, even at its default value.
     return frozenset(names - model.options.keys())
 
 
 def given_files(config: Config) -> list[Path]:
-    """Return the files of --mask and --mesh."""
-    given = [path for path in (config.mask, config.mesh) if path]
-    return [path for one in given for path in with_other_hemisphere(one)]
+    """Return the files of --mask and --mesh, each with that of any other hemisphere."""
+    files: list[Path] = []
+    for path in (config.mask, config.mesh):
+        if path:
+            files += with_other_hemisphere(path)
+    return files

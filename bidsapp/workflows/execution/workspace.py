@@ -1,7 +1,7 @@
-"""What the runner lends a recipe: a place for its files, notes, progress and checkpoints."""
+"""What the runner gives a recipe: a place for its files, notes, progress and checkpoints."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 
@@ -17,22 +17,21 @@ from bidsapp.results.records.provenance import Provenance
 from bidsapp.results.storage import ResultLocation
 from bidsapp.workflows.execution.checkpoints import CheckpointFile, checkpoint_folder, fingerprints
 from bidsapp.workflows.execution.notes import announce, collected
-from bidsapp.workflows.execution.progress import stage
+from bidsapp.workflows.execution.progress import Report, stage
+
+# The arguments of `parcellate` that have a flag of the same name.
+_ARGUMENTS = re.compile(r"\b(n_parcels|n_sweeps|n_chains|min_parcel_size)\b")
 
 
 def title_of(entities: Entities) -> str:
-    """Name a result in the log."""
+    """Name the result of these `entities` in the log, as in `sub-01 task-rest seg-caesar`."""
     shown = ("sub", "tpl", "ses", "task", "seg", "contrast")
     return " ".join(f"{key}-{entities[key]}" for key in shown if entities.get(key))
 
 
 def _in_flags(message: str) -> str:
     """Name the arguments of `parcellate` as the command line spells them."""
-    return re.sub(
-        r"\b(n_parcels|n_sweeps|n_chains|min_parcel_size)\b",
-        lambda name: f"--{name[0].replace('_', '-')}",
-        message,
-    )
+    return _ARGUMENTS.sub(lambda match: "--" + match[0].replace("_", "-"), message)
 
 
 @contextmanager
@@ -46,7 +45,19 @@ def errors_in_flags() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Workspace:
-    """A recipe adds to `notes` what it skips or assumes. `announced` are those in the log."""
+    """A recipe's link to the runner, for one result.
+
+    Attributes
+    ----------
+    config
+        The command.
+    entities, provenance
+        The result's name, and how it is made.
+    notes
+        The recipe adds what it skips or assumes.
+    announced
+        Those of the notes that are in the log already.
+    """
 
     config: Config
     entities: Entities
@@ -56,28 +67,41 @@ class Workspace:
 
     @property
     def place(self) -> ResultLocation:
+        """Return where the result is stored."""
         return ResultLocation.of(self.config.output_dir, self.entities)
 
     def products(self, grid: Grid, sites: np.ndarray) -> StagedOutputs:
         """Return what stages the result's files, for images with values at `sites` of `grid`."""
         return StagedOutputs(
-            self.place.stage, self.entities, grid, sites, self.config.only_essential
+            write=self.place.stage,
+            entities=self.entities,
+            grid=grid,
+            sites=sites,
+            only_essential=self.config.only_essential,
         )
 
-    def step(self, doing: str) -> AbstractContextManager[Callable[[int, int], None]]:
-        """Announce a step. The block gets a function that takes the amount done and the total."""
+    def step(self, doing: str) -> AbstractContextManager[Report]:
+        """Announce a step, with what it is `doing`, such as "drawing the report".
+
+        The block gets a function that takes the amount done and the total.
+        """
         return stage(f"{title_of(self.entities)}: {doing}")
 
     @contextmanager
     def counting(self, doing: str) -> Iterator[None]:
-        """Announce a step, and give what runs inside a progress bar."""
+        """Announce a `step`, and let the code inside move its progress bar through `runtime`."""
         with self.step(doing) as progress, runtime.using(progress=progress):
             yield
 
     @contextmanager
     def fitting(self, part: str) -> Iterator[None]:
-        """Give the fit inside a progress bar and a checkpoint, and note its warnings."""
-        path = checkpoint_folder(self.config, self.place.name) / f"{part.replace(' ', '-')}.npz"
+        """Give the fit inside a progress bar and a checkpoint, and note its warnings.
+
+        `part` says what is fitted, such as "half 1". It also names the checkpoint, so each fit of
+        a result needs another.
+        """
+        folder = checkpoint_folder(self.config, self.place.name)
+        path = folder / f"{part.replace(' ', '-')}.npz"
         checkpoint = CheckpointFile(path, fingerprints(self.provenance))
         with (
             self.step(f"parcellating {part}") as progress,
@@ -87,7 +111,8 @@ class Workspace:
         ):
             yield
         prefix = f"In {part}: " if part.startswith("half") else ""
-        self.notes.extend([prefix + _in_flags(message) for message in caught])
+        for message in caught:
+            self.notes.append(prefix + _in_flags(message))
         self.announce()
 
     def announce(self) -> None:
