@@ -1,7 +1,6 @@
 """Writing a participant's or the group's report from all their results in the folder."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -21,10 +20,11 @@ from bidsapp.workflows.execution.progress import log
 
 # Why the group's page flags each `participant_id` that it lists, if it does.
 Flags = dict[str, list[str]]
-_FLAGS = "flags.json"
+_FLAGS_FILE = "flags.json"
 
 
 def _records(root: Path, folder: str) -> list[Record]:
+    """Read the records in the top folders that match a pattern, without the damaged ones."""
     records = []
     for path in record_paths(root, folder):
         try:
@@ -37,16 +37,23 @@ def _records(root: Path, folder: str) -> list[Record]:
 def _deleted(config: Config, participants: Sequence[Record]) -> set[str]:
     """Name those with results who are not in the input, unless nobody is: it may have moved."""
     subjects = {str(record.entities["sub"]) for record in participants}
-    present = set(subjects_in(config.input_dir)) if config.input_dir.is_dir() else set()
-    return subjects - present if subjects & present else set()
+    if not config.input_dir.is_dir():
+        return set()
+    in_input = set(subjects_in(config.input_dir))
+    if subjects.isdisjoint(in_input):
+        return set()
+    return subjects - in_input
 
 
 def _stored_flags(root: Path) -> Flags:
     """Return what `group.html` last said of each participant, so that their pages can repeat it."""
-    if (root / "group.html").is_file():
-        with suppress(OSError, msgspec.DecodeError):
-            return msgspec.json.decode(state_path(root, _FLAGS).read_bytes(), type=Flags)
-    return {}
+    if not (root / "group.html").is_file():
+        return {}
+    try:
+        content = state_path(root, _FLAGS_FILE).read_bytes()
+        return msgspec.json.decode(content, type=Flags)
+    except (OSError, msgspec.DecodeError):
+        return {}
 
 
 def _write_if_changed(path: Path, page: str) -> None:
@@ -60,31 +67,51 @@ def _why_outdated(records: Sequence[Record], config: Config) -> dict[str, str | 
     return {record.key: why_outdated(record, datasets) for record in records}
 
 
-def _write_participant_page(config: Config, name: str) -> None:
+def _write_participant_page(config: Config, participant_id: str) -> None:
     root = config.output_dir
-    with locked(root, f"{name}-report"):
-        records = _records(root, name)
-        outdated = _why_outdated(records, config)
-        page = render_page(name, root, records, [], outdated, (), _stored_flags(root).get(name))
-        _write_if_changed(root / f"{name}.html", page)
+    with locked(root, f"{participant_id}-report"):
+        records = _records(root, participant_id)
+        page = render_page(
+            participant_id,
+            root,
+            records,
+            participants=[],
+            outdated=_why_outdated(records, config),
+            deleted=(),
+            flags=_stored_flags(root).get(participant_id),
+        )
+        _write_if_changed(root / f"{participant_id}.html", page)
+
+
+def _current_flags(participants: Sequence[Record], group_records: Sequence[Record]) -> Flags:
+    flags: Flags = {}
+    for row in participant_rows(participants, group_records):
+        reasons = flags.setdefault(row.participant_id, [])
+        reasons.extend(row.outlying.values())
+    return flags
 
 
 def _write_group_page(config: Config) -> None:
     root = config.output_dir
     with locked(root, "group-report"):
-        records, participants = _records(root, "tpl-*"), _records(root, "sub-*")
+        records = _records(root, "tpl-*")
+        participants = _records(root, "sub-*")
         earlier_flags = _stored_flags(root)
-        outdated, deleted = _why_outdated(records, config), _deleted(config, participants)
-        page = render_page("group", root, records, participants, outdated, deleted)
+        page = render_page(
+            "group",
+            root,
+            records,
+            participants=participants,
+            outdated=_why_outdated(records, config),
+            deleted=_deleted(config, participants),
+        )
         _write_if_changed(root / "group.html", page)
-        flags: Flags = {}
-        for row in participant_rows(participants, records):
-            flags.setdefault(row.participant_id, []).extend(row.outlying.values())
+        flags = _current_flags(participants, records)
         if flags != earlier_flags:
-            write_atomically(state_path(root, _FLAGS), msgspec.json.encode(flags))
-    for name, reasons in flags.items():
-        if earlier_flags.get(name) != reasons:
-            _write_participant_page(config, name)
+            write_atomically(state_path(root, _FLAGS_FILE), msgspec.json.encode(flags))
+    for participant_id, reasons in flags.items():
+        if earlier_flags.get(participant_id) != reasons:
+            _write_participant_page(config, participant_id)
 
 
 def write_page(config: Config, subject: str | None) -> None:

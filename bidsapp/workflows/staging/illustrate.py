@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -25,15 +26,36 @@ from bidsapp.workflows.staging.statmaps import leading_arm
 # A chart, or the content of a file.
 Drawing = Figure | bytes
 
+# The pictures of a contrast are cut through this many of its highest peaks.
 _N_PEAKS_CUT = 3
+# `--outputs essential` leaves out the figures whose names begin so.
 _DIAGNOSTICS = ("dice", "scales", "sizes", "stability", "traces")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Illustrated:
-    """What there is to draw.
+    """What there is to draw. Figures of what a result lacks are left out.
 
-    `variability` and `agreement` have a value for each node, and `people` each one's labels.
+    Attributes
+    ----------
+    nodes, parcels
+        Those of the result.
+    anatomy
+        The background of the pictures, if there is one.
+    connectome : (n_parcels, n_parcels) array
+        Correlations between the parcels.
+    traces : dict of (n_chains, n_sweeps) arrays
+        The course of the chains, by the name of the quantity.
+    maps
+        The GLM's maps, by contrast and arm.
+    dice, scales
+        The overlap of the halves' activation, and the held-out DCBC at other numbers of parcels.
+    design
+        A design matrix, volumes × regressors.
+    variability, agreement : (n_nodes,) arrays
+        How often participants differ on each node's parcel, and how well the halves agree on it.
+    people : dict of (n_nodes,) arrays
+        Some participants' own labels, by the title of their picture.
     """
 
     nodes: Nodes
@@ -51,42 +73,78 @@ class Illustrated:
 
 
 def _peaks(by_arm: dict[str, StatMap], graph: Graph) -> list[int]:
-    one = by_arm[leading_arm(by_arm)]
-    peaks = [peak for peak, _ in clusters(one, graph)[:_N_PEAKS_CUT]]
-    return peaks or [int(np.argmax(one.test.evidence(one.z)))]
+    """Return the nodes to cut through: the leading arm's highest peaks, or else its best node."""
+    stat_map = by_arm[leading_arm(by_arm)]
+    highest = clusters(stat_map, graph)[:_N_PEAKS_CUT]
+    if highest:
+        return [peak for peak, _ in highest]
+    evidence = stat_map.test.evidence(stat_map.z)
+    return [int(np.argmax(evidence))]
 
 
 def draw_maps(views: list[View], by_contrast: Maps, graph: Graph) -> dict[str, bytes]:
-    return {
-        f"arms{label}": maps.arms(Picture.of(views, _peaks(by_arm, graph)), by_arm)
-        for label, by_arm in list(by_contrast.items())[:MOST_CONTRASTS_DRAWN]
-    }
+    """Draw the arms of each of the first few contrasts.
+
+    Parameters
+    ----------
+    views
+        As `views_of` returns them for the maps' nodes.
+    by_contrast
+        The maps, by contrast and arm.
+    graph
+        The nodes' neighbours, for finding the clusters whose peaks are shown.
+
+    Returns
+    -------
+    dict
+        The content of a PNG file for each contrast, by the figure's name.
+    """
+    drawn = {}
+    for label, by_arm in islice(by_contrast.items(), MOST_CONTRASTS_DRAWN):
+        peaks = _peaks(by_arm, graph)
+        drawn[f"arms{label}"] = maps.arms(Picture.of(views, peaks), by_arm)
+    return drawn
+
+
+def _viewer(result: Illustrated, views: list[View]) -> bytes:
+    """Return the data of the page's interactive viewer."""
+    z_maps = {}
+    for label, by_arm in islice(result.maps.items(), MOST_CONTRASTS_IN_VIEWER):
+        for arm, stat_map in by_arm.items():
+            z_maps[f"{label}, {arm}"] = stat_map.z
+    shown = Shown(
+        labels=result.parcels.labels,
+        legend=result.parcels.legend,
+        networks=result.parcels.networks,
+        positions=result.nodes.geometry.positions,
+    )
+    return viewer_data(views, shown, result.agreement, z_maps)
 
 
 def _brains(result: Illustrated) -> dict[str, bytes]:
-    nodes, parcels = result.nodes, result.parcels
+    """Draw the pictures of the brain, by name."""
+    nodes = result.nodes
+    parcels = result.parcels
     views = views_of(nodes.grid, nodes.sites, result.anatomy)
     picture = Picture.of(views)
     drawn = {"parcels": maps.parcels(picture, parcels.labels, parcels.legend)}
-    for name, values in (
-        ("stability", parcels.stability),
-        ("variability", result.variability),
-        ("agreement", result.agreement),
-    ):
+    node_maps = {
+        "stability": parcels.stability,
+        "variability": result.variability,
+        "agreement": result.agreement,
+    }
+    for name, values in node_maps.items():
         if values is not None:
             drawn[name] = maps.shares(picture, parcels.labels, values, name)
     if result.people:
         everyone = {"the group": parcels.labels, **result.people}
         drawn["people"] = maps.montage(Picture.small(views), everyone, parcels.legend)
-    z_maps: dict[str, np.ndarray] = {}
-    for label, by_arm in list(result.maps.items())[:MOST_CONTRASTS_IN_VIEWER]:
-        z_maps |= {f"{label}, {arm}": one.z for arm, one in by_arm.items()}
-    shown = Shown(parcels.labels, parcels.legend, parcels.networks, nodes.geometry.positions)
-    drawn["viewer"] = viewer_data(views, shown, result.agreement, z_maps)
+    drawn["viewer"] = _viewer(result, views)
     return drawn | draw_maps(views, result.maps, nodes.graph)
 
 
 def _charts(result: Illustrated) -> dict[str, Figure]:
+    """Draw the figures that show no brain, by name."""
     parcels = result.parcels
     drawn = {"sizes": figures.sizes(parcels.labels)}
     if result.traces:
@@ -97,7 +155,8 @@ def _charts(result: Illustrated) -> dict[str, Figure]:
     if result.design is not None:
         drawn["design"] = figures.design(result.design)
     if result.scales:
-        drawn["scales"] = figures.scales(result.scales, len(np.unique(parcels.labels)))
+        n_parcels = len(np.unique(parcels.labels))
+        drawn["scales"] = figures.scales(result.scales, n_parcels)
     contrasts = list(dict.fromkeys(row.contrast for row in result.dice))
     for label in contrasts[:MOST_CONTRASTS_DRAWN]:
         rows = [row for row in result.dice if row.contrast == label]
@@ -108,11 +167,13 @@ def _charts(result: Illustrated) -> dict[str, Figure]:
 def _files_of(drawn: Mapping[str, Drawing], products: StagedOutputs) -> dict[str, dict[str, bytes]]:
     """Return each figure's content by extension. Only one thread at a time may render charts."""
     files = {}
-    for name, one in drawn.items():
-        if isinstance(one, Figure):
-            files[name] = figures.chart_files(one, with_svg=not products.only_essential)
+    for name, drawing in drawn.items():
+        if isinstance(drawing, Figure):
+            files[name] = figures.chart_files(drawing, with_svg=not products.only_essential)
+        elif name == "viewer":
+            files[name] = {".txt": drawing}
         else:
-            files[name] = {".txt" if name == "viewer" else ".png": one}
+            files[name] = {".png": drawing}
     return files
 
 
@@ -126,17 +187,27 @@ def _staged(products: StagedOutputs, files: Mapping[str, Mapping[str, bytes]]) -
 
 
 def stage_figures(products: StagedOutputs, drawn: Mapping[str, Drawing]) -> dict[str, str]:
-    """Return the files by name. That of a chart's version for print ends in `.svg`."""
+    """Stage the figures `drawn` among the `products`, and return their files by the same names.
+
+    A chart's version for print is under its name and `.svg`.
+    """
     return _staged(products, _files_of(drawn, products))
 
 
+def _without_diagnostics(drawn: Mapping[str, Drawing]) -> dict[str, Drawing]:
+    return {name: drawing for name, drawing in drawn.items() if not name.startswith(_DIAGNOSTICS)}
+
+
 def illustrate(products: StagedOutputs, result: Illustrated) -> dict[str, str]:
-    """Draw the brain's pictures and the charts side by side, and stage them as `stage_figures`."""
+    """Draw a `result`, stage its figures among the `products`, and return their files by name.
+
+    The brain's pictures and the charts are drawn side by side, in two threads.
+    """
 
     def rendered(draw: Callable[[Illustrated], Mapping[str, Drawing]]) -> dict[str, dict]:
         drawn = draw(result)
         if products.only_essential:
-            drawn = {name: one for name, one in drawn.items() if not name.startswith(_DIAGNOSTICS)}
+            drawn = _without_diagnostics(drawn)
         return _files_of(drawn, products)
 
     brains, charts = runtime.map_threads(rendered, [_brains, _charts])

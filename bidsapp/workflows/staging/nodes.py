@@ -20,7 +20,14 @@ from bidsapp.images.grid import Grid
 class Naming:
     """Names parcels and clusters by the region of an atlas that they overlap most.
 
-    `regions` has each node's position in `names`, or -1, and `weights` its size.
+    Attributes
+    ----------
+    regions : (n_nodes,) array
+        Each node's position in `names`, or -1 outside the regions.
+    names
+        Those of the atlas's regions.
+    weights : (n_nodes,) array
+        Each node's size.
     """
 
     regions: np.ndarray
@@ -28,24 +35,55 @@ class Naming:
     weights: np.ndarray
 
     def columns(self, labels: np.ndarray, n_labels: int) -> pd.DataFrame:
-        """Return each label's `network`, and its share in that. Nodes of label -1 are in none."""
+        """Name some parcels or clusters.
+
+        Parameters
+        ----------
+        labels : (n_nodes,) array
+            Each node's parcel or cluster from 0, or -1 for none.
+        n_labels
+            Their number, with any that have no nodes.
+
+        Returns
+        -------
+        DataFrame
+            A row for each label: the `network` that it overlaps most, or None, and as
+            `network_share` the share of the label that lies there.
+        """
         if n_labels == 0:
             return pd.DataFrame({"network": [], "network_share": []})
-        both = (labels >= 0) & (self.regions >= 0)
+        in_both = (labels >= 0) & (self.regions >= 0)
+        # The matrix adds up the weights of the nodes that have the same label and region.
         overlap = sparse.csr_matrix(
-            (self.weights[both], (labels[both], self.regions[both])), (n_labels, len(self.names))
+            (self.weights[in_both], (labels[in_both], self.regions[in_both])),
+            shape=(n_labels, len(self.names)),
         )
-        best = np.asarray(overlap.argmax(axis=1)).ravel()
-        most = overlap.max(axis=1).toarray()[:, 0]
-        sizes = np.bincount(labels + 1, self.weights, n_labels + 1)[1:]
-        networks = np.where(most > 0, np.array(self.names, object)[best], None)
-        shares = most / np.where(sizes > 0, sizes, np.nan)
+        best_regions = np.asarray(overlap.argmax(axis=1)).ravel()
+        best_overlaps = overlap.max(axis=1).toarray()[:, 0]
+        best_names = np.array(self.names, object)[best_regions]
+        networks = np.where(best_overlaps > 0, best_names, None)
+
+        # The first bin is that of label -1.
+        sizes = np.bincount(labels + 1, weights=self.weights, minlength=n_labels + 1)[1:]
+        shares = best_overlaps / np.where(sizes > 0, sizes, np.nan)
         return pd.DataFrame({"network": pd.Series(networks, dtype=object), "network_share": shares})
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Some `sites` of a `grid`. They have a `naming` if --name-by was given."""
+    """The sites of a grid that a result covers.
+
+    Attributes
+    ----------
+    grid
+        That of the images.
+    sites : (n_nodes,) array
+        Each node's site in the grid.
+    geometry, extents
+        The nodes' neighbours and positions, and their areas or volumes.
+    naming
+        None without --name-by.
+    """
 
     grid: Grid
     sites: np.ndarray
@@ -62,11 +100,31 @@ class Nodes:
         graph: Graph | None = None,
         own_meshes: Sequence[Path] = (),
     ) -> "Nodes":
-        """Give the sites' `graph` if it is known, and any `own_meshes` to measure areas on."""
-        geometry = geometry_of(grid, sites, grid.graph(sites) if graph is None else graph)
+        """Measure some sites of a grid.
+
+        Parameters
+        ----------
+        grid
+            That of the images.
+        sites : (n_nodes,) array
+            Those that are analysed.
+        name_by
+            The atlas of --name-by on this grid, if any.
+        graph
+            The sites' neighbours, if they are known already.
+        own_meshes
+            A participant's surfaces, to measure areas on instead of the template's.
+        """
+        if graph is None:
+            graph = grid.graph(sites)
+        geometry = geometry_of(grid, sites, graph)
         extents = Extents.of(grid, sites, own_meshes)
-        naming = Naming(name_by.rows[sites], name_by.names, extents.weights) if name_by else None
-        return cls(grid, sites, geometry, extents, naming)
+        naming = None
+        if name_by:
+            naming = Naming(
+                regions=name_by.rows[sites], names=name_by.names, weights=extents.weights
+            )
+        return cls(grid=grid, sites=sites, geometry=geometry, extents=extents, naming=naming)
 
     @property
     def graph(self) -> Graph:

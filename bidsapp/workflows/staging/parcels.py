@@ -21,6 +21,8 @@ from bidsapp.workflows.staging.nodes import Nodes
 
 # JSON has no infinity, so a record gives this R-hat to chains that are frozen apart.
 _FROZEN_APART = 999.0
+
+# What the sidecars say of each file, and of each column of the dseg's table.
 _STABILITY = (
     "How often a node is with the rest of its parcel, over the samples: agreement between chains, "
     "or in a consensus between participants. Chains agree as well on noise as on a brain, so it "
@@ -41,7 +43,9 @@ _CONVERGENCE = (
 _COLUMNS = {
     "n_nodes": "Voxels or vertices in the parcel.",
     "stability": "Mean agreement between samples at the parcel's nodes; it is no retest measure.",
-    **{axis: f"Mean {axis} of the parcel's nodes, in mm." for axis in "xyz"},
+    "x": "Mean x of the parcel's nodes, in mm.",
+    "y": "Mean y of the parcel's nodes, in mm.",
+    "z": "Mean z of the parcel's nodes, in mm.",
     "consistency": "Mean Dice with the best-matching parcel of each sample.",
     "between_participant_correlation": "Mean correlation of the parcel's time course over pairs.",
     "variability": "Mean share of pairs of participants who differ on a node's parcel.",
@@ -51,11 +55,12 @@ _COLUMNS = {
     "area_mm2": "Area of the parcel's vertices in this image, on the surfaces under MeasuredOn.",
     "volume_mm3": "Volume of the parcel's voxels in this image, in the space of the data.",
     "share": "Its share of this image's parcels. A mean vertex counts as much as a voxel.",
-    **{
-        f"{unit}_{statistic}": f"The {words} over participants of their own {unit}."
-        for unit in ("area_mm2", "volume_mm3", "share")
-        for statistic, words in (("mean", "mean"), ("sd", "SD"))
-    },
+    "area_mm2_mean": "The mean over participants of their own area_mm2.",
+    "area_mm2_sd": "The SD over participants of their own area_mm2.",
+    "volume_mm3_mean": "The mean over participants of their own volume_mm3.",
+    "volume_mm3_sd": "The SD over participants of their own volume_mm3.",
+    "share_mean": "The mean over participants of their own share.",
+    "share_sd": "The SD over participants of their own share.",
     "network": "The region of --name-by that it overlaps most, or else its network in the atlas.",
     "network_share": "The share of the parcel that lies in that region.",
     "task_rank": "Rank by the product of consistency and between-participant correlation.",
@@ -68,6 +73,7 @@ _NODE_MAPS = {
 
 
 def new_legend(graph: Graph, labels: np.ndarray) -> LabelTable:
+    """Number and name the parcels of (n_nodes,) `labels`, and colour them by their `graph`."""
     indices = np.arange(1, count_parcels(labels) + 1)
     names = [f"parcel{index:03d}" for index in indices]
     return LabelTable(indices, names, parcel_colours(graph, labels))
@@ -81,6 +87,8 @@ class NamedParcels:
     ----------
     labels, stability : (n_nodes,) arrays
         Each node's row of `legend`, and how well the samples agree on it.
+    legend
+        Each parcel's index in the dseg, name and colour.
     regions
         A row for each parcel with its `network` and maybe `network_share`, or no columns.
     """
@@ -99,7 +107,19 @@ class NamedParcels:
         legend: LabelTable | None = None,
         networks: Sequence[str | None] = (),
     ) -> "NamedParcels":
-        """Number the parcels if they have no `legend`. --name-by goes before their `networks`."""
+        """Give parcels their names and networks.
+
+        Parameters
+        ----------
+        nodes
+            Those that the labels are of.
+        labels, stability : (n_nodes,) arrays
+            Each node's parcel from 0, and how well the samples agree on it.
+        legend
+            That of an atlas. Without one, the parcels are numbered.
+        networks
+            Each parcel's network in that atlas. The regions of --name-by go before these.
+        """
         legend = legend or new_legend(nodes.graph, labels)
         regions = pd.DataFrame()
         if nodes.naming:
@@ -114,42 +134,67 @@ class NamedParcels:
 
     @property
     def networks(self) -> list[str | None] | None:
-        return self.regions.network.tolist() if "network" in self.regions else None
+        """Return each parcel's network, or None if the parcels have none."""
+        if "network" not in self.regions:
+            return None
+        return self.regions.network.tolist()
 
     @property
     def names_by_node(self) -> np.ndarray:
+        """Return the (n_nodes,) names of the nodes' parcels."""
         return np.array(self.names)[self.labels]
+
+
+def _in_released_order(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep the columns in the places that they had in earlier releases.
+
+    Those over participants go last, and `size_icc` is the first of them.
+    """
+    last = list(table.filter(regex="^size_icc|_(mean|sd)$").columns)
+    others = [name for name in table if name not in last]
+    if "size_icc" in last:
+        last.remove("size_icc")
+        last.insert(0, "size_icc")
+    return table[others + last]
 
 
 def _parcel_table(
     nodes: Nodes, parcels: NamedParcels, columns: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
-    labels, legend, n_parcels = parcels.labels, parcels.legend, len(parcels.names)
+    """Return the dseg's table, with further (n_parcels,) `columns`."""
+    labels = parcels.labels
+    n_parcels = len(parcels.names)
     per_node = np.column_stack([parcels.stability, nodes.geometry.positions])
-    means = parcel_means(per_node, labels, n_parcels)
+    stability, x, y, z = parcel_means(per_node, labels, n_parcels).T
     table = pd.DataFrame(
         {
-            "index": legend.indices,
-            "name": legend.names,
-            "color": as_hex(legend.colours),
+            "index": parcels.legend.indices,
+            "name": parcels.legend.names,
+            "color": as_hex(parcels.legend.colours),
             "n_nodes": np.bincount(labels, minlength=n_parcels),
-            **dict(zip(("stability", "x", "y", "z"), means.T, strict=True)),
+            "stability": stability,
+            "x": x,
+            "y": y,
+            "z": z,
             **columns,
             **nodes.extents.columns(labels, n_parcels),
             **parcels.regions,
         }
     )
-    # Columns keep the places that they had in earlier releases.
-    later = table.filter(regex="^size_icc|_(mean|sd)$").columns
-    return table[[*table.columns.drop(later), *sorted(later, key=lambda name: name != "size_icc")]]
+    return _in_released_order(table)
 
 
 def _sizes_to_list(table: pd.DataFrame, units: Sequence[str]) -> list[tables.Size]:
-    """Add up the parcels' sizes by network, if they have any."""
+    """Add up the parcels' sizes by network, if they have any. Too many to name give no rows."""
     key = "network" if "network" in table else "name"
-    grouped = table[table.n_nodes > 0].groupby(key, sort=False, dropna=False)
-    totals = grouped[[*units, "share"]].sum(min_count=1).rename_axis("name").reset_index()
-    return tables.Size.listed(totals.to_dict("records")) if len(totals) <= MOST_NAMED else []
+    with_nodes = table[table.n_nodes > 0]
+    grouped = with_nodes.groupby(key, sort=False, dropna=False)
+    # With `min_count`, areas that could not be measured add up to NaN and not to 0.
+    totals = grouped[[*units, "share"]].sum(min_count=1)
+    if len(totals) > MOST_NAMED:
+        return []
+    rows = totals.rename_axis("name").reset_index().to_dict("records")
+    return tables.Size.listed(rows)
 
 
 def stage_parcels(
@@ -158,11 +203,22 @@ def stage_parcels(
     parcels: NamedParcels,
     columns: Mapping[str, np.ndarray] | None = None,
 ) -> summaries.Parcels:
-    """Stage the dseg, its table with any further `columns`, and the stability map."""
+    """Stage the dseg, its table and the stability map, and return their part of the summary.
+
+    Parameters
+    ----------
+    products
+        Stages the result's files.
+    nodes, parcels
+        Those of the result.
+    columns : dict of (n_parcels,) arrays
+        Further columns of the table.
+    """
     table = _parcel_table(nodes, parcels, columns or {})
-    metadata: dict[str, object] = {
-        name: {"Description": _COLUMNS[name]} for name in table if name in _COLUMNS
-    }
+    metadata: dict[str, object] = {}
+    for name in table:
+        if name in _COLUMNS:
+            metadata[name] = {"Description": _COLUMNS[name]}
     if nodes.extents.meshes:
         metadata["MeasuredOn"] = [path.name for path in nodes.extents.meshes]
     dseg = products.segmentation(parcels.labels, parcels.legend, table, metadata)
@@ -180,44 +236,63 @@ def stage_parcels(
 
 
 def stage_ensemble(products: StagedOutputs, fit: Parcellation) -> list[str]:
+    """Stage a `fit`'s samples as one image with labels from 1, and return its files."""
     samples = (fit.samples.T + 1).astype(np.int32)
     return products.maps(samples, "ensemble", "Posterior samples of the parcels.")
 
 
 def stage_scores(products: StagedOutputs, scores: pd.DataFrame) -> list[tables.Score]:
-    """Stage the rows of `compare_halves`."""
+    """Stage the `scores` that `compare_halves` returns, and return them as rows of a record."""
     # Columns keep the places that they had in earlier releases.
-    columns = sorted(scores, key=lambda name: name.startswith("local"))
-    products.table(scores[columns], "evaluation", _EVALUATION)
+    local = [name for name in scores if name.startswith("local")]
+    others = [name for name in scores if name not in local]
+    products.table(scores[others + local], "evaluation", _EVALUATION)
     return tables.Score.listed(scores.to_dict("records"))
 
 
 def stage_agreement(products: StagedOutputs, half_labels: Sequence[np.ndarray]) -> np.ndarray:
-    """Stage and return how well the parcels of two halves agree at each node."""
+    """Stage and return the (n_nodes,) Dice of each node's parcels in the two `half_labels`."""
     agreement = node_agreement(*half_labels)
     products.probabilities(agreement, "agreement", _AGREEMENT)
     return agreement
 
 
+def _trace_columns(traces: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Lay out (n_chains, n_sweeps) traces as a row for each chain and sweep, both from 1."""
+    chains, sweeps = np.indices(traces["n_parcels"].shape) + 1
+    columns = {"chain": chains.ravel(), "sweep": sweeps.ravel()}
+    for name, trace in traces.items():
+        columns[name] = trace.ravel()
+    return columns
+
+
 def stage_fit(products: StagedOutputs, fit: Parcellation, names: Sequence[str]) -> summaries.Fit:
-    """Stage what a method says of its own fit."""
-    rows = convergence(fit)
-    if rows:
-        chain, sweep = np.indices(fit.traces["n_parcels"].shape).reshape(2, -1) + 1
-        traces = {name: trace.ravel() for name, trace in fit.traces.items()}
-        products.table(
-            {"chain": chain, "sweep": sweep, **traces}, "trace", "The chains, sweep by sweep."
-        )
-        products.table(rows, "convergence", _CONVERGENCE)
+    """Stage what a method says of its own fit, and return that part of the summary.
+
+    Parameters
+    ----------
+    products
+        Stages the result's files.
+    fit
+        Its traces, node maps, connectivity and tables are staged, as far as it has them.
+    names
+        Those of its parcels.
+    """
+    convergence_rows = convergence(fit)
+    if convergence_rows:
+        products.table(_trace_columns(fit.traces), "trace", "The chains, sweep by sweep.")
+        products.table(convergence_rows, "convergence", _CONVERGENCE)
     for name, values in fit.node_maps.items():
-        stage_map = products.probabilities if name == "confidence" else products.maps
-        stage_map(values.astype(np.float32), name, _NODE_MAPS[name])
+        if name == "confidence":
+            products.probabilities(values.astype(np.float32), name, _NODE_MAPS[name])
+        else:
+            products.maps(values.astype(np.float32), name, _NODE_MAPS[name])
     if fit.connectivity is not None:
         description = "Mean correlation between the nodes of each pair of parcels."
         products.matrix(fit.connectivity, names, "blockmean", description)
     for name, columns in fit.tables.items():
         products.table(columns, name, f"A diagnostic of {fit.settings['method']}; see the manual.")
-    finite = pd.DataFrame(rows).replace(np.inf, _FROZEN_APART)
+    finite = pd.DataFrame(convergence_rows).replace(np.inf, _FROZEN_APART)
     return summaries.Fit(
         n_samples=len(fit.samples),
         convergence=tables.Convergence.listed(finite.to_dict("records")),
