@@ -12,15 +12,17 @@ from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.group.atlases.jobs import atlas_job, joint_job
-from bidsapp.workflows.group.comparisons.jobs import column_jobs, model_jobs, with_distinct_names
+from bidsapp.workflows.group.comparisons.jobs import column_jobs, model_jobs
+from bidsapp.workflows.group.comparisons.names import with_distinct_names
 from bidsapp.workflows.group.plan import GroupPlan
 from bidsapp.workflows.group.selection import Results, analyses, find_results
 from bidsapp.workflows.participant.jobs import input_index, selected_scans
 
 
 def _joint_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> list[Job]:
-    by_task = defaultdict(list)
+    """Plan one fit to everyone's scans for each task."""
     inputs = input_index(config, filters_of(config.selection))
+    by_task = defaultdict(list)
     for tasks in selected_scans(config, subjects, inputs, outcome).values():
         for scans in tasks:
             by_task[scans.files.task].append(scans)
@@ -36,41 +38,54 @@ def _joint_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> li
 
 def _flags_for_new_atlases(config: Config) -> list[str]:
     """Name the flags that were given, and that only shape an atlas that the group level makes."""
-    model, compares = config.model, config.comparisons.columns or config.stats_model
-    given = {
-        "--group-method": config.group_method != "consensus",
-        "--n-parcels": model.n_parcels,
-        "--parcel-size": model.parcel_size,
-        "--min-parcel-size": model.options.get("min_parcel_size"),
-        "--mask": (config.mask or config.grey_matter) and not compares,
-    }
-    return [flag for flag, is_given in given.items() if is_given]
+    flags = []
+    if config.group_method != "consensus":
+        flags.append("--group-method")
+    if config.model.n_parcels:
+        flags.append("--n-parcels")
+    if config.model.parcel_size:
+        flags.append("--parcel-size")
+    if config.model.options.get("min_parcel_size"):
+        flags.append("--min-parcel-size")
+    # A mask also narrows a comparison.
+    compares = config.comparisons.columns or config.stats_model
+    if (config.mask or config.grey_matter) and not compares:
+        flags.append("--mask")
+    return flags
 
 
 def _selected_analyses(config: Config, subjects: Sequence[str]) -> list[Results]:
+    """Return the analyses whose participants have their own parcels, then those with an atlas."""
     results = find_results(config, subjects)
     if not results:
+        people = list_names(f"sub-{subject}" for subject in subjects)
         raise MissingInputError(
             f"{config.output_dir} has no participant results that match the selection, for "
-            f"{list_names(f'sub-{subject}' for subject in subjects)}. Run the participant level first."
+            f"{people}. Run the participant level first."
         )
-    results = [one for one in results if one.space.is_shared] or results
-    own = analyses([one for one in results if not one.settings.has_atlas], config.model)
-    shared = analyses([one for one in results if one.settings.has_atlas], ModelConfig())
+    # If no space is shared, the results are kept, for planning to say why they cannot be pooled.
+    in_shared_spaces = [result for result in results if result.space.is_shared]
+    results = in_shared_spaces or results
+
+    without_atlas = [result for result in results if not result.settings.has_atlas]
+    with_atlas = [result for result in results if result.settings.has_atlas]
+    of_own_parcels = analyses(without_atlas, config.model)
+    of_atlases = analyses(with_atlas, ModelConfig())
     if config.comparisons.columns:
-        own = [analysis for analysis in own if analysis[0].summary.glm]
-    if not own and not shared:
+        of_own_parcels = [analysis for analysis in of_own_parcels if analysis[0].summary.glm]
+    if not of_own_parcels and not of_atlases:
         raise UsageError(
             "These participants each have their own parcels and no GLM, so they have nothing in "
             "common to compare. Run the participant level with an --atlas, such as Schaefer400 or "
             "one that the group level made."
         )
-    if not own and (idle := _flags_for_new_atlases(config)):
+    flags = _flags_for_new_atlases(config)
+    if flags and not of_own_parcels:
         log.warning(
             "%s: no effect here, as the participants' parcels are those of an atlas.",
-            list_names(idle),
+            list_names(flags),
         )
-    return own + shared
+    return of_own_parcels + of_atlases
 
 
 def _atlas_jobs(
@@ -83,22 +98,34 @@ def _atlas_jobs(
     jobs = []
     for session in sessions:
         selection = replace(config.selection, sessions=(session,), participants=())
-        own = [result for result in analysis if result.session == session]
-        jobs.append(atlas_job(replace(config, selection=selection), own, subjects, inputs))
+        of_session = [result for result in analysis if result.session == session]
+        jobs.append(atlas_job(replace(config, selection=selection), of_session, subjects, inputs))
     return jobs
 
 
 def _analysis_jobs(
     config: Config, analysis: Results, subjects: Sequence[str], inputs: InputIndex, outcome: Outcome
 ) -> list[Job]:
+    """Plan an analysis's atlases or summaries, and then its comparisons."""
     first, *others = _atlas_jobs(config, analysis, subjects, inputs)
-    comparisons = column_jobs(config, first, analysis)
-    of_model, remarks = model_jobs(config, first, outcome)
-    first = replace(first, persistent_notes=[*first.persistent_notes, *remarks])
-    return [first, *others, *with_distinct_names(comparisons + of_model)]
+    of_columns = column_jobs(config, first, analysis)
+    of_model, notes = model_jobs(config, first, outcome)
+    first = replace(first, persistent_notes=[*first.persistent_notes, *notes])
+    return [first, *others, *with_distinct_names(of_columns + of_model)]
 
 
 def group_jobs(config: Config, subjects: Sequence[str], outcome: Outcome) -> list[Job]:
+    """Plan all that the group level is to make.
+
+    Parameters
+    ----------
+    config
+        The command.
+    subjects
+        The labels of the selected participants, without `sub-`.
+    outcome
+        Receives the failure of any one analysis, so that the others are still planned.
+    """
     if config.group_method == "joint":
         return _joint_jobs(config, subjects, outcome)
     jobs: list[Job] = []

@@ -1,6 +1,6 @@
 """What the group level's recipes are given: the participants' results, and their common grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,8 +15,10 @@ from bidsapp.config import Config
 from bidsapp.errors import BayesparcError, DataError, MissingInputError, list_names
 from bidsapp.images.grid import Grid
 from bidsapp.results.cohort import Cohort
+from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.pooling import pool
-from bidsapp.workflows.group.rereading import scans_of
+from bidsapp.workflows.group.constants import MOST_PEOPLE_NAMED
+from bidsapp.workflows.group.rereading import scans_of, stored_meshes
 from bidsapp.workflows.group.selection import Results, one_each
 from bidsapp.workflows.participant.planning.atlases import Target
 from bidsapp.workflows.participant.planning.regions import (
@@ -30,7 +32,21 @@ from bidsapp.workflows.staging.nodes import Naming
 
 @dataclass(frozen=True)
 class GroupPlan:
-    """A joint fit has `subjects` without a result in `cohort`. `name_by` is on the `grid`."""
+    """The participants of one analysis, and what they have in common.
+
+    Attributes
+    ----------
+    cohort
+        Their stored results.
+    subjects
+        Their labels. In a joint fit, some or all may have no result in `cohort`.
+    space, task, grid
+        Those of all their images.
+    name_by
+        The atlas of --name-by, at every site of the `grid`.
+    inputs
+        Where their runs are found again.
+    """
 
     cohort: Cohort
     subjects: list[str]
@@ -46,18 +62,19 @@ class GroupPlan:
 
     @property
     def sources(self) -> list[Path]:
+        """Return the records of the participants' results."""
         return [result.path for result in self.cohort.results]
 
     @property
     def naming_sources(self) -> list[Path]:
-        return self.name_by.sources if self.name_by else []
+        """Return the files of --name-by."""
+        if self.name_by is None:
+            return []
+        return self.name_by.sources
 
 
-def require_shared(space: Space, example: Path, other: Space | None = None) -> None:
-    if other not in (None, space):
-        raise DataError(
-            f"{example} is in space {other}, and others are in {space}: choose one --space."
-        )
+def require_shared(space: Space, example: Path) -> None:
+    """Refuse a `space` that is each participant's own. `example` is a file in it."""
     if not space.is_shared:
         raise DataError(
             f"{example} is in space {space}, which participants do not share. Run both levels "
@@ -68,27 +85,39 @@ def require_shared(space: Space, example: Path, other: Space | None = None) -> N
 def open_name_by(
     config: Config, grid: Grid, space: Space, task: str | None, notes: list[str]
 ) -> Atlas | None:
+    """Read the atlas of --name-by, if any, at every site of `grid`, merged into its networks."""
     if not config.name_by:
         return None
-    target = Target(grid, np.arange(grid.n_sites), space, task, config.output_dir)
-    return target.open(config.name_by, notes)[0].by_network()
+    target = Target(
+        grid=grid,
+        sites=np.arange(grid.n_sites),
+        space=space,
+        task=task,
+        output_dir=config.output_dir,
+    )
+    atlas, _ = target.open(config.name_by, notes)
+    return atlas.by_network()
 
 
-def _note_on_absent(results: Results, expected: Sequence[str], are_required: bool) -> Iterator[str]:
+def _check_absent(
+    results: Results, expected: Sequence[str], are_required: bool, notes: list[str]
+) -> None:
+    """Note the `expected` subjects who have no result, or refuse if they `are_required`."""
     absent = set(expected) - {result.subject for result in results}
     if not absent:
         return
     first = results[0]
+    people = list_names((f"sub-{subject}" for subject in absent), MOST_PEOPLE_NAMED)
     message = (
         f"No seg-{first.seg} result of task {first.task} in space {first.space} is there for "
-        f"{list_names((f'sub-{subject}' for subject in absent), 200)}"
+        f"{people}"
     )
     if are_required:
         raise MissingInputError(
             f"{message}: run the participant level for them first, or narrow the selection with "
             "--task-id, --space or --method."
         )
-    yield f"{message}; the atlas was made without them."
+    notes.append(f"{message}; the atlas was made without them.")
 
 
 def _common_grid(results: Results, config: Config) -> Grid:
@@ -100,55 +129,85 @@ def _common_grid(results: Results, config: Config) -> Grid:
             "Run both levels with a --space in which they have one grid, or leave one out with "
             "--participant-label.",
         )
-    meshes = [path for path in map(Path, first.summary.meshes) if path.is_file()]
-    return with_meshes(grid, first.space, config, meshes)
+    return with_meshes(grid, first.space, config, stored_meshes(first))
 
 
 def plan_group(
     config: Config, analysis: Results, expected: Sequence[str], inputs: InputIndex, notes: list[str]
 ) -> GroupPlan:
-    """Take one result of an analysis for each participant, and note who of `expected` has none."""
+    """Take one result of an analysis for each participant, and check that they can be pooled.
+
+    Parameters
+    ----------
+    config
+        The group level's command.
+    analysis
+        Results of one task, space and parcellation.
+    expected
+        The labels of the participants who should have one.
+    inputs
+        Where their runs lie.
+    notes
+        Receives who of `expected` has no result, and what was assumed.
+    """
     results = one_each(analysis)
     first = results[0]
     require_shared(first.space, first.root / first.summary.parcels.dseg[0])
     # Not everyone need have been given an atlas, even if they were named for another analysis.
     are_required = bool(config.selection.participants) and not first.settings.has_atlas
-    notes.extend(_note_on_absent(results, expected, are_required))
+    _check_absent(results, expected, are_required, notes)
     grid = _common_grid(results, config)
     cohort = pool(results, Datasets.of(config), covariates=config.comparisons.covariates)
-    name_by = open_name_by(config, grid, first.space, first.task, notes)
-    return GroupPlan(cohort, cohort.subjects, first.space, first.task, grid, name_by, inputs)
+    return GroupPlan(
+        cohort=cohort,
+        subjects=cohort.subjects,
+        space=first.space,
+        task=first.task,
+        grid=grid,
+        name_by=open_name_by(config, grid, first.space, first.task, notes),
+        inputs=inputs,
+    )
 
 
-def group_mask(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarray:
-    """Flag the sites in the group level's --mask. Grey matter is that of most participants."""
-    grid, results = plan.grid, plan.cohort.results
+def _group_mask(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarray:
+    """Flag, in (n_sites,), the group level's --mask. Grey matter is that of most participants."""
+    grid = plan.grid
     if config.mask:
         return read_region(config.mask, grid, plan.space, notes)
     if not config.grey_matter or grid.kind != "volume":
         return np.ones(grid.n_sites, bool)
     votes = np.zeros(grid.n_sites, np.int32)
     plan.inputs.include(plan.cohort.subjects)
-    for result in results:
-        votes += grey_matter_of(scans_of(result, plan.inputs, config).files, grid)
-    return 2 * votes > len(results)
+    for result in plan.cohort.results:
+        scans = scans_of(result, plan.inputs, config)
+        votes += grey_matter_of(scans.files, grid)
+    return 2 * votes > len(plan.cohort)
 
 
 def common_sites(plan: GroupPlan, config: Config, notes: list[str]) -> np.ndarray:
-    """Return the sites that most participants' parcels cover, within the group's --mask."""
-    results, grid = plan.cohort.results, plan.grid
+    """Return the sites, (n_nodes,), in most participants' parcels and in the group's --mask."""
+    grid = plan.grid
+    all_sites = np.arange(grid.n_sites)
     votes = np.zeros(grid.n_sites, np.int32)
-    for result in results:
-        votes += result.labels(np.arange(grid.n_sites)) >= 0
-    inside = (2 * votes > len(results)) & group_mask(plan, config, notes)
+    for result in plan.cohort.results:
+        votes += result.labels(all_sites) >= 0
+    is_covered = 2 * votes > len(plan.cohort)
+    is_inside = is_covered & _group_mask(plan, config, notes)
     if config.grey_matter and grid.kind == "volume":
-        inside = without_specks(inside, grid, notes)
-    if np.count_nonzero(inside) < 2:
+        is_inside = without_specks(is_inside, grid, notes)
+    if np.count_nonzero(is_inside) < 2:
         raise DataError(
             f"The participants' parcellations in {config.output_dir} do not overlap: check their "
             "alignment and masks."
         )
-    return np.flatnonzero(inside)
+    return np.flatnonzero(is_inside)
+
+
+def _table_rows(result: ParticipantResult, table: pd.DataFrame, grid: Grid) -> np.ndarray:
+    """Return (n_sites,): each site's row in a result's `table` of parcels, or -1."""
+    # The table's `index` counts from 1, as the image does.
+    indices = result.labels(np.arange(grid.n_sites)) + 1
+    return pd.Index(table["index"]).get_indexer(indices)
 
 
 def parcels_in_mask(plan: GroupPlan, config: Config, notes: list[str]) -> list[str]:
@@ -156,14 +215,15 @@ def parcels_in_mask(plan: GroupPlan, config: Config, notes: list[str]) -> list[s
     names = plan.cohort.parcel_names
     if not config.mask and not config.grey_matter:
         return names
-    inside = group_mask(plan, config, notes)
-    excess = pd.Series(0.0, names)
+    is_inside = _group_mask(plan, config, notes)
+    # How many more of each parcel's nodes lie inside the mask than outside it.
+    excess = pd.Series(0.0, index=names)
     for result in plan.cohort.results:
         table = result.parcel_table()
-        indices = result.labels(np.arange(plan.grid.n_sites)) + 1
-        rows = pd.Index(table["index"]).get_indexer(indices)
-        n_inside = np.bincount(rows[inside & (rows >= 0)], minlength=len(table))
-        excess[table.name] += 2 * n_inside - table.n_nodes.to_numpy()
+        rows = _table_rows(result, table, plan.grid)
+        n_inside = np.bincount(rows[is_inside & (rows >= 0)], minlength=len(table))
+        n_outside = table.n_nodes.to_numpy() - n_inside
+        excess[table.name] += n_inside - n_outside
     kept = excess.index[excess > 0].tolist()
     mask = config.mask or "gm"
     if not kept:
@@ -176,16 +236,20 @@ def parcels_in_mask(plan: GroupPlan, config: Config, notes: list[str]) -> list[s
 
 
 def networks_of(plan: GroupPlan, names: Sequence[str]) -> list[str | None]:
-    """Return the network of each named parcel of a shared atlas, or None where it has none."""
+    """Return the network of each of a shared atlas's parcels in `names`, or None if it has none.
+
+    With --name-by, it is the region that the first participant's parcel overlaps most.
+    """
     first = plan.cohort.first
     table = first.parcel_table().set_index("name")
     if plan.name_by:
-        sites = np.arange(plan.grid.n_sites)
-        rows = pd.Index(table["index"]).get_indexer(first.labels(sites) + 1)
-        naming = Naming(plan.name_by.rows, plan.name_by.names, np.ones(len(sites)))
+        rows = _table_rows(first, table, plan.grid)
+        naming = Naming(
+            regions=plan.name_by.rows, names=plan.name_by.names, weights=np.ones(len(rows))
+        )
         table["network"] = naming.columns(rows, len(table)).network.to_numpy()
     networks = table.reindex(index=names, columns=["network"]).network
-    return [one if isinstance(one, str) else None for one in networks]
+    return [network if isinstance(network, str) else None for network in networks]
 
 
 def background_of(plan: GroupPlan, config: Config) -> Path | None:

@@ -19,11 +19,13 @@ from bidsapp.results.cohort import Cohort
 from bidsapp.results.commands import refit_command
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.workflows.execution.progress import log
+from bidsapp.workflows.group.constants import MOST_FILES_NAMED, MOST_PEOPLE_NAMED
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.planning.scans import Scans, plan_scans
 
 
 def _as_fitted(result: ParticipantResult, config: Config) -> Config:
+    """Take the cleaning of a `result`, and drop the group level's selection and mask."""
     return replace(
         config,
         cleaning=result.cleaning,
@@ -32,6 +34,12 @@ def _as_fitted(result: ParticipantResult, config: Config) -> Config:
         mask=None,
         grey_matter=False,
     )
+
+
+def stored_meshes(result: ParticipantResult) -> list[Path]:
+    """Return the surfaces that a `result` names, as far as they are still there."""
+    paths = [Path(mesh) for mesh in result.summary.meshes]
+    return [path for path in paths if path.is_file()]
 
 
 def scans_of(result: ParticipantResult, inputs: InputIndex, config: Config) -> Scans:
@@ -46,9 +54,9 @@ def scans_of(result: ParticipantResult, inputs: InputIndex, config: Config) -> S
                 "the folder that they were read from."
             )
         runs.append(_with_other_hemisphere(by_name[stored.name], files))
-    task = pair_files(inputs, result.subject, runs)
-    meshes = tuple(path for path in map(Path, result.summary.meshes) if path.is_file())
-    return plan_scans(replace(task, meshes=task.meshes + meshes), _as_fitted(result, config))
+    task_files = pair_files(inputs, result.subject, runs)
+    task_files = replace(task_files, meshes=(*task_files.meshes, *stored_meshes(result)))
+    return plan_scans(task_files, _as_fitted(result, config))
 
 
 def _with_other_hemisphere(bold: BidsFile, files: list[BidsFile]) -> list[BidsFile]:
@@ -61,35 +69,39 @@ def _with_other_hemisphere(bold: BidsFile, files: list[BidsFile]) -> list[BidsFi
 def reread(
     result: ParticipantResult, inputs: InputIndex, config: Config, grid: Grid, sites: np.ndarray
 ) -> Dataset:
-    """Return the cleaned data of a stored `result` at `sites` of the group's `grid`."""
+    """Return the cleaned data of a stored `result` at `sites` (n_nodes,) of the group's `grid`."""
     scans = scans_of(result, inputs, config)
     grid.require_same(scans.grid, "Run the participant level with --overwrite.")
     # The result's own record has the notes on these runs.
-    return load(scans, _as_fitted(result, config), [], sites)
+    discarded_notes: list[str] = []
+    return load(scans, _as_fitted(result, config), discarded_notes, sites)
 
 
 def _changes(result: ParticipantResult, scans: Scans, datasets: Datasets) -> list[str]:
     """Name what differs between these scans and those that a result was fitted to."""
-    fitted = result.record.provenance.inputs
-    times = {run.name: run.repetition_time for run in result.summary.runs}
+    checksums = result.record.provenance.inputs
+    repetition_times = {run.name: run.repetition_time for run in result.summary.runs}
     changes = []
     for run in scans.runs:
-        if run.path.name not in times:
+        if run.path.name not in repetition_times:
             continue
-        if run.t_r != times[run.path.name]:
+        if run.t_r != repetition_times[run.path.name]:
             changes.append(f"the repetition time of {run.path.name}")
         for path in run.sources:
-            known = fitted.get(datasets.uri(path))
-            # Events do not shape parcels, and releases before 0.3.0 read no tables of XCP-D.
-            if path == run.events_path or (known is None and path in run.files.xcpd_tables):
+            stored = checksums.get(datasets.uri(path))
+            # Events do not shape parcels.
+            if path == run.events_path:
                 continue
-            if checksum_of(path) != known:
+            # Releases before 0.3.0 read no tables of XCP-D.
+            if stored is None and path in run.files.xcpd_tables:
+                continue
+            if checksum_of(path) != stored:
                 changes.append(path.name)
     return changes
 
 
 def require_fitted_data(cohort: Cohort, inputs: InputIndex, config: Config) -> None:
-    """Refuse to pool stored results with data that are no longer the ones that were fitted.
+    """Refuse a `cohort` whose data among the `inputs` are no longer the ones that were fitted.
 
     Data that cannot be found or read are left to the step that needs them.
     """
@@ -103,11 +115,13 @@ def require_fitted_data(cohort: Cohort, inputs: InputIndex, config: Config) -> N
             return []
 
     log.info("Comparing the data with those that were fitted.")
-    changes = runtime.map_threads(changes_of, cohort.results)
-    stale = cohort.where([bool(own) for own in changes]).results
+    changes_by_result = runtime.map_threads(changes_of, cohort.results)
+    stale = cohort.where([bool(changes) for changes in changes_by_result]).results
     if stale:
+        people = list_names((result.participant_id for result in stale), MOST_PEOPLE_NAMED)
+        changed = list_names(chain.from_iterable(changes_by_result), MOST_FILES_NAMED)
+        command = refit_command(stale, stale[0], datasets)
         raise DataError(
-            f"The data of {list_names((one.participant_id for one in stale), 200)} are not those that "
-            f"were fitted: {list_names(chain.from_iterable(changes), 3)} changed. Run the participant "
-            f"level with --overwrite: {refit_command(stale, stale[0], datasets)}"
+            f"The data of {people} are not those that were fitted: {changed} changed. Run the "
+            f"participant level with --overwrite: {command}"
         )

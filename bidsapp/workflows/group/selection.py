@@ -11,50 +11,67 @@ from bidsapp.workflows.participant.planning.scans import report_short
 
 Results = list[ParticipantResult]
 
+# Rounding must not put a scan of exactly --min-time under it.
+_TOLERANCE_SECONDS = 1e-6
+
 
 def _is_selected(result: ParticipantResult, config: Config) -> bool:
-    wanted = config.selection
-    if wanted.tasks and result.task not in wanted.tasks:
+    selection = config.selection
+    if selection.tasks and result.task not in selection.tasks:
         return False
-    if wanted.space and not result.space.matches(wanted.space):
+    if selection.space and not result.space.matches(selection.space):
         return False
     if config.model.method not in (None, result.settings.method):
         return False
-    if not wanted.sessions:
+    if not selection.sessions:
         return True
+    are_selected = [session in selection.sessions for session in result.sessions]
     # A paired test can take the sessions that it needs out of a result that pooled more.
-    enough = any if config.comparisons.is_paired else all
-    return enough(session in wanted.sessions for session in result.sessions)
+    if config.comparisons.is_paired:
+        return any(are_selected)
+    return all(are_selected)
 
 
-def _long_enough(results: Results, wanted: Selection) -> Results:
-    short = [one for one in results if one.amounts.seconds + 1e-6 < (wanted.min_time or 0)]
-    if short:
-        names = [f"{one.participant_id} ({one.amounts.seconds:g} s)" for one in short]
-        report_short(names, wanted, nobody_left=len(short) == len(results))
-    return [one for one in results if one not in short]
+def _long_enough(results: Results, selection: Selection) -> Results:
+    """Leave out the results with less data than --min-time, and report them."""
+    min_time = selection.min_time or 0
+    kept = []
+    too_short = []
+    for result in results:
+        if result.amounts.seconds + _TOLERANCE_SECONDS < min_time:
+            too_short.append(f"{result.participant_id} ({result.amounts.seconds:g} s)")
+        else:
+            kept.append(result)
+    if too_short:
+        report_short(too_short, selection, nobody_left=not kept)
+    return kept
 
 
 def find_results(config: Config, subjects: Sequence[str]) -> Results:
-    """Read the records that match the selection."""
-    stored = [one for name in subjects for one in participant_results(config.output_dir, name)]
-    return _long_enough([one for one in stored if _is_selected(one, config)], config.selection)
+    """Read the stored results of `subjects` (labels without `sub-`) that match the selection."""
+    stored: Results = []
+    for subject in subjects:
+        stored.extend(participant_results(config.output_dir, subject))
+    selected = [result for result in stored if _is_selected(result, config)]
+    return _long_enough(selected, config.selection)
 
 
 def analyses(results: Results, model: ModelConfig) -> list[Results]:
-    """Group results by task, space and parcellation: each group makes one atlas.
+    """Group `results` by task, space and parcellation: each such analysis makes one atlas.
 
     If `model` sets the scale, one parcellation per method is used: the one of that scale, else that
     with an inferred count, else the finest.
     """
-    by_method: dict[tuple, dict[str, Results]] = defaultdict(lambda: defaultdict(list))
+    by_method: dict[tuple, dict[str, Results]] = {}
     for result in results:
-        by_method[result.task, result.space, result.settings.method][result.seg].append(result)
+        by_seg = by_method.setdefault((result.task, result.space, result.settings.method), {})
+        by_seg.setdefault(result.seg, []).append(result)
 
     def preference(analysis: Results) -> tuple[bool, bool, int]:
-        first = analysis[0]
-        has_the_scale = first.seg == replace(model, method=first.settings.method).label
-        return has_the_scale, first.settings.n_parcels is None, first.settings.n_parcels or 0
+        settings = analysis[0].settings
+        has_the_scale = analysis[0].seg == replace(model, method=settings.method).label
+        is_inferred = settings.n_parcels is None
+        return has_the_scale, is_inferred, settings.n_parcels or 0
 
     chosen = []
     for by_seg in by_method.values():
@@ -65,32 +82,45 @@ def analyses(results: Results, model: ModelConfig) -> list[Results]:
     return chosen
 
 
+def _checked(result: ParticipantResult) -> ParticipantResult:
+    """Return the result, after a quick check that its files are whole."""
+    for file in result.record.files:
+        result.checked(file, thorough=False)
+    return result
+
+
 def one_each(results: Results) -> Results:
     """Take each participant's result over all sessions, or their only one; check it is whole."""
-    by_subject = defaultdict(list)
+    by_participant = defaultdict(list)
     for result in results:
-        by_subject[result.participant_id].append(result)
+        by_participant[result.participant_id].append(result)
     chosen = []
-    for name, own in by_subject.items():
-        own = [result for result in own if not result.session] or own
-        if len(own) > 1:
+    for name, candidates in by_participant.items():
+        over_all_sessions = [result for result in candidates if not result.session]
+        candidates = over_all_sessions or candidates
+        if len(candidates) > 1:
+            files = list_names(result.path.name for result in candidates)
             raise DataError(
-                f"{name} has results for several sessions "
-                f"({list_names(result.path.name for result in own)}): choose one with --session-label, "
-                "or give --compare session."
+                f"{name} has results for several sessions ({files}): choose one with "
+                "--session-label, or give --compare session."
             )
-        for file in own[0].record.files:
-            own[0].checked(file, thorough=False)
-        chosen.append(own[0])
+        chosen.append(_checked(candidates[0]))
     return chosen
 
 
-def by_session(results: Results, wanted: Sequence[str]) -> Results:
-    """Take a result for each participant and session: its own, or else a view of a pooled one."""
-    found = {}
+def by_session(results: Results, sessions: Sequence[str]) -> Results:
+    """Take a result for each participant and each of `sessions`, or of all if none is named.
+
+    That is the session's own result, or else a view of one that pooled several.
+    """
+    chosen = {}
+    # Results of single sessions come last, and so replace the views.
     for result in sorted(results, key=lambda result: bool(result.session)):
         for session in result.sessions:
-            if session and (not wanted or session in wanted):
-                view = result if result.session else result.of_session(session)
-                found[result.subject, session] = view
-    return [one_each([found[key]])[0] for key in sorted(found)]
+            if not session or (sessions and session not in sessions):
+                continue
+            if result.session:
+                chosen[result.subject, session] = result
+            else:
+                chosen[result.subject, session] = result.of_session(session)
+    return [_checked(chosen[key]) for key in sorted(chosen)]

@@ -20,9 +20,11 @@ class BuiltAtlas:
 
     Attributes
     ----------
+    nodes, parcels
+        The nodes that the participants have in common, and their labels and names.
     samples : (n_samples, n_nodes) array
         The parcellations that it was made from.
-    half_labels
+    half_labels : list of (n_nodes,) arrays
         The atlases of the odd and the even participants, if they were split.
     halves
         Their data, if building has read those already.
@@ -56,7 +58,7 @@ class Findings:
 
     Attributes
     ----------
-    columns
+    columns : dict of (n_parcels,) arrays
         Further columns for the dseg's table.
     connectivity
         Sums over the participants' time courses.

@@ -33,6 +33,7 @@ from bidsapp.workflows.staging.parcels import NamedParcels
 
 
 def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
+    """The recipe of --group-method hierarchical."""
     require_fitted_data(plan.cohort, plan.inputs, work.config)
     nodes = common_nodes(plan, work)
     start = consensus_atlas(plan, nodes, work)
@@ -41,6 +42,7 @@ def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
 
 
 def make_networks(plan: GroupPlan, work: Workspace) -> GroupSummary:
+    """The recipe of --group-method networks."""
     require_fitted_data(plan.cohort, plan.inputs, work.config)
     nodes = common_nodes(plan, work)
     start = _clustered_networks(plan, nodes, work)
@@ -50,6 +52,7 @@ def make_networks(plan: GroupPlan, work: Workspace) -> GroupSummary:
 
 
 def hierarchy_options(config: Config) -> HierarchyOptions:
+    """Check the command's model options as those of either recipe."""
     owner = f"--group-method {config.group_method}"
     options = checked_options(owner, HierarchyOptions, config.model.options)
     return replace(options, networks=config.group_method == "networks")
@@ -58,45 +61,50 @@ def hierarchy_options(config: Config) -> HierarchyOptions:
 def _runs_of(
     result: ParticipantResult, plan: GroupPlan, config: Config, sites: np.ndarray
 ) -> list[Run]:
+    """Read the runs of a `result` at `sites` (n_nodes,), as the models take them."""
     data = reread(result, plan.inputs, config, plan.grid, sites)
     return [Run.standardised(run.data, run.times) for run in data.runs]
 
 
 def _learned_from(start: BuiltAtlas, plan: GroupPlan, work: Workspace) -> BuiltAtlas:
     """Learn probabilities for the parcels of an atlas, and for those of its halves."""
-    nodes, options = start.nodes, hierarchy_options(work.config)
+    nodes = start.nodes
+    options = hierarchy_options(work.config)
     readers = [
         partial(_runs_of, result, plan, work.config, nodes.sites) for result in plan.cohort.results
     ]
     with work.fitting("all participants"):
-        whole = learn_atlas(readers, nodes.graph, start.parcels.labels, options)
+        learned = learn_atlas(readers, nodes.graph, start.parcels.labels, options)
     half_labels = []
     for number, labels in enumerate(start.half_labels):
         with work.fitting(f"half {number + 1}"):
             half_labels.append(learn_atlas(readers[number::2], nodes.graph, labels, options).labels)
-    agreement = stability(whole.participant_labels, whole.labels)
-    data_weights = dict(zip(plan.subjects, whole.data_weights, strict=True))
+    agreement = stability(learned.participant_labels, learned.labels)
+    data_weights = dict(zip(plan.subjects, learned.data_weights, strict=True))
     return replace(
         start,
-        parcels=NamedParcels.of(nodes, whole.labels, agreement),
-        samples=whole.participant_labels,
+        parcels=NamedParcels.of(nodes, learned.labels, agreement),
+        samples=learned.participant_labels,
         half_labels=half_labels,
-        probabilities=whole.probabilities,
-        participant_labels=whole.participant_labels,
+        probabilities=learned.probabilities,
+        participant_labels=learned.participant_labels,
         fitted={**start.fitted, "data_weights": data_weights},
     )
 
 
 def _clustered_networks(plan: GroupPlan, nodes: Nodes, work: Workspace) -> BuiltAtlas:
     """Start scattered networks, across both hemispheres, from everyone's pooled data."""
-    model, splits = work.config.model, plan.splits(work.config)
-    halves = Halves(nodes.geometry.pairs if splits else None)
+    model = work.config.model
+    splits = plan.splits(work.config)
+    halves = Halves.empty(nodes, will_be_scored=splits)
     for data in reread_all(plan, nodes, work):
         halves.add(data.arrays)
     labels = networks_of(halves.components, model.n_parcels, model.seed)
     half_labels = []
     if splits:
-        half_labels = [networks_of([one], model.n_parcels, model.seed) for one in halves.components]
+        for components in halves.components:
+            half_labels.append(networks_of([components], model.n_parcels, model.seed))
+    # The stability and the samples only stand in until `_learned_from` replaces them.
     return BuiltAtlas(
         nodes=nodes,
         parcels=NamedParcels.of(nodes, labels, np.ones(len(labels), np.float32)),
@@ -107,16 +115,23 @@ def _clustered_networks(plan: GroupPlan, nodes: Nodes, work: Workspace) -> Built
 
 
 def _named_as_networks(parcels: NamedParcels, name_by: Atlas | None) -> NamedParcels:
-    """Take the names of --name-by, and the colour of a region for the first that bears it."""
+    """Name each network after its region of --name-by, with a number if several have that one.
+
+    The first network of a region also takes its colour.
+    """
     names = [name.replace("parcel", "network") for name in parcels.names]
     colours = parcels.legend.colours.copy()
     regions = parcels.networks or []
-    counts, seen = Counter(regions), Counter[str]()
+    n_in_region = Counter(regions)
+    n_named: Counter[str] = Counter()
     for row, region in enumerate(regions):
         if region is None or name_by is None:
             continue
-        seen[region] += 1
-        names[row] = f"{region}_{seen[region]}" if counts[region] > 1 else region
-        if name_by.colours is not None and seen[region] == 1:
+        n_named[region] += 1
+        names[row] = region
+        if n_in_region[region] > 1:
+            names[row] = f"{region}_{n_named[region]}"
+        if name_by.colours is not None and n_named[region] == 1:
             colours[row] = name_by.colours[name_by.names.index(region)]
-    return replace(parcels, legend=LabelTable(parcels.legend.indices, names, colours))
+    legend = LabelTable(indices=parcels.legend.indices, names=names, colours=colours)
+    return replace(parcels, legend=legend)

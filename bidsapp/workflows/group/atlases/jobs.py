@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 
 from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.bids.names import Entities, as_label
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.config import Config, ModelConfig
+from bidsapp.errors import DataError
 from bidsapp.models.atlas.networks import N_NETWORKS
 from bidsapp.models.limits import require_room
 from bidsapp.results.cohort import Cohort
@@ -34,7 +36,7 @@ from bidsapp.workflows.group.plan import (
     require_shared,
 )
 from bidsapp.workflows.group.rereading import require_fitted_data
-from bidsapp.workflows.group.selection import one_each
+from bidsapp.workflows.group.selection import Results, one_each
 from bidsapp.workflows.participant.fitting import requested_count, require_feasible_fit
 from bidsapp.workflows.participant.planning.scans import Scans
 
@@ -47,28 +49,34 @@ _RECIPES = {
 
 
 def _entities(plan: GroupPlan, config: Config, seg: str) -> Entities:
-    space = plan.space
-    template = {"tpl": space.name, "cohort": space.cohort, "res": space.res, "den": space.den}
-    name = config.atlas_name or config.group_method
-    return template | {"task": plan.task, "atlas": name, "seg": seg}
+    return {
+        "tpl": plan.space.name,
+        "cohort": plan.space.cohort,
+        "res": plan.space.res,
+        "den": plan.space.den,
+        "task": plan.task,
+        "atlas": config.atlas_name or config.group_method,
+        "seg": seg,
+    }
 
 
 def _with_session(plain: Entities, cohort: Cohort, config: Config, notes: list[str]) -> Entities:
     """Add one session's label to a result's name, where another session's may have that name."""
     session = cohort.first.session
-    is_of_one_session = session and all(one.session == session for one in cohort.results)
-    if not is_of_one_session or not config.selection.sessions:
+    if not session or not config.selection.sessions:
+        return plain
+    if any(result.session != session for result in cohort.results):
         return plain
     labelled = {**plain, "atlas": as_label(f"{plain['atlas']} ses {session}")}
     if config.comparisons.is_paired or ResultLocation.of(config.output_dir, labelled).is_taken:
         return labelled
-    stored = None if config.overwrite else ResultLocation.of(config.output_dir, plain).stored()
-    if stored and not any(f"_ses-{session}_" in uri for uri in stored.provenance.inputs):
-        notes.append(
-            f"Other sessions have the name {plain['atlas']}, so this is {labelled['atlas']}."
-        )
-        return labelled
-    return plain
+    if config.overwrite:
+        return plain
+    stored = ResultLocation.of(config.output_dir, plain).stored()
+    if not stored or any(f"_ses-{session}_" in uri for uri in stored.provenance.inputs):
+        return plain
+    notes.append(f"Other sessions have the name {plain['atlas']}, so this is {labelled['atlas']}.")
+    return labelled
 
 
 def _outline(plan: GroupPlan, config: Config) -> list[str]:
@@ -88,12 +96,15 @@ def _suited_to(first: ParticipantResult, config: Config) -> Config:
     if config.group_method == "networks":
         model = replace(model, n_parcels=model.n_parcels or N_NETWORKS, parcel_size=None)
     elif not model.n_parcels and not model.parcel_size:
-        theirs = first.settings
-        model = replace(model, n_parcels=theirs.n_parcels, parcel_size=theirs.parcel_size)
+        fitted = first.settings
+        model = replace(model, n_parcels=fitted.n_parcels, parcel_size=fitted.parcel_size)
     return replace(config, model=model)
 
 
-def _settings(config: Config) -> dict[str, object]:
+def _atlas_settings(
+    config: Config, first: ParticipantResult
+) -> tuple[dict[str, object], frozenset[str]]:
+    """Return the settings that shape an atlas or a summary, and the names that nobody chose."""
     model = config.model
     listed = {
         "group_method": config.group_method,
@@ -109,104 +120,169 @@ def _settings(config: Config) -> dict[str, object]:
         listed["parcel_size"] = model.parcel_size
     if config.grey_matter:
         listed["mask"] = "gm"
-    return listed
+    defaulted = settings.defaulted_settings(config)
+    if config.group_method == "majority":
+        listed["adapt"] = first.settings.adapt
+        listed["preset"] = first.settings.preset
+        listed["split_half"] = False
+    elif config.group_method != "consensus":
+        options = asdict(hierarchy_options(config))
+        listed |= options
+        defaulted |= options.keys() - model.options.keys()
+    return listed, defaulted
+
+
+def _atlas_memory_mb(config: Config, cohort: Cohort) -> int:
+    if config.group_method == "majority":
+        return memory.majority_mb(cohort)
+    if config.group_method == "consensus":
+        return memory.consensus_mb(cohort)
+    return memory.hierarchical_mb(cohort, config.n_procs)
+
+
+def _common_sources(plan: GroupPlan, config: Config) -> list[Path]:
+    """Return the files that shape the result of every group method."""
+    return [*plan.sources, *settings.given_files(config), *plan.naming_sources]
+
+
+def _require_room(plan: GroupPlan, config: Config) -> None:
+    sites = common_sites(plan, config, notes=[])
+    require_room(len(sites), requested_count(config.model, plan.grid, sites))
 
 
 def atlas_job(
-    config: Config, analysis: list[ParticipantResult], expected: Sequence[str], inputs: InputIndex
+    config: Config, analysis: Results, expected: Sequence[str], inputs: InputIndex
 ) -> Job[GroupPlan]:
-    """Plan a new atlas from participants' own parcels, or the summary of one that they share."""
+    """Plan a new atlas from participants' own parcels, or the summary of one that they share.
+
+    The arguments are those of `plan_group`.
+    """
     notes: list[str] = []
     plan = plan_group(config, analysis, expected, inputs, notes)
-    cohort, first = plan.cohort, plan.cohort.first
-    config = _suited_to(first, config)
-    listed, defaulted = _settings(config), settings.defaulted_settings(config)
+    cohort = plan.cohort
+    config = _suited_to(cohort.first, config)
+    listed, defaulted = _atlas_settings(config, cohort.first)
+    slow_checks = []
     if config.group_method == "majority":
-        seg, memory_mb = first.seg, memory.majority_mb(cohort)
-        listed |= {"adapt": first.settings.adapt, "preset": first.settings.preset}
-        listed["split_half"] = False
-    elif config.group_method == "consensus":
-        seg, memory_mb = config.model.label, memory.consensus_mb(cohort)
+        seg = cohort.first.seg
     else:
-        seg, memory_mb = config.model.label, memory.hierarchical_mb(cohort, config.n_procs)
-        options = asdict(hierarchy_options(config))
-        listed |= options
-        defaulted |= options.keys() - config.model.options.keys()
+        seg = config.model.label
+        slow_checks.append(partial(require_fitted_data, cohort, inputs, config))
+        slow_checks.append(partial(_require_room, plan, config))
     entities = _with_session(_entities(plan, config, seg), cohort, config, notes)
-    checks = []
-    if config.group_method != "majority":
-        checks.append(partial(require_fitted_data, cohort, inputs, config))
-        checks.append(partial(_require_room, plan, config))
-    ensembles = [one.root / name for one in cohort.results for name in one.summary.ensemble]
+    ensembles = []
+    for result in cohort.results:
+        ensembles += [result.root / name for name in result.summary.ensemble]
     return Job(
         config=config,
         entities=entities,
         recipe=_RECIPES[config.group_method],
         plan=plan,
         settings=listed,
-        sources=[*ensembles, *plan.sources, *settings.given_files(config), *plan.naming_sources],
+        sources=[*ensembles, *_common_sources(plan, config)],
         defaulted=defaulted,
-        memory_mb=memory_mb,
+        memory_mb=_atlas_memory_mb(config, cohort),
         outline=_outline(plan, config),
         notes=notes,
-        persistent_notes=persistent_notes_on(plan.cohort, config),
-        slow_checks=checks,
+        persistent_notes=persistent_notes_on(cohort, config),
+        slow_checks=slow_checks,
     )
 
 
-def _require_room(plan: GroupPlan, config: Config) -> None:
-    sites = common_sites(plan, config, [])
-    require_room(len(sites), requested_count(config.model, plan.grid, sites))
+def _require_one_grid(everyone: list[Scans]) -> None:
+    """Refuse scans that are not all on one grid, in one shared space."""
+    first = everyone[0]
+    for scans in everyone:
+        space = scans.files.space
+        example = scans.runs[0].path
+        require_shared(space, example)
+        if space != first.files.space:
+            raise DataError(
+                f"{example} is in space {space}, and others are in {first.files.space}: choose "
+                "one --space."
+            )
+        first.grid.require_same(scans.grid, "Choose a --space and resolution that all share.")
+
+
+def _joint_plan(
+    config: Config, everyone: list[Scans], finished: Results, inputs: InputIndex, notes: list[str]
+) -> JointPlan:
+    _require_one_grid(everyone)
+    grid = everyone[0].grid
+    space = everyone[0].files.space
+    task = everyone[0].files.task
+    analysis = (config.model.label, space, task)
+    alike = [result for result in finished if (result.seg, result.space, result.task) == analysis]
+    name_by = open_name_by(config, grid, space, task, notes)
+    group = GroupPlan(
+        cohort=pool(one_each(alike), Datasets.of(config)),
+        subjects=[scans.files.subject for scans in everyone],
+        space=space,
+        task=task,
+        grid=grid,
+        name_by=name_by,
+        inputs=inputs,
+    )
+    return JointPlan(group=group, scans=everyone)
+
+
+def _joint_settings(config: Config, everyone: list[Scans]) -> dict[str, object]:
+    repetition_times = []
+    for scans in everyone:
+        repetition_times += [run.t_r for run in scans.runs]
+    return {
+        "group_method": "joint",
+        **settings.model_settings(config.model),
+        **settings.cleaning_settings(config),
+        "timing": repetition_times,
+        "split_half": config.split_half,
+        **settings.threshold_settings(config),
+        **settings.output_settings(config),
+    }
 
 
 def joint_job(
-    config: Config, everyone: list[Scans], finished: list[ParticipantResult], inputs: InputIndex
+    config: Config, everyone: list[Scans], finished: Results, inputs: InputIndex
 ) -> Job[JointPlan]:
-    """Plan one fit to the scans of one task. Results of the same model lend it their GLMs."""
-    first, seg = everyone[0], config.model.label
-    space, task = first.files.space, first.files.task
-    for scans in everyone:
-        require_shared(scans.files.space, scans.runs[0].path)
-        require_shared(space, scans.runs[0].path, scans.files.space)
-        first.grid.require_same(scans.grid, "Choose a --space and resolution that all share.")
+    """Plan one fit to all participants at once.
+
+    Parameters
+    ----------
+    config
+        The group level's command.
+    everyone
+        Each participant's scans of one task.
+    finished
+        Stored results of the participant level. Those of the same model lend the fit their GLMs.
+    inputs
+        Where the scans lie.
+    """
     notes: list[str] = []
-    alike = [one for one in finished if (one.seg, one.space, one.task) == (seg, space, task)]
-    subjects = [scans.files.subject for scans in everyone]
-    name_by = open_name_by(config, first.grid, space, task, notes)
-    cohort = pool(one_each(alike), Datasets.of(config))
-    plan = GroupPlan(cohort, subjects, space, task, first.grid, name_by, inputs)
-    joint = JointPlan(plan, everyone)
-    sites = sites_in_most_masks(joint, config, [])
+    plan = _joint_plan(config, everyone, finished, inputs, notes)
+    group = plan.group
+    sites = sites_in_most_masks(plan, config, notes=[])
     n_volumes = sum(scans.n_volumes for scans in everyone)
-    require_feasible_fit(config.model, first.grid, sites, n_volumes)
-    runs = [path for scans in everyone for path in scans.run_sources]
-    regions = [path for scans in everyone for path in scans.region]
+    require_feasible_fit(config.model, group.grid, sites, n_volumes)
+
+    runs: list[Path] = []
+    regions: list[Path] = []
+    xcpd_tables: list[Path] = []
+    for scans in everyone:
+        runs += scans.run_sources
+        regions += scans.region
+        xcpd_tables += scans.xcpd_tables
     return Job(
         config=config,
-        entities=_entities(plan, config, seg),
+        entities=_entities(group, config, config.model.label),
         recipe=make_joint,
-        plan=joint,
-        settings={
-            "group_method": "joint",
-            **settings.model_settings(config.model),
-            **settings.cleaning_settings(config),
-            "timing": [run.t_r for scans in everyone for run in scans.runs],
-            "split_half": config.split_half,
-            **settings.threshold_settings(config),
-            **settings.output_settings(config),
-        },
-        sources=[
-            *runs,
-            *regions,
-            *plan.sources,
-            *settings.given_files(config),
-            *plan.naming_sources,
-        ],
+        plan=plan,
+        settings=_joint_settings(config, everyone),
+        sources=[*runs, *regions, *_common_sources(group, config)],
         defaulted=settings.defaulted_settings(config),
-        later_sources=[path for scans in everyone for path in scans.xcpd_tables],
+        later_sources=xcpd_tables,
         memory_mb=memory.joint_mb(everyone, config.model.name),
-        outline=_outline(plan, config),
-        slow_checks=[partial(require_fitted_data, cohort, inputs, config)],
+        outline=_outline(group, config),
+        slow_checks=[partial(require_fitted_data, group.cohort, inputs, config)],
         notes=notes,
-        persistent_notes=persistent_notes_on(plan.cohort, config),
+        persistent_notes=persistent_notes_on(group.cohort, config),
     )

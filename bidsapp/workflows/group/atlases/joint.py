@@ -32,16 +32,19 @@ class JointPlan:
 
 
 def make_joint(plan: JointPlan, work: Workspace) -> GroupSummary:
+    """The recipe of --group-method joint."""
     group = plan.group
     require_fitted_data(group.cohort, group.inputs, work.config)
-    datasets = _load_all(plan, sites_in_most_masks(plan, work.config, work.notes), work)
+    sites = sites_in_most_masks(plan, work.config, work.notes)
+    datasets = _load_all(plan, sites, work)
     _drop_uncovered_nodes(datasets, work.notes)
     nodes = Nodes.of(group.grid, datasets[0].sites, group.name_by)
 
     fit = _fit(datasets, nodes, "all participants", work)
     half_labels = []
     if group.splits(work.config):
-        half_labels = [_fit(datasets[n::2], nodes, f"half {n + 1}", work).labels for n in (0, 1)]
+        for half in (0, 1):
+            half_labels.append(_fit(datasets[half::2], nodes, f"half {half + 1}", work).labels)
     atlas = BuiltAtlas(
         nodes=nodes,
         parcels=NamedParcels.of(nodes, fit.labels, fit.stability),
@@ -51,26 +54,28 @@ def make_joint(plan: JointPlan, work: Workspace) -> GroupSummary:
     )
 
     products = work.products(nodes.grid, nodes.sites)
-    findings = examine(products, group, atlas, _emptying(datasets), work)
+    findings = examine(products, group, atlas, _pop_each(datasets), work)
     return publish(products, group, atlas, findings, plan.scans[0].background, work)
 
 
 def sites_in_most_masks(plan: JointPlan, config: Config, notes: list[str]) -> np.ndarray:
+    """Return the sites that more than half of the participants' masks have."""
     grid = plan.group.grid
     votes = np.zeros(grid.n_sites, np.int32)
     for scans in plan.scans:
         votes[scans.candidate_sites()] += 1
-    inside = 2 * votes > len(plan.scans)
+    is_inside = 2 * votes > len(plan.scans)
     if config.grey_matter:
-        inside = without_specks(inside, grid, notes)
-    if np.count_nonzero(inside) < 2:
+        is_inside = without_specks(is_inside, grid, notes)
+    if np.count_nonzero(is_inside) < 2:
         raise DataError(
             f"The masks in {config.input_dir} do not overlap: check the participants' alignment."
         )
-    return np.flatnonzero(inside)
+    return np.flatnonzero(is_inside)
 
 
 def _load_all(plan: JointPlan, sites: np.ndarray, work: Workspace) -> list[Dataset]:
+    """Read and clean everyone's runs at `sites` (n_nodes,)."""
     datasets = []
     with work.step("reading and cleaning") as progress:
         for scans in plan.scans:
@@ -81,23 +86,34 @@ def _load_all(plan: JointPlan, sites: np.ndarray, work: Workspace) -> list[Datas
     return datasets
 
 
+def _is_covered_by_most_runs(datasets: list[Dataset]) -> np.ndarray:
+    """Flag, in (n_nodes,), the nodes at which more than half of all runs have data."""
+    covered = []
+    for data in datasets:
+        covered += [run.covered for run in data.runs]
+    return np.mean(covered, axis=0) > 0.5
+
+
 def _drop_uncovered_nodes(datasets: list[Dataset], notes: list[str]) -> None:
     """Keep the nodes with data in most runs. This works in place, to hold the data only once."""
-    keep = np.mean([run.covered for data in datasets for run in data.runs], axis=0) > 0.5
-    if keep.all():
+    is_kept = _is_covered_by_most_runs(datasets)
+    if is_kept.all():
         return
-    notes.append(f"{np.count_nonzero(~keep):,} nodes were dropped: most runs have no data there.")
+    n_dropped = np.count_nonzero(~is_kept)
+    notes.append(f"{n_dropped:,} nodes were dropped: most runs have no data there.")
     for number, data in enumerate(datasets):
-        runs = [run.restricted(keep) for run in data.runs]
-        datasets[number] = replace(data, sites=data.sites[keep], runs=runs)
+        runs = [run.restricted(is_kept) for run in data.runs]
+        datasets[number] = replace(data, sites=data.sites[is_kept], runs=runs)
 
 
 def _fit(datasets: list[Dataset], nodes: Nodes, part: str, work: Workspace) -> Parcellation:
-    count = requested_count(work.config.model, nodes.grid, nodes.sites)
-    return fit_parcels([data.runs for data in datasets], nodes.graph, part, work, n_parcels=count)
+    """Fit these participants at once. `part` names them in the log and in the checkpoint."""
+    n_parcels = requested_count(work.config.model, nodes.grid, nodes.sites)
+    runs_by_participant = [data.runs for data in datasets]
+    return fit_parcels(runs_by_participant, nodes.graph, part, work, n_parcels=n_parcels)
 
 
-def _emptying(datasets: list[Dataset]) -> Iterator[Dataset]:
-    """Hand the datasets over, which frees each in turn."""
+def _pop_each(datasets: list[Dataset]) -> Iterator[Dataset]:
+    """Empty the list while it is gone through, which frees each participant's data in turn."""
     while datasets:
         yield datasets.pop(0)

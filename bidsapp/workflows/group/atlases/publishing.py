@@ -27,7 +27,9 @@ from bidsapp.workflows.staging.parcels import stage_agreement, stage_fit, stage_
 from bidsapp.workflows.staging.sidecars import common_metadata
 from bidsapp.workflows.staging.statmaps import stage_maps, thresholding
 
+# The best parcels by `task_rank` that the page lists. The dseg's table has them all.
 _N_RANKED = 10
+
 _COVARIANCE = "Covariance of the parcels' mean time series, for `participant --atlas`."
 _CORRELATION = "Mean over participants, by Fisher's z, of the parcels' correlations."
 _LIFETIME = "The range of thresholds that gives each number of parcels."
@@ -36,7 +38,7 @@ _VARIABILITY = "Share of pairs of participants who have a node in different parc
 
 
 def _by_participant(rows: Sequence[np.ndarray], plan: GroupPlan, names: list[str]) -> pd.DataFrame:
-    """Make a table of participants × parcels."""
+    """Make a table of `rows`, an (n_parcels,) array for each participant."""
     table = pd.DataFrame(rows, columns=names)
     ids = [f"sub-{subject}" for subject in plan.subjects]
     table.insert(0, "participant_id", ids, allow_duplicates=True)
@@ -46,10 +48,12 @@ def _by_participant(rows: Sequence[np.ndarray], plan: GroupPlan, names: list[str
 def _stage_variability(
     products: StagedOutputs, plan: GroupPlan, participant_labels: np.ndarray, names: list[str]
 ) -> np.ndarray:
-    """Stage how the participants' parcels differ, and return that for each node."""
+    """Stage how `participant_labels` (n_participants, n_nodes) differ; return that by node."""
     variability = disagreement(participant_labels)
     products.probabilities(variability, "variability", _VARIABILITY)
-    sizes = [np.bincount(own[own >= 0], minlength=len(names)) for own in participant_labels]
+    sizes = []
+    for labels in participant_labels:
+        sizes.append(np.bincount(labels[labels >= 0], minlength=len(names)))
     products.table(_by_participant(sizes, plan, names), "parcelsizes", _SIZES)
     return variability
 
@@ -72,6 +76,7 @@ def _stage_connectivity(
 
 
 def _best_ranked(columns: Mapping[str, np.ndarray], names: list[str]) -> list[RankedParcel]:
+    """List the parcels that follow the task best, from the dseg's (n_parcels,) `columns`."""
     if "task_rank" not in columns:
         return []
     best = pd.DataFrame({"name": names, **columns}).nsmallest(_N_RANKED, "task_rank")
@@ -82,8 +87,8 @@ def _people_to_draw(plan: GroupPlan, atlas: BuiltAtlas) -> dict[str, np.ndarray]
     """Return the labels of some participants, evenly spaced in the list, if they are their own."""
     if atlas.participant_labels is None or plan.cohort.first.settings.adapt is False:
         return {}
-    chosen = np.linspace(0, len(plan.subjects) - 1, MOST_PEOPLE_DRAWN).round().astype(int)
-    return {f"sub-{plan.subjects[row]}": atlas.participant_labels[row] for row in chosen}
+    rows = np.linspace(0, len(plan.subjects) - 1, MOST_PEOPLE_DRAWN).round().astype(int)
+    return {f"sub-{plan.subjects[row]}": atlas.participant_labels[row] for row in rows}
 
 
 def publish(
@@ -94,16 +99,20 @@ def publish(
     background: Path | None,
     work: Workspace,
 ) -> GroupSummary:
-    """Stage an atlas, with its pictures drawn on the image `background`."""
-    nodes, parcels, names = atlas.nodes, atlas.parcels, atlas.parcels.names
-    columns, agreement, variability = dict(findings.columns), None, None
+    """Stage an `atlas` and its `findings`, with pictures drawn on the image `background`."""
+    nodes = atlas.nodes
+    parcels = atlas.parcels
+    names = parcels.names
+
+    columns = dict(findings.columns)
+    agreement = None
     if findings.held_out.evaluation:
         agreement = stage_agreement(products, atlas.half_labels)
+    variability = None
     if atlas.participant_labels is not None:
         variability = _stage_variability(products, plan, atlas.participant_labels, names)
-        columns["variability"] = parcel_means(variability[:, None], parcels.labels, len(names))[
-            :, 0
-        ]
+        by_parcel = parcel_means(variability[:, None], parcels.labels, len(names))
+        columns["variability"] = by_parcel[:, 0]
     if atlas.probabilities is not None:
         products.parcel_probabilities(atlas.probabilities, names)
     staged_parcels = stage_parcels(products, nodes, parcels, columns)
@@ -113,12 +122,12 @@ def publish(
     reliability = stage_reliability(products, plan.cohort)
     with work.step("testing the participants' maps"):
         test = thresholding(work.config.glm)
-        maps, described = second_level_maps(plan.cohort, nodes.sites, test, work.notes)
-    staged_maps = stage_maps(products, maps, described, nodes, parcels.names_by_node)
+        maps, map_metadata = second_level_maps(plan.cohort, nodes.sites, test, work.notes)
+    staged_maps = stage_maps(products, maps, map_metadata, nodes, parcels.names_by_node)
     work.notes.extend(on_opposite_sign(staged_maps))
 
     with work.step("drawing the report"):
-        drawn = Illustrated(
+        to_draw = Illustrated(
             nodes=nodes,
             parcels=parcels,
             anatomy=anatomy_of(background, None, work.notes),
@@ -130,7 +139,8 @@ def publish(
             variability=variability,
             people=_people_to_draw(plan, atlas),
         )
-        figures = illustrate(products, drawn)
+        figures = illustrate(products, to_draw)
+
     details = {"Participants": plan.subjects, "Fitted": fit.fitted}
     products.stage_sidecars(common_metadata(work, plan.space, plan.grid) | details)
     describe_atlas(work.config.output_dir, str(work.entities["atlas"]), len(plan.subjects))

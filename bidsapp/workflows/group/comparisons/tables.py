@@ -18,7 +18,9 @@ from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
 from bidsapp.workflows.group.plan import networks_of
 
+# The rows of each table that the page lists. The files have them all.
 N_SHOWN = 10
+
 _COLUMNS = (
     " effect and t are those of least squares, and ci_low and ci_high bound the effect's 95% "
     "interval. standardised_effect is Cohen's d for groups, and the standardised slope for a "
@@ -36,14 +38,25 @@ _PAIRS = (
     "and pattern_p_fwe test the pair's edges together, in the tangent space."
 )
 _MEANS = "Each participant's mean edge in each pair of networks, as Fisher's z."
+# A table starts with those of these columns that it has.
 _FIRST_COLUMNS = (
-    *("parcel", "other_parcel", "effect", "t", "p", "p_fwe", "p_fdr", "robust_t", "dof"),
-    *("task_contrast", "unit", "difference"),
+    "parcel",
+    "other_parcel",
+    "effect",
+    "t",
+    "p",
+    "p_fwe",
+    "p_fdr",
+    "robust_t",
+    "dof",
+    "task_contrast",
+    "unit",
+    "difference",
 )
 
 
-class Whole(NamedTuple):
-    """The one test of all values of a measure."""
+class OverallTest(NamedTuple):
+    """The one test of all values of a measure. Its fields are columns of the `overall` table."""
 
     measure: str
     p: float
@@ -53,21 +66,39 @@ class Whole(NamedTuple):
 
 @dataclass(frozen=True)
 class Answer:
-    """What was `found` in a measure's `values`, and flags for the rows that are `passing`."""
+    """What a question finds in one measure.
+
+    Attributes
+    ----------
+    measure, values
+        What was tested.
+    comparison
+        The tests. Its table has a row for each item of `values`: a parcel or an edge.
+    passing : (n_items,) array
+        Flags the rows that pass the chosen correction.
+    """
 
     measure: Measure
     values: Values
-    found: Comparison
+    comparison: Comparison
     passing: np.ndarray
 
     @property
-    def whole(self) -> Whole:
-        found = self.found
-        return Whole(self.measure.whole, found.overall_p, found.overall_z, found.n_overall)
+    def is_of_edges(self) -> bool:
+        return self.comparison.network_pairs is not None
 
-    def counts_by_parcel(self, edges: np.ndarray) -> pd.Series:
-        """Count the flagged `edges` of each parcel that has any, the highest count first."""
-        ends = self.found.table.loc[edges, ["parcel", "other_parcel"]]
+    @property
+    def overall_test(self) -> OverallTest:
+        return OverallTest(
+            measure=self.measure.whole,
+            p=self.comparison.overall_p,
+            z=self.comparison.overall_z,
+            n_values=self.comparison.n_overall,
+        )
+
+    def counts_by_parcel(self, is_counted: np.ndarray) -> pd.Series:
+        """Count the edges that `is_counted` (n_edges,) flags, by parcel, the highest first."""
+        ends = self.comparison.table.loc[is_counted, ["parcel", "other_parcel"]]
         return pd.Series(ends.to_numpy().ravel()).value_counts()
 
 
@@ -76,104 +107,130 @@ def _values_asked_of(measure: Measure, plan: ComparisonPlan, parcels: list[str])
     values = measure.read(plan.cohort)
     if values is None:
         return None
-    asked = values.labels.filter(["parcel", "other_parcel"]).isin(parcels).all(axis=1)
+    item_parcels = values.labels.filter(["parcel", "other_parcel"])
+    is_asked = item_parcels.isin(parcels).all(axis=1)
     if measure.is_of_task:
-        asked &= values.labels.task_contrast.map(plan.inquiry.asks_of)
-    if asked.all():
+        is_asked &= values.labels.task_contrast.map(plan.study_question.asks_of)
+    if is_asked.all():
         return values
-    return values.where(asked.to_numpy()) if asked.any() else None
+    if not is_asked.any():
+        return None
+    return values.where(is_asked.to_numpy())
 
 
-def places_of(plan: ComparisonPlan, parcels: list[str]) -> pd.DataFrame:
-    """Return the network of each of `parcels`, and the mean of the participants' coordinates."""
-    tables = [result.parcel_table() for result in plan.cohort.results]
-    columns = ["name", "x", "y", "z"]
-    places = pd.concat([table.reindex(columns=columns) for table in tables]).groupby("name").mean()
+def locations_of(plan: ComparisonPlan, parcels: list[str]) -> pd.DataFrame:
+    """Return a row for each of `parcels`: its mean x, y and z over the results, and its network."""
+    coordinates = []
+    for result in plan.cohort.results:
+        coordinates.append(result.parcel_table().reindex(columns=["name", "x", "y", "z"]))
+    centres = pd.concat(coordinates).groupby("name").mean()
     networks = networks_of(plan.group, parcels)
     # The parcels of an atlas such as Yeo's are networks themselves.
-    if not any(networks) and all(map(is_network, parcels)):
+    if not any(networks) and all(is_network(parcel) for parcel in parcels):
         networks = list(parcels)
-    return places.reindex(parcels).assign(network=networks)
+    return centres.reindex(parcels).assign(network=networks)
 
 
-def answer(
-    measure: Measure, plan: ComparisonPlan, places: pd.DataFrame, work: Workspace
+def answer_for(
+    measure: Measure, plan: ComparisonPlan, locations: pd.DataFrame, work: Workspace
 ) -> Answer | None:
-    """Test a measure in the parcels of `places_of`, unless the results do not have it there."""
-    parcels, networks = list(places.index), list(places.network)
+    """Test a `measure` in the parcels of `locations`, unless the results do not have it there."""
+    parcels = list(locations.index)
     values = _values_asked_of(measure, plan, parcels)
     if values is None:
         return None
-    question, seed = plan.inquiry.question, work.config.model.seed
+    question = plan.study_question.question
+    seed = work.config.model.seed
     with work.counting(f"comparing {measure.noun}"):
         if "other_parcel" in values.labels:
-            found = compare_connectomes(values.values, parcels, networks, question, N_DRAWS, seed)
+            networks = list(locations.network)
+            comparison = compare_connectomes(
+                values.values, parcels, networks, question, N_DRAWS, seed
+            )
         else:
-            labels = values.labels
-            found = compare_measures(values.values, labels, measure.noun, question, N_DRAWS, seed)
+            comparison = compare_measures(
+                values.values, values.labels, measure.noun, question, N_DRAWS, seed
+            )
     test = work.config.glm
-    passing = found.table[f"p_{test.correction}"] <= test.alpha
-    return Answer(measure, values, found, passing.to_numpy())
+    passing = comparison.table[f"p_{test.correction}"] <= test.alpha
+    return Answer(measure=measure, values=values, comparison=comparison, passing=passing.to_numpy())
 
 
-def _with_places(table: pd.DataFrame, places: pd.DataFrame) -> pd.DataFrame:
+def _with_locations(table: pd.DataFrame, locations: pd.DataFrame) -> pd.DataFrame:
+    """Add the `locations` of each row's parcels, and put the table's columns in order."""
     for prefix in ("", "other_"):
         if f"{prefix}parcel" in table:
-            own = places.add_prefix(prefix).drop(columns=table.columns, errors="ignore")
-            table = table.join(own, on=f"{prefix}parcel")
-    first = [name for name in _FIRST_COLUMNS if name in table]
-    return table[[*first, *table.columns.drop(first)]]
+            new_columns = locations.add_prefix(prefix).drop(columns=table.columns, errors="ignore")
+            table = table.join(new_columns, on=f"{prefix}parcel")
+    first_columns = [name for name in _FIRST_COLUMNS if name in table]
+    other_columns = table.columns.drop(first_columns)
+    return table[[*first_columns, *other_columns]]
 
 
-def _shown(table: pd.DataFrame) -> list[dict]:
-    named = table.rename(columns={"ci_low": "effect_low", "ci_high": "effect_high"})
-    return named.to_dict("records")
+def _record_rows(table: pd.DataFrame) -> list[dict]:
+    """Return the rows under the names that a record has for their fields."""
+    renamed = table.rename(columns={"ci_low": "effect_low", "ci_high": "effect_high"})
+    return renamed.to_dict("records")
 
 
-def _hubs(one: Answer) -> list[Hub]:
-    networks = one.found.networks
+def _hubs(answer: Answer) -> list[Hub]:
+    """List the parcels with the most edges that pass, if the measure is a connectome."""
+    networks = answer.comparison.networks
     if networks is None:
         return []
-    counts = one.counts_by_parcel(one.passing)[:N_SHOWN]
-    return [Hub(name, networks[name], int(count)) for name, count in counts.items()]
+    counts = answer.counts_by_parcel(answer.passing)[:N_SHOWN]
+    return [
+        Hub(parcel=name, network=networks[name], n_edges=int(count))
+        for name, count in counts.items()
+    ]
 
 
-def stage_table(products: StagedOutputs, one: Answer, places: pd.DataFrame) -> TestedMeasure:
-    table = _with_places(one.found.table, places)
-    products.table(table, one.measure.stat, one.measure.description + _COLUMNS)
+def stage_table(products: StagedOutputs, answer: Answer, locations: pd.DataFrame) -> TestedMeasure:
+    """Stage the test of each parcel or edge, and return the strongest for the page."""
+    table = _with_locations(answer.comparison.table, locations)
+    products.table(table, answer.measure.stat, answer.measure.description + _COLUMNS)
+    strongest = table.dropna(subset="p").nsmallest(N_SHOWN, "p")
     return TestedMeasure(
         n_tested=int(table.p.count()),
-        n_significant=int(one.passing.sum()),
-        strongest=Difference.listed(_shown(table.dropna(subset="p").nsmallest(N_SHOWN, "p"))),
-        hubs=_hubs(one),
+        n_significant=int(answer.passing.sum()),
+        strongest=Difference.listed(_record_rows(strongest)),
+        hubs=_hubs(answer),
     )
 
 
 def _strongest_pairs(pairs: pd.DataFrame) -> pd.DataFrame:
     """Sort the tested pairs of networks by the better of their two tests."""
     tested = pairs.dropna(subset="p")
-    p = np.fmin(tested.p_fwe, tested.pattern_p_fwe)
-    # Many pairs can share the lowest p that the draws allow.
-    return tested.iloc[np.lexsort([-np.fmax(tested.robust_t.abs(), tested.pattern_z), p])]
+    lower_p = np.fmin(tested.p_fwe, tested.pattern_p_fwe)
+    # Many pairs can share the lowest p that the draws allow, so the statistic breaks ties.
+    higher_statistic = np.fmax(tested.robust_t.abs(), tested.pattern_z)
+    return tested.iloc[np.lexsort([-higher_statistic, lower_p])]
 
 
 def stage_networks(
-    products: StagedOutputs, found: Comparison, test: GlmConfig
+    products: StagedOutputs, comparison: Comparison, test: GlmConfig
 ) -> TestedNetworks | None:
-    pairs, means = found.network_pairs, found.network_means
+    """Stage the tests of each pair of networks, and each person's mean edges in them."""
+    pairs = comparison.network_pairs
+    means = comparison.network_means
     if pairs is None or means is None:
         return None
     products.table(pairs, "networkpairs", _PAIRS + _COLUMNS)
-    by_person = means.set_axis([" with ".join(pair) for pair in means.columns], axis="columns")
+    headings = [" with ".join(pair) for pair in means.columns]
+    by_person = means.set_axis(headings, axis="columns")
     products.table(by_person.reset_index(names="participant_id"), "networkmeans", _MEANS)
+
     in_order = _strongest_pairs(pairs)
-    n_passing = np.sum((in_order.p_fwe <= test.alpha) | (in_order.pattern_p_fwe <= test.alpha))
-    shown = in_order[: max(n_passing, N_SHOWN)]
-    return TestedNetworks(n_tested=len(in_order), strongest=NetworkPair.listed(_shown(shown)))
+    passing = (in_order.p_fwe <= test.alpha) | (in_order.pattern_p_fwe <= test.alpha)
+    shown = in_order[: max(np.sum(passing), N_SHOWN)]
+    return TestedNetworks(n_tested=len(in_order), strongest=NetworkPair.listed(_record_rows(shown)))
 
 
-def stage_overall(products: StagedOutputs, wholes: list[Whole]) -> list[Overall]:
-    table = pd.DataFrame(wholes)
+def stage_overall(products: StagedOutputs, tests: list[OverallTest]) -> list[Overall]:
+    """Stage the overall `tests`, if there are any, corrected together by Holm's rule."""
+    if not tests:
+        return []
+    table = pd.DataFrame(tests)
     table.insert(2, "p_fwe", holm(table.p.to_numpy()))
     products.table(table, "overall", _OVERALL)
     return Overall.listed(table.dropna(subset="p").to_dict("records"))

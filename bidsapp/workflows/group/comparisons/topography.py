@@ -15,7 +15,7 @@ from bidsapp.results.records.summaries import TestedTopography
 from bidsapp.results.records.tables import Exchange
 from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.group.comparisons.plan import ComparisonPlan
-from bidsapp.workflows.group.comparisons.tables import N_SHOWN, Whole
+from bidsapp.workflows.group.comparisons.tables import N_SHOWN, OverallTest
 from bidsapp.workflows.staging.nodes import Nodes
 
 _Z = (
@@ -34,66 +34,95 @@ _UNTESTED = "Where the parcels lie was not compared: the participants' hardly di
 
 class StagedTopography(NamedTuple):
     summary: TestedTopography
-    whole: Whole
+    overall_test: OverallTest
     picture: bytes
 
 
+def _stage_images(
+    products: StagedOutputs,
+    topography: Topography,
+    passes: np.ndarray,
+    legend: LabelTable,
+    alpha: float,
+) -> None:
+    """Stage z everywhere, and the other maps at the nodes that `passes` (n_nodes,) flags."""
+    images = {
+        "z": (topography.z, _Z),
+        "zfwe": (topography.z * passes, _PASSING.format(alpha=alpha)),
+        "loses": (legend.indices[topography.loses] * passes, _SIDE.format("falls")),
+        "gains": (legend.indices[topography.gains] * passes, _SIDE.format("rises")),
+    }
+    for stat, (values, description) in images.items():
+        metadata = {"Topography": {stat: description}}
+        products.maps(values.astype(np.float32), stat, None, metadata, desc="topography")
+
+
 def _exchange_table(
-    found: Topography, passing: np.ndarray, legend: LabelTable, contrasts: list[str], nodes: Nodes
+    topography: Topography,
+    passes: np.ndarray,
+    legend: LabelTable,
+    contrasts: list[str],
+    nodes: Nodes,
 ) -> pd.DataFrame:
+    """Sum up the nodes that `passes` (n_nodes,) flags, by the parcels that lose and gain them."""
     names = np.array(legend.names, object)
+    x, y, z = nodes.geometry.positions.T
     by_node = pd.DataFrame(
         {
-            "loses": names[found.loses],
-            "gains": names[found.gains],
-            "difference": np.array(contrasts, object)[found.contrast],
+            "loses": names[topography.loses],
+            "gains": names[topography.gains],
+            "difference": np.array(contrasts, object)[topography.contrast],
             "n_nodes": 1,
             **nodes.extents.by_unit,
-            **dict(zip("xyz", nodes.geometry.positions.T, strict=True)),
-            "effect": found.effect,
-            "p_fwe": found.p_fwe,
+            "x": x,
+            "y": y,
+            "z": z,
+            "effect": topography.effect,
+            "p_fwe": topography.p_fwe,
         }
     )
-    strongest_first = passing[np.argsort(-found.z[passing], kind="stable")]
-    grouped = by_node.iloc[strongest_first].groupby(["loses", "gains", "difference"])
-    table = grouped[["n_nodes", *nodes.extents.by_unit]].sum(min_count=1)
-    table = table.join(grouped[["x", "y", "z"]].first())
-    table = table.join(grouped.effect.mean()).join(grouped.p_fwe.min())
+    passing = np.flatnonzero(passes)
+    strongest_first = passing[np.argsort(-topography.z[passing], kind="stable")]
+    exchanges = by_node.iloc[strongest_first].groupby(["loses", "gains", "difference"])
+    table = exchanges[["n_nodes", *nodes.extents.by_unit]].sum(min_count=1)
+    table = table.join(exchanges[["x", "y", "z"]].first())
+    table = table.join(exchanges.effect.mean())
+    table = table.join(exchanges.p_fwe.min())
     return table.sort_values("n_nodes", ascending=False, kind="stable").reset_index()
 
 
 def stage_topography(
     products: StagedOutputs, plan: ComparisonPlan, nodes: Nodes, views: list[View], work: Workspace
 ) -> StagedTopography | None:
-    question, alpha = plan.inquiry.question, work.config.glm.alpha
+    """Test at each of the `nodes` whether its parcel differs, and stage the maps and the table.
+
+    If no node can be tested, that is noted and None is returned.
+    """
+    question = plan.study_question.question
+    alpha = work.config.glm.alpha
     with work.step("comparing where the parcels lie"):
         legend = plan.cohort.legend()
         labels = plan.cohort.labels(legend, nodes.sites).T
-        found = compare_topography(labels, question, N_DRAWS, work.config.model.seed)
-    if found is None:
+        topography = compare_topography(labels, question, N_DRAWS, work.config.model.seed)
+    if topography is None:
         work.notes.append(_UNTESTED)
         return None
 
-    passes = found.p_fwe <= alpha
-    layers = {
-        "z": (found.z, _Z),
-        "zfwe": (found.z * passes, _PASSING.format(alpha=alpha)),
-        "loses": (legend.indices[found.loses] * passes, _SIDE.format("falls")),
-        "gains": (legend.indices[found.gains] * passes, _SIDE.format("rises")),
-    }
-    for stat, (values, words) in layers.items():
-        described = {"Topography": {stat: words}}
-        products.maps(values.astype(np.float32), stat, None, described, desc="topography")
-    table = _exchange_table(found, np.flatnonzero(passes), legend, question.contrasts, nodes)
+    passes = topography.p_fwe <= alpha
+    _stage_images(products, topography, passes, legend, alpha)
+    table = _exchange_table(topography, passes, legend, question.contrasts, nodes)
     products.table(table, "topography", _EXCHANGES)
 
     summary = TestedTopography(
-        n_tested=int(np.isfinite(found.p_fwe).sum()),
+        n_tested=int(np.isfinite(topography.p_fwe).sum()),
         n_significant=int(passes.sum()),
         n_exchanges=len(table),
         largest=Exchange.listed(table[:N_SHOWN].to_dict("records")),
     )
-    overall = found.overall
-    whole = Whole("topography", overall.p[0], overall.z[0], overall.n_measures[0])
-    picture = Picture.of(views, [int(np.argmax(found.z))])
-    return StagedTopography(summary, whole, maps.topography(picture, found.z, passes))
+    overall = topography.overall
+    overall_test = OverallTest(
+        measure="topography", p=overall.p[0], z=overall.z[0], n_values=overall.n_measures[0]
+    )
+    peak = int(np.argmax(topography.z))
+    picture = maps.topography(Picture.of(views, [peak]), topography.z, passes)
+    return StagedTopography(summary=summary, overall_test=overall_test, picture=picture)

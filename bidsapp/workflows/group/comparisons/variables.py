@@ -1,6 +1,6 @@
-"""The columns of a cohort: those of its tables of people, and our own."""
+"""The columns of a cohort: those of its tables of people, and those built in, such as mean_fd."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,81 +16,110 @@ from bidsapp.errors import BayesparcError, UsageError, list_names
 from bidsapp.inference.people import unnamed
 from bidsapp.inference.people.columns import labels_in, read_column
 from bidsapp.results.participant import BUILT_IN, ParticipantResult
+from bidsapp.workflows.group.constants import MOST_PEOPLE_NAMED
 
 
 @dataclass
 class Variables:
-    """Each column has a row for each of `results`, under its participant's name.
+    """Reads columns as they are asked for, and keeps track of what it read.
 
     Attributes
     ----------
-    notes, readings
-        What was assumed, and a sentence on how each column was read.
-    read
-        The columns that were taken from the tables.
+    config
+        The command, which says where the tables are and how columns are to be read.
+    results
+        Each column has a row for each, under its participant's name.
+    notes
+        What was assumed.
+    readings
+        By column, a sentence on how it was read.
+    used_columns
+        Those that were taken from the tables.
     """
 
     config: Config
     results: list[ParticipantResult]
     notes: list[str] = field(default_factory=list)
     readings: dict[str, str] = field(default_factory=dict)
-    read: dict[str, pd.Series] = field(default_factory=dict)
+    used_columns: dict[str, pd.Series] = field(default_factory=dict)
 
     @classmethod
     def of(cls, config: Config, results: list[ParticipantResult]) -> "Variables":
-        """Leave out those whom --exclude marks."""
+        """Take the `results` of all but those whom --exclude marks, and check --categorical."""
         variables = cls(config, results)
         for name in config.comparisons.exclude:
-            is_marked = unnamed.marked(variables.plain(name))
-            names = list_names(variables.index[is_marked], 200)
-            variables.readings[name] = f"{name} marks whom to leave out: {names}."
-            variables.notes.append(f"Left out, as {name} marks them: {names}.")
-            variables.results = [
-                one for one, marked in zip(variables.results, is_marked, strict=True) if not marked
-            ]
+            variables._exclude_by(name)
         if not variables.results:
             raise UsageError(
-                f"--exclude {list_names(config.comparisons.exclude)} marks everyone. Write 0, no or n/a "
-                "for those who stay."
+                f"--exclude {list_names(config.comparisons.exclude)} marks everyone. Write 0, no "
+                "or n/a for those who stay."
             )
         for name in config.comparisons.categorical:
-            variables._require_coded(name)
+            variables._require_in_tables(name)
         return variables
 
     @cached_property
     def tables(self) -> People:
-        config, subjects = self.config, {result.subject for result in self.results}
-        given = config.comparisons.participants_file
-        return People.find(config.input_dir, config.raw_dir, given, subjects, self.notes)
+        """Find the tables of people on first use: built-in columns need none."""
+        config = self.config
+        subjects = {result.subject for result in self.results}
+        participants_file = config.comparisons.participants_file
+        return People.find(
+            config.input_dir, config.raw_dir, participants_file, subjects, self.notes
+        )
 
     @property
     def sources(self) -> list[Path]:
-        return self.tables.sources if self.read or self.config.comparisons.exclude else []
+        """Return the tables' files, if anything was taken from them."""
+        if self.used_columns or self.config.comparisons.exclude:
+            return self.tables.sources
+        return []
 
     @property
     def index(self) -> pd.Index:
+        """Return each result's participant, who comes twice if two sessions are compared."""
         return pd.Index([result.participant_id for result in self.results])
 
     @property
     def _scanned(self) -> list[Scanned]:
-        return [Scanned.of(one.subject, one.sessions) for one in self.results]
+        return [Scanned.of(result.subject, result.sessions) for result in self.results]
 
-    def _require_coded(self, name: str) -> None:
+    def _exclude_by(self, name: str) -> None:
+        """Leave out the results that the column of this `name` marks."""
+        is_marked = unnamed.marked(self._labels(name))
+        people = list_names(self.index[is_marked], MOST_PEOPLE_NAMED)
+        self.readings[name] = f"{name} marks whom to leave out: {people}."
+        self.notes.append(f"Left out, as {name} marks them: {people}.")
+        self.results = [
+            result for result, marked in zip(self.results, is_marked, strict=True) if not marked
+        ]
+
+    def _require_in_tables(self, name: str) -> None:
         if column_key(name) in BUILT_IN:
             raise UsageError(f"{name} is always a number: drop it from --categorical.")
         self.tables.require(name)
 
-    def plain(self, name: str) -> pd.Series:
+    def _labels(self, name: str) -> pd.Series:
+        """Read a column as plain labels, even if they look like numbers."""
         return labels_in(self.tables.cells(name, self._scanned, as_groups=True))
 
+    def as_table(self, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+        """Join `columns` by position. Their index would not do, as a participant can repeat."""
+        arrays = {name: values.array for name, values in columns.items()}
+        return pd.DataFrame(arrays, index=self.index)
+
     def column(self, name: str) -> pd.Series:
-        """Return numbers or groups."""
-        if read := BUILT_IN.get(column_key(name)):
+        """Return the column of this `name`, as numbers or as groups."""
+        key = column_key(name)
+        if key in BUILT_IN:
             self.readings[name] = f"{name} is a number that was taken from the results."
-            return pd.Series([read(result) for result in self.results], self.index, float)
-        as_groups = column_key(name) in map(column_key, self.config.comparisons.categorical)
-        column = read_column(self.tables.cells(name, self._scanned, as_groups), as_groups)
-        self.read[name], self.readings[name] = column.values, column.reading
+            values = [BUILT_IN[key](result) for result in self.results]
+            return pd.Series(values, index=self.index, dtype=float)
+        as_groups = key in map(column_key, self.config.comparisons.categorical)
+        cells = self.tables.cells(name, self._scanned, as_groups)
+        column = read_column(cells, as_groups)
+        self.used_columns[name] = column.values
+        self.readings[name] = column.reading
         self.notes += column.notes
         return column.values
 
@@ -99,20 +128,23 @@ class Variables:
         name = self.config.comparisons.family
         if name is None:
             return {}
-        labels = self.read[name] = self.plain(name)
+        labels = self._labels(name)
+        self.used_columns[name] = labels
         self.readings[name] = f"{name} was read as the names of {labels.nunique()} families."
         return {name: labels}
 
-    def cautions(self, used: pd.Index) -> Iterator[str]:
-        """Warn of what no flag names, though it bears on the `used` participants."""
-        wanted, marks = self.config.comparisons, {}
+    def cautions(self, participants: pd.Index) -> Iterator[str]:
+        """Warn of columns that seem to name families or exclusions among these `participants`."""
+        has_family_flag = self.config.comparisons.family is not None
+        columns = {}
         # The tables need not be there, nor their other columns in order.
         with suppress(BayesparcError):
             for name in self.tables.headings():
-                is_family = unnamed.names_families(name) and wanted.family is None
+                is_family = unnamed.names_families(name) and not has_family_flag
                 if is_family or unnamed.names_exclusions(name):
                     with suppress(BayesparcError):
-                        marks[name] = labels_in(self.tables.glance(name, self._scanned)).array
-        people = pd.DataFrame(marks, self.index).loc[used.unique()].groupby(level=0).first()
-        yield from unnamed.note_on_families(people)
-        yield from unnamed.note_on_exclusions(people)
+                        columns[name] = labels_in(self.tables.glance(name, self._scanned))
+        by_result = self.as_table(columns).loc[participants.unique()]
+        by_participant = by_result.groupby(level=0).first()
+        yield from unnamed.note_on_families(by_participant)
+        yield from unnamed.note_on_exclusions(by_participant)

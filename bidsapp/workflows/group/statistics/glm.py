@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 
 import msgspec
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 from bidsapp.arrays import sample_rows
 from bidsapp.bids.outputs.products import Metadata, StagedOutputs
 from bidsapp.evaluation.uncertainty import over_participants
-from bidsapp.glm.maps import Maps, group_map
+from bidsapp.glm.maps import Maps, StatMap, group_map
 from bidsapp.glm.model import second_level
 from bidsapp.glm.reliability import HEADLINE_SHARE, paired_test, prediction_rows, versus_row
 from bidsapp.glm.thresholds import Thresholding
@@ -22,53 +21,69 @@ from bidsapp.results.records.summaries import Reliability
 from bidsapp.results.records.tables import Dice, PairedDice, Prediction, Versus
 from bidsapp.workflows.staging.statmaps import DICE, PREDICTION, VERSUS
 
+# The arms that each of the others is tested against.
 _REFERENCES = ("voxel", "smoothed")
-# A t test on two has one degree of freedom.
-_FEWEST_FOR_MAPS = 3
+# A t test on two participants has one degree of freedom.
+FEWEST_FOR_T_TEST = 3
 # Enough maps to average task inhomogeneity over, in little memory.
 _MOST_Z_MAPS = 40
+
 _PAIRED = (
     "Each arm's Dice against a reference arm, over participants, with two-sided paired t and "
     "Wilcoxon tests. P values are not corrected for the number of rows."
 )
 
 
+def _paired_columns(by_arm: pd.DataFrame, arm: str, reference: str) -> dict:
+    """Test two columns of `by_arm` (participants × arms), in those who have both."""
+    dice, reference_dice = by_arm[[arm, reference]].dropna().to_numpy().T
+    return {
+        "arm": arm,
+        "reference": reference,
+        "n_participants": len(dice),
+        "dice": dice.mean(),
+        "reference_dice": reference_dice.mean(),
+        **paired_test(dice, reference_dice),
+    }
+
+
 def _paired_rows(dice: pd.DataFrame) -> list[dict]:
+    """Test each arm against each reference, at the family-wise and the headline threshold."""
     headline = dice[(dice.threshold == "fwe") | (dice.active_share == HEADLINE_SHARE)]
+    conditions = headline.groupby(["contrast", "data", "threshold"], sort=False)
     rows = []
-    for keys, group in headline.groupby(["contrast", "data", "threshold"], sort=False):
+    for (contrast, data, threshold), group in conditions:
+        condition = {"contrast": contrast, "data": data, "threshold": threshold}
         by_arm = group.pivot(index="participant_id", columns="arm", values="dice")
-        for arm, reference in product(group.arm.unique(), _REFERENCES):
-            if arm not in _REFERENCES:
-                ours, theirs = by_arm[[arm, reference]].dropna().to_numpy().T
-                rows.append(
-                    dict(zip(("contrast", "data", "threshold"), keys, strict=True))
-                    | {"arm": arm, "reference": reference, "n_participants": len(ours)}
-                    | {"dice": ours.mean(), "reference_dice": theirs.mean()}
-                    | paired_test(ours, theirs)
-                )
+        for arm in group.arm.unique():
+            if arm in _REFERENCES:
+                continue
+            for reference in _REFERENCES:
+                rows.append(condition | _paired_columns(by_arm, arm, reference))
     return rows
 
 
 def _mean_dice(dice: pd.DataFrame) -> list[Dice]:
+    """Average the participants' rows of each contrast, arm, amount of data and threshold."""
     # The share of nodes past the family-wise threshold differs by person, so it is averaged too.
     level = dice.active_share.where(dice.threshold == "top", 0).rename("level")
     keys = [dice.contrast, dice.arm, dice.data, dice.threshold, level]
     numbers = dice.filter(["data_share", "active_share", "dice", "chance", "above_chance"])
     means = numbers.astype(float).groupby(keys, sort=False).mean().reset_index()
     if "above_chance" in means:
+        # It holds for the group if it does for most participants.
         means["above_chance"] = means.above_chance > 0.5
     return Dice.listed(means.to_dict("records"))
 
 
 def _stage_dice(products: StagedOutputs, cohort: Cohort) -> tuple[list[Dice], list[PairedDice]]:
-    dice = pd.DataFrame(
-        {"participant_id": result.participant_id, **msgspec.to_builtins(row)}
-        for result in cohort.results
-        for row in result.summary.reliability.dice
-    )
-    if dice.empty:
+    rows = []
+    for result in cohort.results:
+        for row in result.summary.reliability.dice:
+            rows.append({"participant_id": result.participant_id, **msgspec.to_builtins(row)})
+    if not rows:
         return [], []
+    dice = pd.DataFrame(rows)
     products.table(dice, "dice", DICE)
     paired = _paired_rows(dice)
     products.table(paired, "pairedtest", _PAIRED)
@@ -81,13 +96,15 @@ def _stage_prediction(products: StagedOutputs, cohort: Cohort) -> list[Predictio
     for result in cohort.results:
         for row in result.summary.reliability.prediction:
             by_arm = by_contrast.setdefault(row.contrast, {})
-            by_arm.setdefault(row.arm, {})[result.subject] = row.effect_prediction
+            by_subject = by_arm.setdefault(row.arm, {})
+            by_subject[result.subject] = row.effect_prediction
     rows = []
     for contrast, by_arm in by_contrast.items():
+        # Participants × the arms that all of them have.
         table = pd.DataFrame(by_arm).dropna(axis=1)
         scores = {arm: table[arm].to_numpy() for arm in table}
-        named = {"contrast": contrast, "n_participants": len(table)}
-        rows += [named | found for found in prediction_rows(scores, over_participants)]
+        for columns in prediction_rows(scores, over_participants):
+            rows.append({"contrast": contrast, "n_participants": len(table)} | columns)
     if rows:
         products.table(rows, "effectprediction", PREDICTION)
     return Prediction.listed(rows)
@@ -95,22 +112,23 @@ def _stage_prediction(products: StagedOutputs, cohort: Cohort) -> list[Predictio
 
 def _stage_versus(products: StagedOutputs, cohort: Cohort) -> list[Versus]:
     """Compare the parcel and the voxel arm over the participants."""
-    table = pd.DataFrame(
-        msgspec.structs.asdict(row)
-        for result in cohort.results
-        for row in parcel_versus_voxel(result.summary.reliability)
-    )
-    if table.empty:
+    participant_rows = []
+    for result in cohort.results:
+        for row in parcel_versus_voxel(result.summary.reliability):
+            participant_rows.append(msgspec.structs.asdict(row))
+    if not participant_rows:
         return []
-    rows = [
-        versus_row(str(measure), own.parcel.to_numpy(), own.voxel.to_numpy(), over_participants)
-        for measure, own in table.groupby("measure", sort=False)
-    ]
+    rows = []
+    for measure, scores in pd.DataFrame(participant_rows).groupby("measure", sort=False):
+        parcel = scores.parcel.to_numpy()
+        voxel = scores.voxel.to_numpy()
+        rows.append(versus_row(str(measure), parcel, voxel, over_participants))
     products.table(rows, "parcelversusvoxel", VERSUS)
     return Versus.listed(rows)
 
 
 def stage_reliability(products: StagedOutputs, cohort: Cohort) -> Reliability:
+    """Stage the tables of how well each arm's maps repeat, over the `cohort`'s stored results."""
     dice, paired = _stage_dice(products, cohort)
     return Reliability(
         dice=dice,
@@ -121,58 +139,90 @@ def stage_reliability(products: StagedOutputs, cohort: Cohort) -> Reliability:
 
 
 def voxel_z_maps(results: Sequence[ParticipantResult], sites: np.ndarray) -> np.ndarray | None:
-    """Read nodes × maps: a sample of the participants' task contrasts in single nodes."""
-    images = [
-        (result, contrast.arms["voxel"].z)
-        for result in results
-        for label, contrast in result.summary.glm.items()
-        if contrast.arms["voxel"].z and label in result.contrasts
-    ]
+    """Read a sample of the `results`' task contrasts in the voxel arm, at `sites` (n_nodes,).
+
+    Returns (n_nodes, n_maps), or None if they have no such map.
+    """
+    images = []
+    for result in results:
+        for label, contrast in result.summary.glm.items():
+            files = contrast.arms["voxel"].z
+            if files and label in result.contrasts:
+                images.append((result, files))
     if not images:
         return None
-    chosen = images[sample_rows(len(images), _MOST_Z_MAPS)]
-    return np.hstack([result.image(files).read(sites) for result, files in chosen])
+    sampled = images[sample_rows(len(images), _MOST_Z_MAPS)]
+    return np.hstack([result.image(files).read(sites) for result, files in sampled])
 
 
 def _who_has_each_map(cohort: Cohort) -> dict[tuple[str, str], np.ndarray]:
-    """Flag, by contrast and arm, the participants who stored its effects."""
+    """Flag in (n_results,), by contrast and arm, the participants who stored its effects."""
     flags: dict[tuple[str, str], np.ndarray] = {}
     for number, result in enumerate(cohort.results):
         for label, contrast in result.summary.glm.items():
             for arm, files in contrast.arms.items():
                 if files.effect:
-                    flags.setdefault((label, arm), np.zeros(len(cohort), bool))[number] = True
+                    has_map = flags.setdefault((label, arm), np.zeros(len(cohort), bool))
+                    has_map[number] = True
     return flags
+
+
+def _second_level_map(
+    cohort: Cohort, label: str, arm: str, sites: np.ndarray, test: Thresholding
+) -> StatMap:
+    """Test one contrast in one arm. If everyone has it in percent, add the mean of that."""
+    stat_map = group_map(cohort.maps(label, arm, "effect", sites), test)
+    if not cohort.have_percent(label, arm):
+        return stat_map
+    percents = cohort.maps(label, arm, "percent", sites)
+    return replace(stat_map, percent=second_level(list(percents.T)).size)
 
 
 def second_level_maps(
     cohort: Cohort, sites: np.ndarray, test: Thresholding, notes: list[str]
 ) -> tuple[Maps, dict[str, Metadata]]:
-    """Test each contrast's effect across participants, in each arm, node by node."""
+    """Test each contrast's effect across participants, in each arm, node by node.
+
+    Parameters
+    ----------
+    cohort
+        Each map is of those of its results that have the contrast.
+    sites : (n_nodes,) array
+    test
+        How the maps are thresholded.
+    notes
+        Receives which maps, or which thresholds by sign flips, had too few participants.
+
+    Returns
+    -------
+    maps
+        By contrast and arm.
+    metadata
+        By contrast, for the sidecars.
+    """
     maps: Maps = {}
-    described: dict[str, Metadata] = {}
-    for (label, arm), flags in _who_has_each_map(cohort).items():
-        having = cohort.where(flags)
-        if len(having) < _FEWEST_FOR_MAPS:
+    metadata: dict[str, Metadata] = {}
+    for (label, arm), has_map in _who_has_each_map(cohort).items():
+        with_map = cohort.where(has_map)
+        if len(with_map) < FEWEST_FOR_T_TEST:
             notes.append(
-                f"No second-level {arm} map for {label}: it needs {_FEWEST_FOR_MAPS} participants "
+                f"No second-level {arm} map for {label}: it needs {FEWEST_FOR_T_TEST} participants "
                 "with that contrast."
             )
             continue
-        one = group_map(having.maps(label, arm, "effect", sites), test)
-        if having.have_percent(label, arm):
-            percents = having.maps(label, arm, "percent", sites)
-            one = replace(one, percent=second_level(list(percents.T)).size)
-        maps.setdefault(label, {})[arm] = one
-        flipped = test.can_reach(test.n_flips(len(having)))
-        if not flipped:
+        by_arm = maps.setdefault(label, {})
+        by_arm[arm] = _second_level_map(with_map, label, arm, sites, test)
+        if test.can_reach(test.n_flips(len(with_map))):
+            method = "sign flips"
+        else:
+            method = "Bonferroni"
             notes.append(
-                f"The sign flips of {len(having)} participants cannot reach a {test}, so their "
+                f"The sign flips of {len(with_map)} participants cannot reach a {test}, so their "
                 "second-level thresholds are Bonferroni's."
             )
-        described[label] = {
-            "Expression": having.first.summary.glm[label].expression,
-            "Participants": having.subjects,
-            "FamilyWiseMethod": "sign flips" if flipped else "Bonferroni",
+        metadata[label] = {
+            "Expression": with_map.first.summary.glm[label].expression,
+            "Participants": with_map.subjects,
+            "FamilyWiseMethod": method,
         }
-    return maps, described
+    return maps, metadata

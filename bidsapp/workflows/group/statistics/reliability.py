@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,17 +20,34 @@ from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.summaries import Halves
 from bidsapp.results.records.tables import GroupRetest, Motion
+from bidsapp.workflows.group.constants import MOST_PEOPLE_NAMED
 from bidsapp.workflows.staging.illustrate import stage_figures
 
+# The results whose halves were fitted, each with what its record says of those.
 Halved = Sequence[tuple[ParticipantResult, Halves]]
 # One participant's values in the first half of their data, and in the second.
 Pair = tuple[np.ndarray, np.ndarray]
 
+# `Moments` gives no variances for fewer participants than this.
 FEWEST_FOR_ICC = 3
+# Participants that an edge needs for QC-FC. With fewer, even the null's median |r| is 0.5 or more.
 _FEWEST_FOR_QC_FC = 5
+# Edges that QC-FC needs: a rank correlation of two is always ±1.
+_FEWEST_EDGES = 3
+# The uncorrected p under which an edge counts as related to motion, as `_MOTION` says.
+_ALPHA = 0.05
+
 _RETEST_COLUMNS = (
-    *("parcellation", "n_participants", "edge_icc", "size_icc", "within", "between"),
-    *("edge_icc_low", "edge_icc_high", "size_icc_low", "size_icc_high"),
+    "parcellation",
+    "n_participants",
+    "edge_icc",
+    "size_icc",
+    "within",
+    "between",
+    "edge_icc_low",
+    "edge_icc_high",
+    "size_icc_low",
+    "size_icc_high",
 )
 _RETEST = (
     "within is the share of nodes with one label in both halves of a participant, and between that "
@@ -50,7 +68,10 @@ _MOTION = (
 
 
 def _mean_icc(name: str, read: Callable[[], Iterator[Pair]]) -> tuple[Moments, dict[str, float]]:
-    """Go twice through everyone's two halves; return their moments, and columns of the table."""
+    """Return the moments of everyone's halves, and columns under `name` for their mean ICC.
+
+    `read` is called twice, so that only one participant's values are held at a time.
+    """
     moments = Moments()
     for first, second in read():
         moments.add(first, second)
@@ -59,75 +80,123 @@ def _mean_icc(name: str, read: Callable[[], Iterator[Pair]]) -> tuple[Moments, d
 
 
 def _edges(halved: Halved, kind: str) -> Iterator[Pair]:
+    """Yield the (n_edges,) of each half, in the `atlas`'s or in the `individual` boundaries."""
     for result, halves in halved:
+        # The first half is stored above the diagonal, and the second below it.
         matrix = result.matrix(getattr(halves, kind))
         yield edges_of(matrix), edges_of(matrix.T)
 
 
 def _shares(halved: Halved) -> Iterator[Pair]:
+    """Yield the (n_parcels,) sizes of each half, as shares, with NaN for an empty parcel."""
     for _, halves in halved:
-        first, second = np.where(np.array(halves.shares) > 0, halves.shares, np.nan)
+        shares = np.array(halves.shares)
+        first, second = np.where(shares > 0, shares, np.nan)
         yield first, second
 
 
 def _agreement(halved: Halved, sites: np.ndarray, n_parcels: int) -> dict[str, float]:
-    """Count, over nodes with data in both, how often first halves agree with second halves."""
-    first_counts = second_counts = sparse.csr_matrix((n_parcels, len(sites)), dtype=np.float32)
+    """Measure how often a first half has the label of a second half, at `sites` (n_nodes,).
+
+    `within` is for the halves of one participant, and `between` for those of two.
+    """
+    # Parcels × nodes: how many first halves, and how many second halves, have the node there.
+    first_counts = sparse.csr_matrix((n_parcels, len(sites)), dtype=np.float32)
+    second_counts = sparse.csr_matrix((n_parcels, len(sites)), dtype=np.float32)
     n_present = np.zeros(len(sites), int)
     n_within = 0
     for result, halves in halved:
-        first, second = result.image(halves.parcels).read(sites).T.astype(int) - 1
+        # The image counts parcels from 1.
+        labels = result.image(halves.parcels).read(sites).astype(int) - 1
+        first, second = labels.T
         first_counts = first_counts + indicator(first, n_parcels)
         second_counts = second_counts + indicator(second, n_parcels)
         n_present += first >= 0
         n_within += np.sum((first == second) & (first >= 0))
-    n_between = float(first_counts.multiply(second_counts).sum()) - n_within
+    n_agreeing = float(first_counts.multiply(second_counts).sum())
+    n_between = n_agreeing - n_within
     n_pairs = np.sum(n_present * (n_present - 1))
     return {"within": n_within / n_present.sum(), "between": n_between / max(n_pairs, 1)}
 
 
+def _adapted_columns(halved: Halved, sites: np.ndarray, n_parcels: int) -> dict[str, float]:
+    """Measure how well edges, sizes and labels repeat in the participants' own boundaries."""
+    columns: dict[str, float] = {}
+    if all(halves.individual for _, halves in halved):
+        _, columns = _mean_icc("edge_icc", partial(_edges, halved, "individual"))
+    _, of_sizes = _mean_icc("size_icc", partial(_shares, halved))
+    return columns | of_sizes | _agreement(halved, sites, n_parcels)
+
+
 def stage_retest(products: StagedOutputs, cohort: Cohort) -> list[GroupRetest]:
     """Stage the ICC of each edge, and the table of how well edges, sizes and labels repeat."""
-    halved = [(one, one.summary.halves) for one in cohort.results if one.summary.halves]
+    halved = [(result, result.summary.halves) for result in cohort.results if result.summary.halves]
     if len(halved) < FEWEST_FOR_ICC:
         return []
     names = cohort.parcel_names
-    edges, of_atlas = _mean_icc("edge_icc", partial(_edges, halved, "atlas"))
-    by_stat = dict(zip(_ICC, (edges.icc(), *edges.icc_interval()), strict=True))
-    for stat, values in by_stat.items():
+    moments, of_atlas = _mean_icc("edge_icc", partial(_edges, halved, "atlas"))
+    icc = moments.icc()
+    low, high = moments.icc_interval()
+    for stat, values in {"icc": icc, "icclow": low, "icchigh": high}.items():
         products.matrix(matrix_of(values), names, stat, _ICC[stat])
 
     common = {"parcellation": cohort.first.seg, "n_participants": len(halved)}
-    rows = [common | of_atlas]
     if cohort.first.settings.adapts:
-        own: dict[str, float] = {}
-        if all(halves.individual for _, halves in halved):
-            own = _mean_icc("edge_icc", partial(_edges, halved, "individual"))[1]
-        own |= _mean_icc("size_icc", partial(_shares, halved))[1]
-        own |= _agreement(halved, products.sites, len(names))
-        rows = [common | own, common | of_atlas | {"parcellation": "atlas"}]
+        of_adapted = _adapted_columns(halved, products.sites, len(names))
+        rows = [common | of_adapted, common | of_atlas | {"parcellation": "atlas"}]
+    else:
+        rows = [common | of_atlas]
     table = pd.DataFrame(rows)
-    products.table(table[[name for name in _RETEST_COLUMNS if name in table]], "retest", _RETEST)
+    columns = [name for name in _RETEST_COLUMNS if name in table]
+    products.table(table[columns], "retest", _RETEST)
     return GroupRetest.listed(rows)
+
+
+def _null_correlation(n_participants: np.ndarray | float) -> Any:
+    """Return the distribution of Pearson's r of unrelated normal values: a beta on [-1, 1]."""
+    shape = n_participants / 2 - 1
+    return stats.beta(shape, shape, loc=-1, scale=2)
 
 
 def stage_motion(
     products: StagedOutputs, moments: Moments, centres: np.ndarray, names: list[str]
 ) -> tuple[Motion | None, dict[str, str]]:
-    """Stage QC-FC and its figure, from the moments of motion with each edge, and centres in mm."""
+    """Stage QC-FC: the correlation, over participants, of each edge with motion.
+
+    Parameters
+    ----------
+    products
+        Stages the matrix, the table and the figure.
+    moments
+        Those of mean framewise displacement with each edge.
+    centres : (n_parcels, 3) array
+        In mm.
+    names
+        Those of the parcels.
+
+    Returns
+    -------
+    motion, figures
+        The summary, and the staged figure by its name. With too few participants or edges, they
+        are None and empty.
+    """
     r = moments.correlation()
-    known = np.isfinite(r) & (moments.counts >= _FEWEST_FOR_QC_FC)
-    if np.count_nonzero(known) < 3:
+    is_known = np.isfinite(r) & (moments.counts >= _FEWEST_FOR_QC_FC)
+    if np.count_nonzero(is_known) < _FEWEST_EDGES:
         return None, {}
     products.matrix(matrix_of(r), names, "qcfc", _QC_FC)
-    r, counts, lengths = r[known], moments.counts[known], pdist(centres)[known]
-    null = stats.beta(counts / 2 - 1, counts / 2 - 1, -1, 2)
-    n = counts.max()
+    r = r[is_known]
+    counts = moments.counts[is_known]
+    lengths = pdist(centres)[is_known]
+    p = 2 * _null_correlation(counts).sf(np.abs(r))
+    n_participants = counts.max()
+    # The null is symmetric, so the median of |r| is its upper quartile.
+    null_median = _null_correlation(n_participants).ppf(0.75)
     row = {
-        "n_participants": int(n),
+        "n_participants": int(n_participants),
         "median_absolute": float(np.median(np.abs(r))),
-        "chance": float(stats.beta.ppf(0.75, n / 2 - 1, n / 2 - 1, -1, 2)),
-        "share_significant": float(np.mean(2 * null.sf(np.abs(r)) < 0.05)),
+        "chance": float(null_median),
+        "share_significant": float(np.mean(p < _ALPHA)),
         "distance_dependence": float(stats.spearmanr(lengths, r, nan_policy="omit").statistic),
     }
     products.table([row], "motion", _MOTION)
@@ -138,17 +207,21 @@ def stage_motion(
 def flag_atypical(
     cohort: Cohort, likeness: Sequence[float], what: str
 ) -> tuple[dict[str, float | None], list[str]]:
-    """Return each result's likeness by its key, and a warning of those whose is far too low."""
-    by_key: dict[str, float | None] = {
-        result.record.key: float(value)
-        for result, value in zip(cohort.results, likeness, strict=True)
-    }
-    atypical = cohort.where(outlying(np.array(likeness, float)) < 0)
+    """Warn of the results that are far less like the group than the others are.
+
+    `likeness` has a value for each result of the `cohort`, and `what` names what was compared, such
+    as `edges`. Returns the likeness by each result's key, and the warning, if there is one.
+    """
+    by_key: dict[str, float | None] = {}
+    for result, value in zip(cohort.results, likeness, strict=True):
+        by_key[result.record.key] = float(value)
+    is_far_below = outlying(np.array(likeness, float)) < 0
+    atypical = cohort.where(is_far_below).results
     if not atypical:
         return by_key, []
+    people = list_names((result.participant_id for result in atypical), MOST_PEOPLE_NAMED)
     warning = (
-        f"The {what} of {list_names((one.participant_id for one in atypical.results), 200)} disagree "
-        "with everyone else's, as after a failed registration. Look at their preprocessing, and "
-        "leave them out with --participant-label if it failed."
+        f"The {what} of {people} disagree with everyone else's, as after a failed registration. "
+        "Look at their preprocessing, and leave them out with --participant-label if it failed."
     )
     return by_key, [warning]

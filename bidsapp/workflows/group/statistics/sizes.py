@@ -26,7 +26,15 @@ _SUMMARY = (
 
 
 class Sizes(NamedTuple):
-    """`by_parcel` has columns for the group's dseg, by name. `listed` are the page's rows."""
+    """The summary of the participants' sizes.
+
+    Attributes
+    ----------
+    by_parcel
+        Columns for the group's dseg, with a row for each parcel's name.
+    listed
+        The page's rows: the networks if there are any, else the parcels; none if they are many.
+    """
 
     by_parcel: pd.DataFrame
     listed: list[GroupSize]
@@ -34,28 +42,34 @@ class Sizes(NamedTuple):
 
 def _by_unit(cohort: Cohort) -> dict[str, pd.DataFrame]:
     """Return people × parcels in each unit that everyone was measured in."""
-    names, people = cohort.parcel_names, [result.participant_id for result in cohort.results]
-    sizes = {"share": pd.DataFrame([result.shares() for result in cohort.results], people, names)}
+    names = cohort.parcel_names
+    people = [result.participant_id for result in cohort.results]
+    shares = [result.shares() for result in cohort.results]
+    sizes = {"share": pd.DataFrame(shares, index=people, columns=names)}
     tables = [result.parcel_table().set_index("name").reindex(names) for result in cohort.results]
     for unit in ("area_mm2", "volume_mm3"):
         if all(unit in table and table[unit].sum() > 0 for table in tables):
             rows = [table[unit].where(table.n_nodes > 0).to_numpy() for table in tables]
-            sizes[unit] = pd.DataFrame(rows, people, names)
+            sizes[unit] = pd.DataFrame(rows, index=people, columns=names)
     return sizes
 
 
 def _summed(sizes: pd.DataFrame, groups: Sequence[str]) -> pd.DataFrame:
-    return sizes.T.groupby(np.array(groups, object), sort=False).sum(min_count=1).T
+    """Add up the columns of `sizes` (rows × parcels) that have the same name in `groups`."""
+    grouped = sizes.T.groupby(np.array(groups, object), sort=False)
+    return grouped.sum(min_count=1).T
 
 
-def _icc(cohort: Cohort, groups: Sequence[str]) -> dict[str, np.ndarray]:
-    halves = [result.summary.halves for result in cohort.results if result.summary.halves]
-    if len(halves) < FEWEST_FOR_ICC or not cohort.first.settings.adapts:
+def _icc_columns(cohort: Cohort, groups: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the ICC between halves of each group's size, if the boundaries were adapted."""
+    all_halves = [result.summary.halves for result in cohort.results if result.summary.halves]
+    if len(all_halves) < FEWEST_FOR_ICC or not cohort.first.settings.adapts:
         return {}
     moments = Moments()
-    for own in halves:
-        shares = _summed(pd.DataFrame(own.shares), groups)
-        moments.add(*shares.where(shares > 0).to_numpy())
+    for halves in all_halves:
+        shares = _summed(pd.DataFrame(halves.shares), groups)
+        first, second = shares.where(shares > 0).to_numpy()
+        moments.add(first, second)
     low, high = moments.icc_interval()
     return {"size_icc": moments.icc(), "size_icc_low": low, "size_icc_high": high}
 
@@ -67,28 +81,35 @@ def _stage_level(
     noun: str,
     groups: Sequence[str],
 ) -> pd.DataFrame:
-    """Stage the sizes of parcels or networks, as `noun` says. `groups` has each parcel's own."""
+    """Stage the sizes of parcels or of networks, as `noun` says, and return their summary.
+
+    `sizes` are those of `_by_unit`. `groups` names, for each parcel, what it counts towards: itself
+    or its network.
+    """
     columns = {}
     for unit, by_parcel in sizes.items():
-        plural, words = _UNITS[unit]
+        plural, description = _UNITS[unit]
         table = _summed(by_parcel, groups)
         with_people = table.reset_index(names="participant_id", allow_duplicates=True)
-        products.table(with_people, f"{noun}{plural}", f"Each {noun}'s {words}.")
+        products.table(with_people, f"{noun}{plural}", f"Each {noun}'s {description}.")
         columns[unit] = table.mean()
         columns[f"{unit}_sd"] = table.std()
-    summary = pd.DataFrame(columns).assign(**_icc(cohort, groups))
+    summary = pd.DataFrame(columns).assign(**_icc_columns(cohort, groups))
     products.table(summary.reset_index(names="name"), f"{noun}sizesummary", _SUMMARY)
     return summary
 
 
 def stage_sizes(products: StagedOutputs, cohort: Cohort, networks: Sequence[str | None]) -> Sizes:
-    """Stage the tables of parcels and, if they have any, of their `networks`."""
+    """Stage the sizes of a shared atlas's parcels and, if they have any, of their `networks`."""
     sizes = _by_unit(cohort)
-    by_parcel = shown = _stage_level(products, cohort, sizes, "parcel", cohort.parcel_names)
+    by_parcel = _stage_level(products, cohort, sizes, "parcel", cohort.parcel_names)
+    shown = by_parcel
     if any(networks):
-        named = [network or NO_NETWORK for network in networks]
-        shown = _stage_level(products, cohort, sizes, "network", named)
+        groups = [network or NO_NETWORK for network in networks]
+        shown = _stage_level(products, cohort, sizes, "network", groups)
     rows = shown.dropna(subset="share").reset_index(names="name").to_dict("records")
-    listed = GroupSize.listed(rows) if len(rows) <= MOST_NAMED else []
+    listed = []
+    if len(rows) <= MOST_NAMED:
+        listed = GroupSize.listed(rows)
     means = by_parcel.rename(columns={unit: f"{unit}_mean" for unit in sizes})
-    return Sizes(means, listed)
+    return Sizes(by_parcel=means, listed=listed)
