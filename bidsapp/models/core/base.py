@@ -1,5 +1,6 @@
 """The one fit loop, which every Bayesian model fills in."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
@@ -7,7 +8,7 @@ from bidsapp import runtime
 from bidsapp.models.core.convergence import TOLERANCE, is_rising
 from bidsapp.models.core.problem import Estimate, Options, Problem
 from bidsapp.models.core.state import Chain, traces_of
-from bidsapp.runtime import Snapshot
+from bidsapp.runtime import Checkpoint, Snapshot
 
 # The format of chains' states. Changing a state's fields or the meaning of a round needs a new
 # version, which is then that model's `changed_in`, and a case in its `migrate`.
@@ -21,14 +22,32 @@ class Sampler(ABC, Generic[Options, Calibrated, ChainState]):
     """Initialise chains, and sweep them round by round, given what was calibrated.
 
     A step depends only on its arguments and on `problem`, and draws from `problem.rng`. So a fit
-    can resume after any round.
+    can resume after any round. Each step takes the `calibration`: all that stays fixed while the
+    chains run, such as the noise.
+
+    Parameters
+    ----------
+    problem
+        The data, the graph and the settings of the fit.
+
+    Attributes
+    ----------
+    state_type
+        The class of one chain's state.
+    changed_in
+        The `STATE_VERSION` in which that state last changed. Older checkpoints go to `migrate`.
+    sweeps_per_round
+        How many sweeps one call of `sweep` makes.
     """
 
     state_type: type[ChainState]
-    changed_in, sweeps_per_round = 2, 1
+    changed_in = 2
+    sweeps_per_round = 1
 
     def __init__(self, problem: Problem[Options]) -> None:
-        self.problem, self.graph, self.options = problem, problem.graph, problem.options
+        self.problem = problem
+        self.graph = problem.graph
+        self.options = problem.options
 
     @property
     def n_chains(self) -> int:
@@ -37,47 +56,67 @@ class Sampler(ABC, Generic[Options, Calibrated, ChainState]):
     @property
     def n_rounds(self) -> int:
         """Return how often `sweep` is called at least. Checkpoints fall between rounds."""
-        return -(-self.problem.n_sweeps // self.sweeps_per_round)
+        return math.ceil(self.problem.n_sweeps / self.sweeps_per_round)
 
     @abstractmethod
     def initialise(self, calibration: Calibrated, chains: range) -> list[ChainState]:
-        """Return the first state of each of these chains."""
+        """Return the first state of each chain whose number is in `chains`."""
 
     @abstractmethod
     def sweep(
         self, calibration: Calibrated, number: int, states: list[ChainState]
     ) -> list[ChainState]:
-        """Advance every chain by round `number`."""
+        """Return the chains' `states` after round `number`, which counts from 0."""
 
     def migrate(self, snapshot: Snapshot) -> Snapshot:
-        """Bring a checkpoint from before `changed_in` up to date."""
+        """Bring a checkpoint's `snapshot` from before `changed_in` up to date."""
         return snapshot
 
     def tolerance(self, calibration: Calibrated) -> float:
         """Return the rise, in nats per node and sweep, under which chains have converged."""
         return TOLERANCE
 
-    def _goes_on(self, states: list[ChainState], tolerance: float) -> bool:
-        if len(states[0].trace) >= self.problem.most_sweeps:
-            return False
-        return is_rising(traces_of(states)["log_posterior"], self.graph.n_nodes, tolerance)
-
-    def run(self, calibration: Calibrated) -> list[ChainState]:
-        checkpoint, progress = runtime.current().checkpoint, runtime.current().progress
-        saved = (checkpoint and checkpoint.load()) or Snapshot(STATE_VERSION, 0, [])
+    def _starting_snapshot(self, checkpoint: Checkpoint | None) -> Snapshot:
+        """Return what the checkpoint holds, in the current format, or else an empty snapshot."""
+        saved = checkpoint.load() if checkpoint else None
+        if saved is None:
+            saved = Snapshot(version=STATE_VERSION, n_finished=0, chains=[])
         if saved.version < self.changed_in:
             saved = self.migrate(saved)
+        return saved
+
+    def _needs_more_sweeps(self, states: list[ChainState], tolerance: float) -> bool:
+        """Tell whether the log posterior still rises, and `most_sweeps` allows another round."""
+        if len(states[0].trace) >= self.problem.most_sweeps:
+            return False
+        log_posterior = traces_of(states)["log_posterior"]
+        return is_rising(log_posterior, self.graph.n_nodes, tolerance)
+
+    def run(self, calibration: Calibrated) -> list[ChainState]:
+        """Start or resume the chains under a `calibration`, and return the last state of each."""
+        checkpoint = runtime.current().checkpoint
+        progress = runtime.current().progress
+
+        saved = self._starting_snapshot(checkpoint)
         states = [self.state_type.from_arrays(arrays) for arrays in saved.chains]
         if saved.n_finished == 0:
             states += self.initialise(calibration, range(len(states), self.n_chains))
-        number, tolerance = saved.n_finished, self.tolerance(calibration)
-        while number < self.n_rounds or self._goes_on(states, tolerance):
-            states, number = self.sweep(calibration, number, states), number + 1
+
+        n_finished = saved.n_finished
+        tolerance = self.tolerance(calibration)
+        while n_finished < self.n_rounds or self._needs_more_sweeps(states, tolerance):
+            states = self.sweep(calibration, n_finished, states)
+            n_finished += 1
             if checkpoint:
-                checkpoint.save(Snapshot(STATE_VERSION, number, [s.arrays() for s in states]))
+                checkpoint.save(_snapshot_of(states, n_finished))
             if progress:
-                progress(number, max(number, self.n_rounds))
+                progress(n_finished, max(n_finished, self.n_rounds))
         return states
+
+
+def _snapshot_of(states: list[ChainState], n_finished: int) -> Snapshot:
+    chains = [state.arrays() for state in states]
+    return Snapshot(version=STATE_VERSION, n_finished=n_finished, chains=chains)
 
 
 class Model(Sampler[Options, Calibrated, ChainState]):
@@ -89,8 +128,10 @@ class Model(Sampler[Options, Calibrated, ChainState]):
 
     @abstractmethod
     def summarise(self, calibration: Calibrated, states: list[ChainState]) -> Estimate:
-        """Turn the finished chains into one answer."""
+        """Turn the last `states` of the chains into one answer."""
 
     def fit(self) -> Estimate:
+        """Calibrate, run the chains, and summarise them."""
         calibration = self.calibrate()
-        return self.summarise(calibration, self.run(calibration))
+        states = self.run(calibration)
+        return self.summarise(calibration, states)
