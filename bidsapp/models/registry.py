@@ -14,6 +14,7 @@ from bidsapp.models.vmf_mrf.options import VmfMrfOptions
 
 
 def _load(target: str) -> Any:
+    """Import `module:name` from `bidsapp.models`."""
     module, name = target.split(":")
     return getattr(import_module(f"bidsapp.models.{module}"), name)
 
@@ -26,18 +27,24 @@ class Method:
     ----------
     target
         `module:name` of a `Model`, or of a function from `Problem` to `Estimate`.
-    components
-        For a mixture, `module:name` of its `Components`.
+    description, reference
+        How the methods paragraph names it, and the key of the paper that is cited there.
     options
         The dataclass of its options.
+    n_sweeps, n_chains
+        The default length and number of its chains. A baseline has 0 sweeps.
+    connected
+        Its parcels are always connected.
     copies
         About how many float32 copies of the data it holds at its peak.
     keeps_amplitudes
         It models how nodes differ in variance, so it should not get z-scored data.
-    n_sweeps, most_sweeps
-        The default number of sweeps, and the number that chains may go on to while they climb.
+    components
+        For a mixture, `module:name` of its `Components`.
     revision
         Raised whenever a change to the model changes its labels; results record it.
+    most_sweeps
+        Unless the user sets `n_sweeps`, chains go on to this many while their log posterior rises.
     variants
         The fields that change when an option has a value, such as `("preset", "paper")`.
     defaults
@@ -60,26 +67,28 @@ class Method:
     defaults: Mapping[str, Any] = field(default_factory=dict)
 
     def given(self, options: Mapping[str, Any]) -> "Method":
-        """Return the variant that these options choose; the first that fits."""
+        """Return the first variant that a user's `options` choose, or else the method itself."""
         for (name, value), changes in self.variants.items():
+            # The options are not checked yet, and an array would not compare as one value.
             if isinstance(options.get(name), str) and options[name] == value:
                 return replace(self, **changes)
         return self
 
-    def idle_options(self, given: Mapping[str, Any]) -> dict[str, str]:
-        """Say why some options that differ from their defaults change nothing."""
+    def idle_options(self, options: Mapping[str, Any]) -> dict[str, str]:
+        """Return by name why some of a user's `options` change nothing, though not the default."""
         defaults = {**vars(self.options()), **self.defaults}
-        changed, values = {k for k, v in given.items() if v != defaults[k]}, defaults | dict(given)
-        reasons = {
-            "signal_share": values.get("calibrate") and "it is measured, unless calibrate=false",
-            "length_scale": values.get("temporal_prior") == "independent"
-            and "temporal_prior is independent",
-            "data_weight": values.get("preset") == "paper"
-            and "the paper preset has no such weight",
-        }
+        values = {**defaults, **options}
+        changed = {name for name, value in options.items() if value != defaults[name]}
         if values.get("adapt") is False:
-            reasons = dict.fromkeys(changed - {"adapt"}, "the atlas is applied unchanged")
-        return {name: reason for name, reason in reasons.items() if reason and name in changed}
+            return dict.fromkeys(changed - {"adapt"}, "the atlas is applied unchanged")
+        reasons = {}
+        if "signal_share" in changed and values.get("calibrate"):
+            reasons["signal_share"] = "it is measured, unless calibrate=false"
+        if "length_scale" in changed and values.get("temporal_prior") == "independent":
+            reasons["length_scale"] = "temporal_prior is independent"
+        if "data_weight" in changed and values.get("preset") == "paper":
+            reasons["data_weight"] = "the paper preset has no such weight"
+        return reasons
 
     @property
     def is_baseline(self) -> bool:
@@ -88,113 +97,143 @@ class Method:
     def load(self) -> Callable[[Any], Any]:
         """Import the method, and return its function from a `Problem` to an `Estimate`."""
         target = _load(self.target)
-        arguments = [_load(self.components)] if self.components else []
-        is_model = isinstance(target, type)
-        return (lambda problem: target(problem, *arguments).fit()) if is_model else target
+        if not isinstance(target, type):
+            return target
+        if self.components is None:
+            return lambda problem: target(problem).fit()
+        components = _load(self.components)
+        return lambda problem: target(problem, components).fit()
 
 
-_PAPER = "preset", "paper"
+# The options and values that choose a variant.
+_PAPER = ("preset", "paper")
+_POPULATION = ("sampler", "population")
 # Resampling needs many particles to choose among, and rounds in which to do it.
-_POPULATION = {("sampler", "population"): {"n_sweeps": 50, "n_chains": 16}}
+_POPULATION_CHAINS = {"n_sweeps": 50, "n_chains": 16}
 
 
-def _published(target: str | None, n_sweeps: int, n_chains: int, **defaults: Any) -> dict:
+def _published(
+    *, n_sweeps: int, n_chains: int, target: str | None = None, **defaults: Any
+) -> dict[str, Any]:
+    """Return what a paper's preset changes: the chains, options' `defaults`, maybe the `target`."""
     changes = {"n_sweeps": n_sweeps, "most_sweeps": 0, "n_chains": n_chains, "defaults": defaults}
-    return {_PAPER: changes | ({"target": target} if target else {})}
+    if target:
+        changes["target"] = target
+    return changes
 
 
-def _mixture(components: str, of: str, **changes: Any) -> Method:
+def _mixture(components: str, distributions: str, **changes: Any) -> Method:
+    """Return the row of a mixture of `distributions`, with `changes` to the usual fields."""
+    paper = _published(n_sweeps=100, n_chains=1, start="random", spatial_prior=False)
     method = Method(
-        "mixture.model:Mixture",
-        f"a Bayesian mixture of {of}",
-        "Roege2017",
-        MixtureOptions,
+        target="mixture.model:Mixture",
+        description=f"a Bayesian mixture of {distributions}",
+        reference="Roege2017",
+        options=MixtureOptions,
         n_sweeps=30,
         n_chains=2,
         connected=False,
         copies=4,
         components=components,
         revision=3,
-        variants=_published(None, 100, 1, start="random", spatial_prior=False),
+        variants={_PAPER: paper},
     )
     return replace(method, **changes)
 
 
-def _baseline(function: str, description: str, reference: str, **more: Any) -> Method:
-    return Method(f"baselines.methods:{function}", description, reference, **more)
+def _baseline(function: str, description: str, reference: str, **fields: Any) -> Method:
+    """Return the row of a `function` in `baselines/methods.py`."""
+    return Method(
+        target=f"baselines.methods:{function}",
+        description=description,
+        reference=reference,
+        **fields,
+    )
 
 
 METHODS = {
     "caesar": Method(
-        "default.fit:fit",
-        "a distance-dependent Chinese restaurant process with Gaussian-process time courses",
-        "Janssen2016",
-        CaesarOptions,
+        target="default.fit:fit",
+        description=(
+            "a distance-dependent Chinese restaurant process with Gaussian-process time courses"
+        ),
+        reference="Janssen2016",
+        options=CaesarOptions,
         n_sweeps=5,
         most_sweeps=200,
         n_chains=4,
         revision=4,
-        variants=_published(
-            "ddcrp.published:PublishedCaesar",
-            110,
-            50,
-            calibrate=False,
-            sampler="population",
-            min_parcel_size=1,
-        )
-        | _POPULATION,
+        variants={
+            _PAPER: _published(
+                target="ddcrp.published:PublishedCaesar",
+                n_sweeps=110,
+                n_chains=50,
+                calibrate=False,
+                sampler="population",
+                min_parcel_size=1,
+            ),
+            _POPULATION: _POPULATION_CHAINS,
+        },
     ),
     "ddcrp": Method(
-        "ddcrp.normal_gamma:fit",
-        "a distance-dependent Chinese restaurant process with a Normal-Gamma likelihood",
-        "Janssen2015",
-        NormalGammaOptions,
+        target="ddcrp.normal_gamma:fit",
+        description=(
+            "a distance-dependent Chinese restaurant process with a Normal-Gamma likelihood"
+        ),
+        reference="Janssen2015",
+        options=NormalGammaOptions,
         n_sweeps=20,
         most_sweeps=200,
         n_chains=2,
         copies=6,
         revision=4,
-        variants=_published(
-            "ddcrp.published:PublishedNormalGamma",
-            100,
-            20,
-            calibrate=False,
-            short_chains=50,
-            short_sweeps=30,
-            min_parcel_size=1,
-        )
-        | _POPULATION,
+        variants={
+            _PAPER: _published(
+                target="ddcrp.published:PublishedNormalGamma",
+                n_sweeps=100,
+                n_chains=20,
+                calibrate=False,
+                short_chains=50,
+                short_sweeps=30,
+                min_parcel_size=1,
+            ),
+            _POPULATION: _POPULATION_CHAINS,
+        },
     ),
     "connectivity": Method(
-        "ddcrp.supervoxels:fit_connectivity",
-        "a distance-dependent Chinese restaurant process over blocks of the connectivity matrix",
-        "Baldassano2015",
-        ConnectivityOptions,
+        target="ddcrp.supervoxels:fit_connectivity",
+        description=(
+            "a distance-dependent Chinese restaurant process over blocks of the connectivity matrix"
+        ),
+        reference="Baldassano2015",
+        options=ConnectivityOptions,
         n_sweeps=10,
         copies=6,
         revision=3,
-        variants=_published(
-            "ddcrp.published:PublishedConnectivity",
-            30,
-            1,
-            alpha=10.0,
-            expected_variance=0.01,
-            kappa0=1e-4,
-            nu0=1.0,
-            min_parcel_size=1,
-        ),
+        variants={
+            _PAPER: _published(
+                target="ddcrp.published:PublishedConnectivity",
+                n_sweeps=30,
+                n_chains=1,
+                alpha=10.0,
+                expected_variance=0.01,
+                kappa0=1e-4,
+                nu0=1.0,
+                min_parcel_size=1,
+            ),
+        },
     ),
     "vmf-mrf": Method(
-        "vmf_mrf.model:VmfMrf",
-        "graph cuts on a von Mises-Fisher model with a Markov random field prior",
-        "Ryali2013",
-        VmfMrfOptions,
+        target="vmf_mrf.model:VmfMrf",
+        description="graph cuts on a von Mises-Fisher model with a Markov random field prior",
+        reference="Ryali2013",
+        options=VmfMrfOptions,
         n_sweeps=15,
         n_chains=6,
         connected=False,
         copies=5,
         revision=3,
-        variants=_published(None, 15, 100, beta_l=1.0),
+        variants={_PAPER: _published(n_sweeps=15, n_chains=100, beta_l=1.0)},
     ),
     "vmf": _mixture("likelihoods.von_mises_fisher:VmfComponents", "von Mises-Fisher distributions"),
     "gmm-gp": _mixture(
@@ -226,18 +265,21 @@ METHODS = {
 }
 # What `parcellate` and the participant level do when they are given an atlas.
 ADAPTATION = Method(
-    "atlas.adaptation:fit",
-    "the posterior of a von Mises-Fisher mixture under an atlas's spatial prior",
-    "Zhi2025",
-    AdaptationOptions,
+    target="atlas.adaptation:fit",
+    description="the posterior of a von Mises-Fisher mixture under an atlas's spatial prior",
+    reference="Zhi2025",
+    options=AdaptationOptions,
     n_sweeps=10,
     most_sweeps=100,
-    variants=_published(None, 10, 2, max_shift=4, smoothness=0.5, atlas_weight=0.5),
     revision=4,
+    variants={
+        _PAPER: _published(n_sweeps=10, n_chains=2, max_shift=4, smoothness=0.5, atlas_weight=0.5)
+    },
 )
 
 
 def find_method(name: str, adaptation: bool = False) -> Method:
+    """Return the row of the method `name`. With `adaptation`, "individual" names `ADAPTATION`."""
     if adaptation and name == "individual":
         return ADAPTATION
     if not isinstance(name, str) or name not in METHODS:
@@ -246,6 +288,6 @@ def find_method(name: str, adaptation: bool = False) -> Method:
 
 
 def resolve_options(name: str, given: Mapping[str, Any]) -> Any:
-    """Check the options given for a method, and return its dataclass with the rest filled in."""
+    """Check the options `given` for the method `name`, and return its dataclass of all of them."""
     method = find_method(name, adaptation=True).given(given)
     return checked_options(name, method.options, {**method.defaults, **given})
