@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bidsapp import runtime
-from bidsapp.bids.outputs.products import Metadata, StagedOutputs
+from bidsapp.bids.outputs.products import Metadata
 from bidsapp.config import GlmConfig
 from bidsapp.evaluation.geometry import Geometry
 from bidsapp.evaluation.uncertainty import jackknife
@@ -34,16 +34,32 @@ from bidsapp.workflows.participant.planning.glm_plan import (
     SEED_RADIUS_MM,
     GlmPlan,
 )
-from bidsapp.workflows.participant.timeseries import on_all_volumes
 from bidsapp.workflows.staging.statmaps import thresholding
 
 # The thesis asks what parcels add when the GLM has less than half of the data.
 PART_OF_THE_DATA = 0.4
+# A share of 1 marks the rows of the whole halves, so that of their beginnings stays under it.
+_LARGEST_PART = 0.999
+
+# An array for each arm, by contrast and then by arm.
+_ByContrastAndArm = dict[str, dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Activation:
-    """A participant's GLM, to be fitted to any part of their data. It adds to `notes`."""
+    """A participant's GLM, to be fitted to any part of their data.
+
+    Attributes
+    ----------
+    glm_plan
+        The contrasts and seed regions.
+    settings
+        The thresholds, the smoothing, and the choice of arms.
+    geometry
+        The nodes' positions, smoothers and spatial blocks.
+    notes
+        The result's notes, which it adds to.
+    """
 
     glm_plan: GlmPlan
     settings: GlmConfig
@@ -52,119 +68,200 @@ class Activation:
 
     @cached_property
     def _seeds(self) -> dict[str, Seed]:
-        distances = {
-            label: np.linalg.norm(self.geometry.positions - centre, axis=1)
-            for label, centre in self.glm_plan.seeds.items()
-        }
-        return {
-            label: Seed(far <= SEED_RADIUS_MM, far <= SEED_EXCLUSION_MM)
-            for label, far in distances.items()
-            if far.min() <= SEED_RADIUS_MM
-        }
+        """Return by label the seed regions that hold a node."""
+        seeds = {}
+        for label, centre in self.glm_plan.seeds.items():
+            distances = np.linalg.norm(self.geometry.positions - centre, axis=1)
+            if distances.min() <= SEED_RADIUS_MM:
+                seeds[label] = Seed(
+                    inside=distances <= SEED_RADIUS_MM, zone=distances <= SEED_EXCLUSION_MM
+                )
+        return seeds
 
     def _glm(self, data: Dataset) -> Glm:
-        peaks = {name: event.peak for name, event in self.glm_plan.isolated.items()}
-        weights, test = self.glm_plan.weights, thresholding(self.settings)
-        return Glm(data.runs, data.designs, weights, self._seeds, test, peaks)
+        return Glm(
+            runs=data.runs,
+            designs=data.designs,
+            contrasts=self.glm_plan.weights,
+            seeds=self._seeds,
+            test=thresholding(self.settings),
+            peaks={name: event.peak for name, event in self.glm_plan.isolated.items()},
+        )
 
     def fit(self, data: Dataset, parcels: Parcellation, like: Maps | None = None) -> ArmsFit:
-        settings, smoother = self.settings, self.geometry.smoother
+        """Fit every arm.
+
+        Parameters
+        ----------
+        data
+            All of the participant's data, or a part.
+        parcels
+            What the arms that use parcels pool the nodes by.
+        like
+            Maps whose thresholds are taken over, so that no null maps are drawn.
+        """
         return self._glm(data).fit(
-            parcels, smoother, settings.smoothing_fwhm, settings.posterior_arm, like
+            parcels,
+            self.geometry.smoother,
+            fwhm=self.settings.smoothing_fwhm,
+            posterior=self.settings.posterior_arm,
+            like=like,
         )
 
     def by_parcel(self, data: Dataset, labels: np.ndarray, n_parcels: int) -> dict[str, Effect]:
+        """Return by contrast the effects in the means of `n_parcels`, given (n_nodes,) `labels`."""
         return self._glm(data).by_parcel(labels, n_parcels)
 
     def described_fit(
         self, data: Dataset, parcels: Parcellation
     ) -> tuple[Maps, dict[str, Metadata]]:
-        """Return the maps, and what the sidecars say of each contrast."""
+        """Return the maps of `fit`, and what the sidecars say of each contrast."""
         maps, pooling, _ = self.fit(data, parcels)
         weights = {"AdaptiveWeights": pooling.described()}
-        return maps, {label: self._describe(label) | weights for label in maps}
+        metadata: dict[str, Metadata] = {}
+        for label in maps:
+            if label in self.glm_plan.seeds:
+                metadata[label] = self._describe_seed(label) | weights
+            else:
+                metadata[label] = self._describe_contrast(label) | weights
+        return maps, metadata
+
+    def _describe_seed(self, label: str) -> dict[str, object]:
+        centre = self.glm_plan.seeds[label]
+        coordinates = ", ".join(f"{value:g}" for value in centre)
+        return {
+            "Expression": f"seed at {coordinates} mm",
+            "Centre": centre,
+            "Radius": SEED_RADIUS_MM,
+        }
+
+    def _describe_contrast(self, label: str) -> dict[str, object]:
+        contrast = self.glm_plan.contrasts[label]
+        reference_events = {}
+        for name, event in sorted(self.glm_plan.isolated.items()):
+            if name in contrast.weights:
+                reference_events[name] = {
+                    "Duration": event.duration,
+                    "Amplitude": 1,
+                    "Response": event.response,
+                    "Peak": event.peak,
+                }
+        return {
+            "Expression": contrast.expression,
+            "Weights": contrast.weights,
+            "Runs": self.glm_plan.runs_used[label],
+            "PercentReferenceEvent": reference_events,
+        }
 
     def fit_both(
         self, halves: list[Dataset], parcels: list[Parcellation], like: Maps
     ) -> list[ArmsFit]:
-        """Fit the halves side by side, each with one arm at a time."""
+        """Call `fit` on the two `halves` side by side, each with one arm at a time."""
         with runtime.at_most(2):
-            return runtime.map_threads(self.fit, halves, parcels, [like] * 2)
+            return runtime.map_threads(self.fit, halves, parcels, [like, like])
 
-    def _compared(self, label: str) -> np.ndarray:
-        return (
-            ~self._seeds[label].zone
-            if label in self._seeds
-            else np.ones(len(self.geometry.positions), bool)
-        )
+    def _compared_nodes(self, label: str) -> np.ndarray:
+        """Flag the nodes on which the halves are compared: all but those near a map's seed."""
+        if label in self._seeds:
+            return ~self._seeds[label].zone
+        return np.ones(len(self.geometry.positions), bool)
 
     def dice(self, first: Maps, second: Maps, share: float) -> list[Dice]:
-        """Compare maps that were fitted to this `share` of each half."""
-        labels, rows = self.glm_plan.labels, []
-        if missing := [label for label in labels if label not in first or label not in second]:
-            amount = "each half" if share == 1 else "the first part of each half"
+        """Return the overlap of the halves' maps, for each contrast, arm and threshold.
+
+        Parameters
+        ----------
+        first, second
+            The maps of either half.
+        share
+            How much of each half they were fitted to, up to 1.
+        """
+        if share == 1:
+            extent = "all"
+            fitted_to = "each half"
+        else:
+            extent = "part"
+            fitted_to = "the first part of each half"
+        labels = self.glm_plan.labels
+        missing = [label for label in labels if label not in first or label not in second]
+        if missing:
+            pronoun = "it" if len(missing) == 1 else "them"
             self.notes.append(
-                f"No Dice for {', '.join(missing)} from {amount}, which cannot estimate "
-                f"{'it' if len(missing) == 1 else 'them'}."
+                f"No Dice for {', '.join(missing)} from {fitted_to}, which cannot estimate "
+                f"{pronoun}."
             )
-        for label in (one for one in labels if one not in missing):
-            compared = self._compared(label)
-            for arm in first[label] if compared.any() else ():
-                names = {
-                    "contrast": label,
-                    "arm": arm,
-                    "data": "all" if share == 1 else "part",
-                    "data_share": share,
-                }
-                pair = first[label][arm], second[label][arm]
-                rows += [names | row for row in dice_rows(*pair, compared, self.geometry.blocks)]
+
+        rows = []
+        for label in labels:
+            compared = self._compared_nodes(label)
+            if label in missing or not compared.any():
+                continue
+            for arm, first_map in first[label].items():
+                keys = {"contrast": label, "arm": arm, "data": extent, "data_share": share}
+                for row in dice_rows(first_map, second[label][arm], compared, self.geometry.blocks):
+                    rows.append(keys | row)
         return Dice.listed(rows)
 
     def dice_of_beginnings(
         self, halves: list[Dataset], parcels: list[Parcellation], like: Maps
     ) -> list[Dice]:
-        """Give the GLM only the start of each half, while the parcels come from all of it."""
-        parts = list(filter(None, (half.beginning(PART_OF_THE_DATA) for half in halves)))
-        if len(parts) < 2:
+        """Return `dice` if the GLM has only the start of each half, and its `parcels` all of it."""
+        beginnings = []
+        for half in halves:
+            beginning = half.beginning(PART_OF_THE_DATA)
+            if beginning is not None:
+                beginnings.append(beginning)
+        if len(beginnings) < 2:
+            # Without maps there are no rows, and every contrast is named in a note.
             return self.dice({}, {}, PART_OF_THE_DATA)
-        first, second = (fit.maps for fit in self.fit_both(parts, parcels, like))
-        return self.dice(first, second, min(_count_volumes(parts) / _count_volumes(halves), 0.999))
+        first, second = [fit.maps for fit in self.fit_both(beginnings, parcels, like)]
+        share = _count_volumes(beginnings) / _count_volumes(halves)
+        return self.dice(first, second, min(share, _LARGEST_PART))
 
-    def _estimates(
-        self, half: Dataset, fit: ArmsFit, parcels: Parcellation
-    ) -> dict[str, dict[str, np.ndarray]]:
-        """Return by contrast every arm's effects, and those of the yardsticks."""
+    def _effect_maps(self, half: Dataset, fit: ArmsFit, parcels: Parcellation) -> _ByContrastAndArm:
+        """Return one half's (n_nodes,) effects in every arm, and in the baselines.
+
+        The baselines are the adaptive arm on random parcels, and smoothing at several widths, with
+        and without the adaptive arm's shrinkage.
+        """
         covered = self._glm(half).covered
-        smoother, spread = self.geometry.smoother, covered.astype(np.float32)
+        node_weights = covered.astype(np.float32)
+        smoother = self.geometry.smoother
         rng = np.random.default_rng(0)
-        random = np.array(
+        random_samples = np.array(
             [random_parcels(half.graph, parcels.n_parcels, rng) for _ in parcels.samples]
         )
-        control = PartialPooling.learned(fit.noisy_effects, covered, random, smoother)
-        estimates = {}
+        control = PartialPooling.learned(fit.noisy_effects, covered, random_samples, smoother)
+
+        by_contrast = {}
         for label, maps in fit.maps.items():
-            estimates[label] = {arm: one.effect for arm, one in maps.items()}
+            effects = {arm: stat_map.effect for arm, stat_map in maps.items()}
             if label in control.effects:
-                estimates[label][RANDOM_CONTROL] = control.gains[label] * control.effects[label]
+                effects[RANDOM_CONTROL] = control.gains[label] * control.effects[label]
             for width in SMOOTHING_WIDTHS_MM:
-                arm = smoothed_arm(smoother(width))
-                estimates[label][f"smoothing{width}mm"] = arm.of_map(maps["voxel"].effect, covered)
-            for width in SMOOTHING_WIDTHS_MM if label in fit.noisy_effects else ():
-                pooled = smoothed_arm(smoother(width)).pool(fit.noisy_effects[label], spread)
-                shrunk = shrinkage(pooled, smoother) * pooled[:, 0]
-                estimates[label][f"smoothing{width}mm{SHRUNK}"] = shrunk
-        return estimates
+                smoothing = smoothed_arm(smoother(width))
+                effects[f"smoothing{width}mm"] = smoothing.of_map(maps["voxel"].effect, covered)
+            if label in fit.noisy_effects:
+                for width in SMOOTHING_WIDTHS_MM:
+                    smoothing = smoothed_arm(smoother(width))
+                    # The first column is the effect, and the others are maps of noise.
+                    pooled = smoothing.pool(fit.noisy_effects[label], node_weights)
+                    gains = shrinkage(pooled, smoother)
+                    effects[f"smoothing{width}mm{SHRUNK}"] = gains * pooled[:, 0]
+            by_contrast[label] = effects
+        return by_contrast
 
     def _prediction_scores(
         self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
-    ) -> dict[str, dict[str, np.ndarray]]:
+    ) -> _ByContrastAndArm:
         """Return each contrast's and arm's effect prediction, as `jackknife` takes it."""
-        first, second = runtime.map_threads(self._estimates, halves, fits, parcels)
-        scores: dict[str, dict[str, np.ndarray]] = {}
+        first, second = runtime.map_threads(self._effect_maps, halves, fits, parcels)
+        scores: _ByContrastAndArm = {}
         for label in first:
-            if label not in second or not self._compared(label).any():
+            compared = self._compared_nodes(label)
+            if label not in second or not compared.any():
                 continue
-            blocks = np.where(self._compared(label), self.geometry.blocks, -1)
+            blocks = np.where(compared, self.geometry.blocks, -1)
             scores[label] = {}
             for arm in first[label]:
                 forward = effect_prediction(first[label][arm], second[label]["voxel"], blocks)
@@ -175,75 +272,59 @@ class Activation:
     def prediction(
         self, halves: list[Dataset], fits: list[ArmsFit], parcels: list[Parcellation]
     ) -> tuple[pd.DataFrame, list[dict[str, object]]]:
-        """Predict each half's single nodes from the other half.
+        """Predict each half's effects at single nodes from each arm's effects in the other half.
 
-        Returns the table by contrast and over them all, and the rows of parcel against voxel.
+        Parameters
+        ----------
+        halves, fits, parcels
+            For each of the two halves: its data, its GLM, and its parcellation.
+
+        Returns
+        -------
+        table
+            A row for each contrast and arm. Rows whose contrast is None have the mean over the
+            task contrasts.
+        versus
+            The rows that set the parcel arm against the voxel arm, over the task contrasts.
         """
         scores = self._prediction_scores(halves, fits, parcels)
         rows = []
         for label, by_arm in scores.items():
-            rows += [{"contrast": label} | row for row in prediction_rows(by_arm, jackknife)]
-        tasks = [label for label in scores if label not in self._seeds]
-        if not tasks:
+            for row in prediction_rows(by_arm, jackknife):
+                rows.append({"contrast": label} | row)
+        task_labels = [label for label in scores if label not in self._seeds]
+        if not task_labels:
             return pd.DataFrame(rows), []
-        means = {arm: np.mean([scores[one][arm] for one in tasks], 0) for arm in scores[tasks[0]]}
-        rows += [{"contrast": None} | row for row in prediction_rows(means, jackknife)]
+
+        means = _mean_by_key([scores[label] for label in task_labels])
+        for row in prediction_rows(means, jackknife):
+            rows.append({"contrast": None} | row)
+
         versus = [versus_row("effect_prediction", means["parcel"], means["voxel"], jackknife)]
-        parcel, voxel = (self._mean_dice(fits, tasks, arm) for arm in ("parcel", "voxel"))
-        versus += [versus_row(name, parcel[name], voxel[name], jackknife) for name in parcel]
+        parcel_dice = self._mean_dice(fits, task_labels, "parcel")
+        voxel_dice = self._mean_dice(fits, task_labels, "voxel")
+        for measure in parcel_dice:
+            versus.append(versus_row(measure, parcel_dice[measure], voxel_dice[measure], jackknife))
         return pd.DataFrame(rows), versus
 
     def _mean_dice(self, fits: list[ArmsFit], labels: list[str], arm: str) -> dict[str, np.ndarray]:
-        first, second = (fit.maps for fit in fits)
+        """Average the `headline_dice` of one arm over the contrasts `labels`."""
+        first, second = fits
         blocks = self.geometry.blocks
-        each = [headline_dice(first[label][arm], second[label][arm], blocks) for label in labels]
-        return {name: np.mean([one[name] for one in each], axis=0) for name in each[0]}
+        by_contrast = [
+            headline_dice(first.maps[label][arm], second.maps[label][arm], blocks)
+            for label in labels
+        ]
+        return _mean_by_key(by_contrast)
 
-    def _describe(self, label: str) -> dict[str, object]:
-        if label in self.glm_plan.seeds:
-            centre = self.glm_plan.seeds[label]
-            expression = f"seed at {', '.join(f'{value:g}' for value in centre)} mm"
-            return {"Expression": expression, "Centre": centre, "Radius": SEED_RADIUS_MM}
-        contrast = self.glm_plan.contrasts[label]
-        runs = self.glm_plan.runs_used[label]
-        isolated = {
-            name: {
-                "Duration": one.duration,
-                "Amplitude": 1,
-                "Response": one.response,
-                "Peak": one.peak,
-            }
-            for name, one in self.glm_plan.isolated.items()
-            if name in contrast.weights
-        }
-        return {
-            "Expression": contrast.expression,
-            "Weights": contrast.weights,
-            "Runs": runs,
-            "PercentReferenceEvent": dict(sorted(isolated.items())),
-        }
+
+def _mean_by_key(scores: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Average the arrays that have the same key, for each key of the first dictionary."""
+    means = {}
+    for key in scores[0]:
+        means[key] = np.mean([by_key[key] for by_key in scores], axis=0)
+    return means
 
 
 def _count_volumes(parts: list[Dataset]) -> int:
-    return sum(len(run.volumes) for part in parts for run in part.runs)
-
-
-def stage_designs(products: StagedOutputs, data: Dataset) -> pd.DataFrame | None:
-    """Stage each run's design matrix, and return the first."""
-    matrices = []
-    for run, plan in zip(data.runs, data.run_plans, strict=True):
-        if task := plan.task_regressors:
-            nuisance = np.hstack([run.confounds, run.band.regressors(run.volumes, run.t_r)])
-            drifts = [f"drift_{n + 1}" for n in range(nuisance.shape[1] - run.confounds.shape[1])]
-            columns = [
-                *(column[run.volumes] for column in task.values()),
-                *nuisance.T,
-                np.ones(len(nuisance)),
-            ]
-            names = [*task, *plan.confounds.names, *drifts, "constant"]
-            table = pd.DataFrame(on_all_volumes(np.array(columns), run).T, columns=names)
-            table = table.loc[:, ~table.columns.duplicated()]
-            description = "The GLM's regressors, before whitening. Dropped volumes are n/a."
-            products.table(table, "design", description, "timeseries", extra=plan.entities)
-            matrices.append(table.iloc[run.volumes])
-    return matrices[0] if matrices else None
+    return sum(part.n_volumes for part in parts)

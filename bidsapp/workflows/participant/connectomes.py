@@ -28,17 +28,22 @@ _RETEST = (
 
 
 def connectomes_of(fit: Parcellation, n_parcels: int) -> dict[str, np.ndarray]:
-    """Return them by their kind in the record, with NaN for last parcels that have no nodes."""
+    """Return a fit's connectomes, each `n_parcels` × `n_parcels`, by their key in the record.
+
+    `own` is the recommended one. An atlas adds `atlas`, and an adapted atlas `individual`.
+    """
     if n_parcels > MOST_PARCELS_IN_A_MATRIX:
         return {}
     matrices = {"own": fit.connectome, "atlas": fit.atlas_connectome}
     if fit.settings.get("adapt"):
         matrices["individual"] = fit.individual_connectome
-    return {
-        kind: np.pad(matrix, (0, n_parcels - len(matrix)), constant_values=np.nan)
-        for kind, matrix in matrices.items()
-        if matrix is not None
-    }
+    padded = {}
+    for kind, matrix in matrices.items():
+        if matrix is not None:
+            # The fit knows nothing of an atlas's last parcels if they have no nodes.
+            n_absent = n_parcels - len(matrix)
+            padded[kind] = np.pad(matrix, (0, n_absent), constant_values=np.nan)
+    return padded
 
 
 def stage_connectomes(
@@ -48,6 +53,7 @@ def stage_connectomes(
     stat: str = "connectome",
     description: str = _CONNECTOME,
 ) -> dict[str, str]:
+    """Stage `matrices` of the parcels `names`, and return their files under the same keys."""
     files = {}
     for kind, matrix in matrices.items():
         desc = None if kind == "own" else kind
@@ -55,36 +61,54 @@ def stage_connectomes(
     return files
 
 
-def _size_retest(shares: np.ndarray, given: np.ndarray) -> dict[str, float]:
-    """Compare 2 × parcels shares with each other, and with the atlas's `given` ones."""
-    present = (shares > 0).all(axis=0) & (given > 0)
+def _size_retest(shares: np.ndarray, atlas_shares: np.ndarray) -> dict[str, float]:
+    """Compare the halves' sizes, as shares of the whole.
+
+    `shares` is 2 × parcels, and `atlas_shares` has the atlas's own size of each parcel.
+    """
+    present = (shares > 0).all(axis=0) & (atlas_shares > 0)
     sizes = shares[:, present]
+    log_ratios = np.log(sizes / atlas_shares[present])
+    relative_differences = np.ptp(sizes, axis=0) / sizes.mean(axis=0)
     return {
-        "sizes": correlation_over(*sizes),
-        "size_changes": correlation_over(*np.log(sizes / given[present])),
-        "size_difference": float(np.median(np.ptp(sizes, axis=0) / sizes.mean(axis=0))),
+        "sizes": correlation_over(sizes[0], sizes[1]),
+        "size_changes": correlation_over(log_ratios[0], log_ratios[1]),
+        "size_difference": float(np.median(relative_differences)),
     }
 
 
 def stage_retest(
     products: StagedOutputs, split: Split, atlas: Atlas, nodes: Nodes
 ) -> tuple[list[Retest], Halves]:
-    """Stage each half's parcels and connectomes under an atlas, and how well they agree."""
+    """Stage each half's parcels and connectomes under an atlas, and how well they agree.
+
+    Returns the rows of the table, for the fitted parcels and for the unchanged atlas, and what
+    the record keeps of the halves.
+    """
     n_parcels = len(atlas.names)
-    first, second = (connectomes_of(fit, n_parcels) for fit in split.fits)
-    shares = np.array([nodes.extents.columns(one, n_parcels)["share"] for one in split.labels])
-    given = nodes.extents.columns(atlas.rows[nodes.sites], n_parcels)["share"]
-    above = np.triu(np.ones((n_parcels, n_parcels), bool), 1)
-    rows = []
-    for name, kind, of_halves in (
-        (products.entities["seg"], "individual" if "individual" in first else "own", shares),
-        ("atlas", "atlas", np.array([given, given])),
-    ):
-        edges = correlation_over(first[kind][above], second[kind][above])
-        rows.append({"parcellation": name, "edges": edges, **_size_retest(of_halves, given)})
+    first = connectomes_of(split.fits[0], n_parcels)
+    second = connectomes_of(split.fits[1], n_parcels)
+    above_diagonal = np.triu(np.ones((n_parcels, n_parcels), bool), 1)
+
+    def shares_of(labels: np.ndarray) -> np.ndarray:
+        return nodes.extents.columns(labels, n_parcels)["share"]
+
+    shares = np.array([shares_of(labels) for labels in split.labels])
+    atlas_shares = shares_of(atlas.rows[nodes.sites])
+
+    def retest_row(name: str | None, kind: str, half_shares: np.ndarray) -> dict[str, object]:
+        edges = correlation_over(first[kind][above_diagonal], second[kind][above_diagonal])
+        return {"parcellation": name, "edges": edges, **_size_retest(half_shares, atlas_shares)}
+
+    fitted_kind = "individual" if "individual" in first else "own"
+    rows = [
+        retest_row(products.entities["seg"], fitted_kind, shares),
+        retest_row("atlas", "atlas", np.array([atlas_shares, atlas_shares])),
+    ]
     products.table(rows, "retest", _RETEST)
-    matrices = {kind: np.where(above, first[kind], second[kind]) for kind in first}
-    files = stage_connectomes(products, matrices, atlas.names, "halves", _HALVES)
+
+    matrices = {kind: np.where(above_diagonal, first[kind], second[kind]) for kind in first}
+    files = stage_connectomes(products, matrices, atlas.names, stat="halves", description=_HALVES)
     labels = np.column_stack(split.labels).astype(np.int32) + 1
     parcels = products.maps(labels, "halves", "Each half's parcels, as rows of the table from 1.")
     return Retest.listed(rows), Halves(parcels=parcels, shares=shares.tolist(), **files)

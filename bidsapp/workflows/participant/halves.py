@@ -36,7 +36,15 @@ _SCALES = (
 
 @dataclass(frozen=True)
 class Split:
-    """The two halves of the data, which were split `by` runs or time, and the parcels of each."""
+    """The two halves of a participant's data, and the parcels of each.
+
+    Attributes
+    ----------
+    by
+        How they were split: `runs` or `time`.
+    parts, fits
+        Each half's data, and the parcellation that was fitted to it alone.
+    """
 
     by: str
     parts: list[Dataset]
@@ -48,51 +56,64 @@ class Split:
 
 
 def fit_halves(data: Dataset, fit: Fitter, work: Workspace) -> Split | None:
-    """Return None if the halves are not wanted, or would be too short."""
+    """Split the `data`, and `fit` each half. Return None if that is not wanted or not possible."""
     if not work.config.split_half:
         return None
     parts = data.halves()
     if not parts:
         work.notes.append("The run is too short to split, so there is no evaluation or Dice.")
         return None
-    # Much of a fit runs in one thread, so the halves go side by side if their data are small.
-    n_volumes = sum(len(run.volumes) for run in data.runs)
-    is_small = working_share(len(data.sites), n_volumes) == 1
-    each = runtime.map_threads if is_small else map
+    names = ["half 1", "half 2"]
     n_notes = len(work.notes)
-    fits = list(each(fit, parts, ["half 1", "half 2"]))
+    # Much of a fit runs in one thread, so the halves go side by side if their data are small.
+    is_small = working_share(len(data.sites), data.n_volumes) == 1
+    if is_small:
+        fits = runtime.map_threads(fit, parts, names)
+    else:
+        fits = [fit(part, name) for part, name in zip(parts, names, strict=True)]
     # The notes' order must not depend on which thread finished first.
     work.notes[n_notes:] = sorted(work.notes[n_notes:])
-    return Split("runs" if len(data.runs) > 1 else "time", parts, fits)
+    by = "runs" if len(data.runs) > 1 else "time"
+    return Split(by=by, parts=parts, fits=fits)
 
 
 def stage_reliability(
     products: StagedOutputs, split: Split, activation: Activation, like: Maps
 ) -> tuple[Reliability, HalfMaps]:
-    """Fit the GLM to each half, with the thresholds of the maps `like`, and compare the two."""
+    """Fit the GLM to each half, with the thresholds of the maps `like`, and compare the two.
+
+    Returns the staged tables' rows, and the halves' maps of single nodes.
+    """
     first, second = activation.fit_both(split.parts, split.fits, like)
-    dice = activation.dice(first.maps, second.maps, 1.0)
+    dice = activation.dice(first.maps, second.maps, share=1.0)
     prediction, versus = activation.prediction(split.parts, [first, second], split.fits)
-    half_maps = {
-        label: [first.maps[label]["voxel"], second.maps[label]["voxel"]]
-        for label in first.noisy_effects
-        if label in second.maps
-    }
+    half_maps = {}
+    # Only task contrasts, and no seed regions, have `noisy_effects`.
+    for label in first.noisy_effects:
+        if label in second.maps:
+            half_maps[label] = [first.maps[label]["voxel"], second.maps[label]["voxel"]]
+    # The other arms' maps are freed before two more GLMs are fitted.
     del first, second
     dice += activation.dice_of_beginnings(split.parts, split.fits, like)
+
     if dice:
-        products.table(list(map(msgspec.structs.asdict, dice)), "dice", DICE)
+        products.table([msgspec.structs.asdict(row) for row in dice], "dice", DICE)
     if len(prediction):
         products.table(prediction, "effectprediction", PREDICTION)
     if versus:
         products.table(versus, "parcelversusvoxel", VERSUS)
-    predicted = Prediction.listed(prediction.to_dict("records"))
-    return Reliability(dice=dice, prediction=predicted, versus=Versus.listed(versus)), half_maps
+    reliability = Reliability(
+        dice=dice,
+        prediction=Prediction.listed(prediction.to_dict("records")),
+        versus=Versus.listed(versus),
+    )
+    return reliability, half_maps
 
 
 def _stage_scales(
     products: StagedOutputs, split: Split, second: Half, geometry: Geometry
 ) -> list[Boundaries]:
+    """Score the first half's starting parcels, at several numbers, in the `second` half."""
     runs = [Run.standardised(run.data, run.times) for run in split.parts[0].runs]
     starts = starts_at_scales(runs, geometry.graph, split.fits[0].n_parcels)
     rows = dcbc_by_count(starts, second, geometry)
@@ -108,18 +129,30 @@ def stage_held_out(
     nodes: Nodes,
     work: Workspace,
 ) -> HeldOut:
-    """Compare with Ward and chance, the unchanged `atlas`, and other numbers of parcels."""
-    model, geometry = work.config.model, nodes.geometry
+    """Score each half's parcels in the other half, beside Ward's and random ones.
+
+    An adapted `atlas` is also scored unchanged. Where the calibration inferred the number of
+    parcels, other numbers are scored too.
+    """
+    model = work.config.model
+    geometry = nodes.geometry
     halves = []
     for number, part in enumerate(split.parts):
-        z_maps = [pair[number].z for pair in half_maps.values()]
-        halves.append(Half.of(part.arrays, geometry, np.column_stack(z_maps) if z_maps else None))
-    references = {"atlas": atlas.rows[nodes.sites]} if atlas and model.adapts else {}
+        z_maps = None
+        if half_maps:
+            z_maps = np.column_stack([pair[number].z for pair in half_maps.values()])
+        halves.append(Half.of(part.arrays, geometry, z_maps))
+
+    references = {}
+    if atlas and model.adapts:
+        references["atlas"] = atlas.rows[nodes.sites]
     name = str(work.entities["seg"])
     rows = compare_halves(name, split.labels, halves, geometry, model.seed, references)
-    first, scales = split.fits[0], []
+
+    scales = []
+    first_fit = split.fits[0]
     count_is_inferred = not (model.n_parcels or model.parcel_size)
-    if count_is_inferred and first.settings.get("calibrate") and first.n_parcels > 1:
+    if count_is_inferred and first_fit.settings.get("calibrate") and first_fit.n_parcels > 1:
         scales = _stage_scales(products, split, halves[1], geometry)
     evaluation = stage_scores(products, pd.DataFrame(rows))
     return HeldOut(split=split.by, evaluation=evaluation, scales=scales)

@@ -28,12 +28,16 @@ def _checksum(*arrays: np.ndarray) -> str:
 
 
 def _uris(paths: Sequence[Path], config: Config) -> list[str]:
-    return list(dict.fromkeys(map(Datasets.of(config).uri, paths)))
+    """Return the files' BIDS URIs in order, each once."""
+    datasets = Datasets.of(config)
+    uris = [datasets.uri(path) for path in paths]
+    return list(dict.fromkeys(uris))
 
 
 def _atlas(atlas: Atlas, grid: Grid, config: Config) -> Given:
-    """Sum up the atlas as it lies on the data. Only adapting it uses more than its labels."""
-    files, arrays = list(atlas.label_files), [atlas.rows, atlas.indices.astype(np.int64)]
+    """Identify the atlas as it lies on the data. Only adapting it uses more than its labels."""
+    files = list(atlas.label_files)
+    arrays = [atlas.rows, atlas.indices.astype(np.int64)]
     if config.model.adapts and atlas.probability_files:
         sites = np.flatnonzero(atlas.rows >= 0)
         probabilities = read_probabilities(atlas.probability_files, grid, sites).sorted_indices()
@@ -48,6 +52,7 @@ def _atlas(atlas: Atlas, grid: Grid, config: Config) -> Given:
 
 
 def _mask(scans: Scans, config: Config) -> Given | None:
+    """Identify --mask as it lies on the data. Grey matter counts as the same mask in everyone."""
     if not scans.region:
         return None
     if config.grey_matter:
@@ -57,7 +62,7 @@ def _mask(scans: Scans, config: Config) -> Given | None:
 
 
 def _stats_model(config: Config) -> Given | None:
-    """Sum up the design of the runs: contrasts are compared apart, and later nodes not at all."""
+    """Identify the design of the runs: contrasts are compared apart, and later nodes never."""
     if not config.stats_model:
         return None
     node = StatsModel.read(config.stats_model).run
@@ -67,8 +72,12 @@ def _stats_model(config: Config) -> Given | None:
 
 
 def identity_of(plan: ParticipantPlan, config: Config) -> Identity:
+    """Return the atlas, the mask, the Stats Model and the contrasts of a `plan`, by content."""
+    atlas = None
+    if plan.atlas:
+        atlas = _atlas(plan.atlas, plan.scans.grid, config)
     return Identity(
-        atlas=_atlas(plan.atlas, plan.scans.grid, config) if plan.atlas else None,
+        atlas=atlas,
         mask=_mask(plan.scans, config),
         stats_model=_stats_model(config),
         contrasts=plan.glm.weights,

@@ -7,13 +7,15 @@ from bidsapp.images.anatomy import anatomy_of
 from bidsapp.images.meshes import mesh_sources
 from bidsapp.reports.activation import on_opposite_sign
 from bidsapp.results.records.summaries import HeldOut, ParticipantSummary, Reliability
+from bidsapp.results.records.tables import Retest
 from bidsapp.workflows.execution.workspace import Workspace
-from bidsapp.workflows.participant.activation import Activation, stage_designs
+from bidsapp.workflows.participant.activation import Activation
 from bidsapp.workflows.participant.connectomes import (
     connectomes_of,
     stage_connectomes,
     stage_retest,
 )
+from bidsapp.workflows.participant.designs import stage_designs
 from bidsapp.workflows.participant.effects import stage_effects
 from bidsapp.workflows.participant.fitting import fitter, name_parcels
 from bidsapp.workflows.participant.halves import (
@@ -40,7 +42,19 @@ from bidsapp.workflows.staging.statmaps import stage_maps
 
 
 def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSummary:
-    scans, atlas, config, notes = plan.scans, plan.atlas, work.config, work.notes
+    """Stage every file of one participant's result for one task, and return their summary.
+
+    Parameters
+    ----------
+    plan
+        The scans, the GLM and any atlas, as planning checked them.
+    work
+        Gives the settings and the place for the files, and receives the notes.
+    """
+    scans = plan.scans
+    atlas = plan.atlas
+    config = work.config
+    notes = work.notes
     identity = identity_of(plan, config)
 
     # The data
@@ -52,8 +66,8 @@ def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSu
     products = work.products(nodes.grid, nodes.sites)
 
     # The parcels, their time series and their connectome
-    fit_to = fitter(atlas, nodes, work)
-    fit = fit_to(data, "all the data")
+    fit_parcellation = fitter(atlas, nodes, work)
+    fit = fit_parcellation(data, "all the data")
     parcels = name_parcels(fit, atlas, nodes)
     staged_parcels = stage_parcels(products, nodes, parcels)
     staged_fit = stage_fit(products, fit, parcels.names)
@@ -66,18 +80,21 @@ def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSu
     # The GLM
     activation = Activation(plan.glm, config.glm, nodes.geometry, notes)
     maps: Maps = {}
-    staged_maps, design = {}, None
+    staged_maps = {}
+    design = None
     if plan.glm:
         with work.step("fitting the GLM"):
-            maps, described = activation.described_fit(data, fit)
-            staged_maps = stage_maps(products, maps, described, nodes, parcels.names_by_node)
+            maps, metadata = activation.described_fit(data, fit)
+            staged_maps = stage_maps(products, maps, metadata, nodes, parcels.names_by_node)
             design = stage_designs(products, data)
         notes.extend(on_opposite_sign(staged_maps))
 
     # Each half of the data, tested on the other
-    split = fit_halves(data, fit_to, work)
+    split = fit_halves(data, fit_parcellation, work)
     half_maps: HalfMaps = {}
-    reliability, held_out, agreement = Reliability(), HeldOut(), None
+    reliability = Reliability()
+    held_out = HeldOut()
+    agreement = None
     if split and plan.glm:
         with work.step("measuring the GLM's reliability"):
             reliability, half_maps = stage_reliability(products, split, activation, maps)
@@ -87,13 +104,16 @@ def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSu
         agreement = stage_agreement(products, split.labels)
 
     # Measures by parcel
-    retest, halves, crossed = None, None, None
+    retest: list[Retest] = []
+    halves = None
+    crossed = None
     if atlas and split:
         retest, halves = stage_retest(products, split, atlas, nodes)
-    if atlas and split and config.model.adapts:
-        crossed = split, half_maps
+        if config.model.adapts:
+            crossed = (split, half_maps)
     parcel_effects = stage_effects(products, activation, data, maps, parcels, atlas, crossed)
 
+    # The figures, the sidecars and the summary
     with work.step("drawing the report"):
         drawn = Illustrated(
             nodes=nodes,
@@ -129,7 +149,7 @@ def analyse_participant(plan: ParticipantPlan, work: Workspace) -> ParticipantSu
         runs=runs,
         connectome=connectome_files,
         outside_grey_matter=outside_grey_matter,
-        retest=retest or [],
+        retest=retest,
         halves=halves,
         parcel_effects=parcel_effects,
     )

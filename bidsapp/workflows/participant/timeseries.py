@@ -8,7 +8,7 @@ import pandas as pd
 
 from bidsapp.bids.atlases.atlas import Atlas
 from bidsapp.bids.outputs.dataset import Datasets
-from bidsapp.bids.outputs.products import StagedOutputs
+from bidsapp.bids.outputs.products import Metadata, StagedOutputs
 from bidsapp.bids.outputs.writing import as_json
 from bidsapp.correlations import MOST_PARCELS_IN_A_MATRIX, pooled_correlation
 from bidsapp.glm.arms import covered_means
@@ -17,8 +17,12 @@ from bidsapp.models.result import Parcellation
 from bidsapp.results.records.summaries import Run
 from bidsapp.workflows.execution.workspace import Workspace
 from bidsapp.workflows.participant.load import Dataset
+from bidsapp.workflows.participant.planning.run_plan import RunPlan
 
+# With fewer, the correlations of pure noise have an SD of over 0.18.
 _FEW_DEGREES_OF_FREEDOM = 30
+# A parcel's series stands for it poorly if most of its nodes have no data.
+_LOW_COVERAGE = 0.5
 _COVERAGE = (
     "Share of each parcel that has data in this run. With an atlas, it is that of the atlas's "
     "whole parcel, also where that lies outside the masks or the field of view."
@@ -35,6 +39,7 @@ _SERIES = {
 
 
 def on_all_volumes(series: np.ndarray, run: CleanRun) -> np.ndarray:
+    """Lay rows × kept volumes out over all the volumes of a `run`, with NaN at the dropped ones."""
     full = np.full((len(series), run.n_acquired), np.nan, np.float32)
     full[:, run.volumes] = series
     return full
@@ -55,17 +60,18 @@ def _posteriors(fit: Parcellation) -> dict[str, Sequence[np.ndarray] | np.ndarra
 def _coverage(
     run: CleanRun, sites: np.ndarray, labels: np.ndarray, atlas: Atlas | None
 ) -> np.ndarray:
-    """Return the share of each parcel that a run on `sites` has data in."""
+    """Return the share of each parcel that a run has data in, from (n_nodes,) sites and labels."""
     if atlas is None:
-        return np.bincount(labels, run.covered) / np.bincount(labels)
-    covered = np.bincount(atlas.rows[sites], run.covered, len(atlas.names))
-    return covered / np.where(covered > 0, atlas.sizes, 1)
+        return np.bincount(labels, weights=run.covered) / np.bincount(labels)
+    n_covered = np.bincount(atlas.rows[sites], weights=run.covered, minlength=len(atlas.names))
+    return n_covered / np.where(n_covered > 0, atlas.sizes, 1)
 
 
 def _notes_on_size(data: Dataset, n_parcels: int) -> Iterator[str]:
     if n_parcels > MOST_PARCELS_IN_A_MATRIX:
         yield f"No connectivity is written for over {MOST_PARCELS_IN_A_MATRIX:,} parcels."
-    if (n_free := sum(data.degrees_of_freedom)) < _FEW_DEGREES_OF_FREEDOM:
+    n_free = sum(data.degrees_of_freedom)
+    if n_free < _FEW_DEGREES_OF_FREEDOM:
         yield (
             f"Cleaning leaves {n_free} degrees of freedom, so chance alone gives correlations of "
             f"±{n_free**-0.5:.2f}. Use fewer confounds or a wider band, if you can."
@@ -73,13 +79,56 @@ def _notes_on_size(data: Dataset, n_parcels: int) -> Iterator[str]:
 
 
 def _notes_on_coverage(run_name: str, present: np.ndarray, coverage: np.ndarray) -> Iterator[str]:
-    if n_outside := np.count_nonzero(~present):
+    """By parcel, `present` flags those with any data in the run, and `coverage` is their share."""
+    n_outside = np.count_nonzero(~present)
+    if n_outside:
         yield f"{n_outside} parcels lie outside {run_name}; their columns are n/a."
-    if n_thin := np.count_nonzero(present & (coverage < 0.5)):
+    n_thin = np.count_nonzero(present & (coverage < _LOW_COVERAGE))
+    if n_thin:
         yield (
             f"{n_thin} parcels have data in under half of their nodes in {run_name}; see its "
             "stat-coverage table."
         )
+
+
+def _cleaning_of(run: CleanRun, plan: RunPlan, degrees_of_freedom: int) -> dict[str, object]:
+    """Return what both the sidecars and the record say of how a run was cleaned."""
+    return {
+        "Confounds": plan.confounds.names,
+        "DummyScans": plan.confounds.n_dummy,
+        "DroppedVolumes": np.setdiff1d(np.arange(run.n_acquired), run.volumes),
+        "DegreesOfFreedom": degrees_of_freedom,
+        "RepetitionTime": run.t_r,
+        "StartTime": plan.start_time,
+    }
+
+
+def _stage_series(
+    products: StagedOutputs,
+    run: CleanRun,
+    plan: RunPlan,
+    by_stat: dict[str, np.ndarray],
+    present: np.ndarray,
+    names: list[str],
+    metadata: Metadata,
+) -> dict[str, str]:
+    """Stage a table for each parcels × volumes array in `by_stat`, and the means' correlations.
+
+    `present` flags the parcels that have data in this run. Returns the tables' files, by stat.
+    """
+    files = {}
+    for stat, series in by_stat.items():
+        full = on_all_volumes(np.where(present[:, None], series, np.nan), run)
+        table = pd.DataFrame(full.T, columns=names)
+        files[stat] = products.table(
+            table, stat, _SERIES[stat], suffix="timeseries", metadata=metadata, extra=plan.entities
+        )
+    if len(names) <= MOST_PARCELS_IN_A_MATRIX:
+        matrix = pooled_correlation([by_stat["mean"]])
+        products.matrix(
+            matrix, names, "pearsoncorrelation", _CORRELATION, metadata, extra=plan.entities
+        )
+    return files
 
 
 def stage_timeseries(
@@ -90,48 +139,47 @@ def stage_timeseries(
     atlas: Atlas | None,
     work: Workspace,
 ) -> list[Run]:
-    """Stage every run's tables, and return how each run was cleaned."""
+    """Stage every run's time series, correlations and coverage, and return how it was cleaned.
+
+    Parameters
+    ----------
+    products
+        Stages the tables.
+    data, fit
+        All of the participant's data, and their parcellation.
+    names
+        The name of each parcel.
+    atlas
+        If there is one, coverage is that of its parcels.
+    work
+        Receives the notes.
+    """
     work.notes.extend(_notes_on_size(data, len(names)))
-    datasets, posteriors = Datasets.of(work.config), _posteriors(fit)
-    staged = []
+    datasets = Datasets.of(work.config)
+    posteriors = _posteriors(fit)
+    summaries = []
     for number, (run, plan) in enumerate(zip(data.runs, data.run_plans, strict=True)):
-        cleaning = {
-            "Confounds": plan.confounds.names,
-            "DummyScans": plan.confounds.n_dummy,
-            "DroppedVolumes": np.setdiff1d(np.arange(run.n_acquired), run.volumes),
-            "DegreesOfFreedom": data.degrees_of_freedom[number],
-            "RepetitionTime": run.t_r,
-            "StartTime": plan.start_time,
-        }
+        cleaning = _cleaning_of(run, plan, data.degrees_of_freedom[number])
         sources = [datasets.uri(path) for path in plan.sources]
         metadata = cleaning | {"Sources": sources, "SamplingFrequency": 1 / run.t_r}
 
         means = covered_means(run, fit.labels, len(names))
         present = np.isfinite(means[:, 0])
-        by_stat = {"mean": means} | {stat: runs[number] for stat, runs in posteriors.items()}
-        files = {}
-        for stat, series in by_stat.items():
-            full = on_all_volumes(np.where(present[:, None], series, np.nan), run)
-            table = pd.DataFrame(full.T, columns=names)
-            files[stat] = products.table(
-                table, stat, _SERIES[stat], "timeseries", metadata, plan.entities
-            )
-        if len(names) <= MOST_PARCELS_IN_A_MATRIX:
-            matrix = pooled_correlation([means])
-            products.matrix(
-                matrix, names, "pearsoncorrelation", _CORRELATION, metadata, plan.entities
-            )
+        by_stat = {"mean": means}
+        for stat, by_run in posteriors.items():
+            by_stat[stat] = by_run[number]
+        files = _stage_series(products, run, plan, by_stat, present, names, metadata)
 
         coverage = _coverage(run, data.sites, fit.labels, atlas)
         columns = {"name": names, "coverage": coverage}
-        products.table(columns, "coverage", _COVERAGE, "coverage", extra=plan.entities)
+        products.table(columns, "coverage", _COVERAGE, suffix="coverage", extra=plan.entities)
         work.notes.extend(_notes_on_coverage(plan.path.name, present, coverage))
 
-        described = cleaning | {
+        summary = cleaning | {
             "Bold": datasets.uri(plan.path),
             "Volumes": run.n_acquired,
             "Timeseries": files["mean"],
             "MeanFramewiseDisplacement": plan.confounds.mean_displacement,
         }
-        staged.append(msgspec.convert(as_json(described), Run))
-    return staged
+        summaries.append(msgspec.convert(as_json(summary), Run))
+    return summaries

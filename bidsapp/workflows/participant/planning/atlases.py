@@ -13,6 +13,7 @@ from bidsapp.bids.spaces import Space
 from bidsapp.errors import DataError, MissingInputError, UsageError, list_names
 from bidsapp.images.grid import Grid
 from bidsapp.results.currency import damage_to
+from bidsapp.results.records.record import Record
 from bidsapp.results.storage import read_record, record_paths
 from bidsapp.workflows.participant.planning.regions import check_placement
 
@@ -23,48 +24,62 @@ def _is_atlas_image(path: Path) -> bool:
     return path.name.endswith((".nii", ".nii.gz", ".gii")) and not is_other_map
 
 
-def _own_atlases(root: Path, name: str) -> dict[Path, str | None]:
-    """Return the dsegs that the group level wrote under a name, and the task of each."""
+def _require_intact(record: Record, root: Path) -> None:
+    damage = damage_to(record, root)
+    images = [path for path in damage.missing + damage.altered if _is_atlas_image(path)]
+    if images:
+        raise DataError(
+            f"{images[0]} is missing, or not as it was written. Restore it, or make that atlas "
+            "anew: run the group level with --overwrite."
+        )
+
+
+def _study_atlases(root: Path, name: str) -> dict[Path, str | None]:
+    """Return the dsegs that the group level wrote in `root` under a name, and the task of each."""
     records = [read_record(path) for path in record_paths(root, "tpl-*")]
-    learned = [one for one in records if one.settings.group_method not in (None, "majority")]
-    named = [one for one in learned if str(one.entities["atlas"]).lower() == name.lower()]
-    for record in named:
-        damage = damage_to(record, root)
-        if needed := list(filter(_is_atlas_image, damage.missing + damage.altered)):
-            raise DataError(
-                f"{needed[0]} is missing, or not as it was written. Restore it, or make that atlas "
-                "anew: run the group level with --overwrite."
-            )
-    found = {root / one.summary.parcels.dseg[0]: one.entities["task"] for one in named}
-    if not found:
+    learned = [
+        record for record in records if record.settings.group_method not in (None, "majority")
+    ]
+    tasks = {}
+    for record in learned:
+        if str(record.entities["atlas"]).lower() == name.lower():
+            _require_intact(record, root)
+            tasks[root / record.summary.parcels.dseg[0]] = record.entities["task"]
+    if not tasks:
+        names = [record.entities["atlas"] for record in learned]
         raise MissingInputError(
             f"There is no atlas {name!r}. Give a file, Yeo7, Yeo17, Schaefer100 to Schaefer1000, "
-            f"or one that the group level made in {root} "
-            f"({list_names(one.entities['atlas'] for one in learned)})."
+            f"or one that the group level made in {root} ({list_names(names)})."
         )
-    return found
+    return tasks
 
 
 def suits(choice: Path | str, root: Path, space: Space) -> int:
-    """Rate how well data in a space suit an atlas. `root` is the output folder."""
+    """Rate how well data in a `space` suit an atlas; higher is better.
+
+    `choice` is a file, or the name of a standard atlas or of one in the output folder `root`.
+    """
     if isinstance(choice, Path):
         return file_suits(choice, space)
     if standard := StandardAtlas.named(choice):
         return standard.suits(space)
-    return max(file_suits(path, space) for path in _own_atlases(root, choice))
+    return max(file_suits(path, space) for path in _study_atlases(root, choice))
 
 
 def resolve(choice: Path | str, root: Path, space: Space, task: str | None) -> Path | StandardAtlas:
-    """Of the study's atlases of one name, take that in the data's space, and then of their task."""
+    """Return the file or the standard atlas that a `choice` means, as for `suits`.
+
+    Of the study's atlases of one name, that in the data's `space` is taken, then that of `task`.
+    """
     if isinstance(choice, Path):
         return choice
     if standard := StandardAtlas.named(choice):
         return standard
-    ranks = {
-        path: (file_suits(path, space), theirs == task)
-        for path, theirs in _own_atlases(root, choice).items()
-    }
-    best = [path for path, rank in ranks.items() if rank == max(ranks.values())]
+    ranks = {}
+    for path, atlas_task in _study_atlases(root, choice).items():
+        ranks[path] = (file_suits(path, space), atlas_task == task)
+    best_rank = max(ranks.values())
+    best = [path for path, rank in ranks.items() if rank == best_rank]
     if len(best) > 1:
         raise UsageError(
             f"Several atlases are named {choice}: {list_names(best, 6)}. Give one's path."
@@ -74,7 +89,17 @@ def resolve(choice: Path | str, root: Path, space: Space, task: str | None) -> P
 
 @dataclass(frozen=True)
 class Target:
-    """The data that an atlas is for, and the output folder, which has the study's own atlases."""
+    """The data that an atlas is for.
+
+    Attributes
+    ----------
+    grid, sites
+        The data's grid, and the (n_nodes,) sites of it that may be analysed.
+    space, task
+        Those of the data, which choose among atlases of one name.
+    output_dir
+        The output folder, which has the study's own atlases.
+    """
 
     grid: Grid
     sites: np.ndarray
@@ -83,17 +108,27 @@ class Target:
     output_dir: Path
 
     def open(self, choice: Path | str, notes: list[str]) -> tuple[Atlas, str]:
-        """Return the atlas and its title."""
-        found = resolve(choice, self.output_dir, self.space, self.task)
-        if isinstance(found, Path):
-            notes += filter(None, [check_space(found, self.space, self.grid.paths[0])])
-            image, title = read_label_image(found, notes), atlas_title(found)
+        """Return the atlas on the data's grid, and its title.
+
+        `choice` is a file or a name. What had to be assumed is added to `notes`.
+        """
+        source = resolve(choice, self.output_dir, self.space, self.task)
+        if isinstance(source, Path):
+            note = check_space(source, self.space, self.grid.paths[0])
+            if note:
+                notes.append(note)
+            image = read_label_image(source, notes)
+            title = atlas_title(source)
         else:
-            image, title = found.read(found.locate(self.space), notes), str(found)
+            image = source.read(source.locate(self.space), notes)
+            title = str(source)
         if "fsaverage" in str(self.space.template):
+            # Each coarser fsaverage mesh is the first vertices of the finer ones.
             image = image.on_first_vertices(self.grid)
         check_placement(image.source, self.grid, self.space, notes)
         atlas = place_atlas(image, self.grid, self.sites, notes)
-        if not isinstance(found, Path) and self.grid.kind == "cifti":
-            atlas = atlas.within(self.grid.extents(np.arange(self.grid.n_sites))["area_mm2"] > 0)
+        if isinstance(source, StandardAtlas) and self.grid.kind == "cifti":
+            all_sites = np.arange(self.grid.n_sites)
+            is_on_surface = self.grid.extents(all_sites)["area_mm2"] > 0
+            atlas = atlas.within(is_on_surface)
         return atlas, title

@@ -5,26 +5,32 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bidsapp.bids.inputs.event_places import where_events_lie
 from bidsapp.bids.inputs.tasks import is_rest
 from bidsapp.bids.names import as_label, checksum
-from bidsapp.bids.stats_models import departures
 from bidsapp.bids.stats_models.model import StatsModel
-from bidsapp.bids.stats_models.nodes import INTERCEPT, matching
 from bidsapp.config import Config
-from bidsapp.errors import DataError, MissingInputError, UsageError, list_names
-from bidsapp.glm.contrasts import Contrast, UnknownConditionError, against_baseline, parse_contrast
+from bidsapp.errors import DataError, UsageError, list_names
+from bidsapp.glm.contrasts import Contrast
+from bidsapp.glm.design import Design
 from bidsapp.glm.response import IsolatedEvent
 from bidsapp.images.cleaning import nuisance_basis
 from bidsapp.images.meshes import require_positions
-from bidsapp.workflows.participant.planning.run_plan import RunPlan
+from bidsapp.workflows.participant.planning.contrasts import (
+    WantedContrasts,
+    advice_on_events,
+    contrasts_of_flags,
+    contrasts_of_model,
+    default_contrasts,
+)
 from bidsapp.workflows.participant.planning.scans import Scans
 
-# A seed, and the distance within which nodes share its noise in all but heavily smoothed data.
-SEED_RADIUS_MM, SEED_EXCLUSION_MM = 6.0, 12.0
-MOST_DEFAULT_CONTRASTS = 50
-# Events whose peaks differ by more than this factor are worth a word when they are contrasted.
+# A seed region is the nodes within this distance of its centre.
+SEED_RADIUS_MM = 6.0
+# The distance within which nodes share a seed's noise, in all but heavily smoothed data.
+SEED_EXCLUSION_MM = 12.0
+# Events whose peaks differ by more than this factor get a note when they are contrasted.
 _UNLIKE_PEAKS = 2
+# A contrast whose variance the rest of the design raises by more is over 95% explained by it.
 _MOST_INFLATION = 20
 # With more of a filtered run censored, its degrees of freedom can no longer be counted well.
 _MOST_CENSORED = 0.25
@@ -32,9 +38,20 @@ _MOST_CENSORED = 0.25
 
 @dataclass(frozen=True)
 class GlmPlan:
-    """Contrasts and seed centres by their label in file names, and the runs used for each.
+    """What one task's GLM will estimate. It is false if that is nothing.
 
-    `isolated` has a typical event of each condition, whose peak is the unit of its percent.
+    Attributes
+    ----------
+    contrasts
+        By their label in file names.
+    seeds
+        The centres of the seed regions, as x, y and z in mm, by their label in file names.
+    runs_used
+        By a contrast's label, the names of the runs that can estimate it.
+    isolated
+        A typical event of each condition, whose peak is the unit of its percent signal change.
+    notes
+        What was skipped, or could mislead.
     """
 
     contrasts: dict[str, Contrast] = field(default_factory=dict)
@@ -48,114 +65,164 @@ class GlmPlan:
 
     @property
     def labels(self) -> list[str]:
+        """Return the labels of the contrasts, and then of the seed regions."""
         return [*self.contrasts, *self.seeds]
 
     @property
     def weights(self) -> dict[str, dict[str, float]]:
+        """Return by label each contrast's weight on each condition."""
         return {label: contrast.weights for label, contrast in self.contrasts.items()}
 
     def add(self, contrast: Contrast) -> str:
+        """Add a `contrast`, and return its label. That ends in a checksum if its name is taken."""
         label = as_label(contrast.name)
         # Case alone does not tell files apart on every file system.
-        taken = {other.lower(): one for other, one in self.contrasts.items()}
-        if taken.get(label.lower(), contrast) != contrast:
+        taken = {name.lower(): earlier for name, earlier in self.contrasts.items()}
+        namesake = taken.get(label.lower())
+        if namesake is not None and namesake != contrast:
             label += checksum(contrast.expression)
         self.contrasts[label] = contrast
         return label
 
 
 def seed_label(centre: tuple[float, float, float]) -> str:
-    parts = (f"{axis}{value:g}" for axis, value in zip("XYZ", centre, strict=True))
+    """Spell a `centre` for a file name: (-2.5, 0, 30) gives `seedXm2p5Y0Z30`."""
+    parts = [f"{axis}{value:g}" for axis, value in zip("XYZ", centre, strict=True)]
     return "seed" + "".join(parts).replace("-", "m").replace(".", "p")
 
 
-def _conditions(scans: Scans) -> set[str]:
-    return {name for run in scans.runs if run.events for name in run.events.names}
-
-
-def _add_estimable(
-    glm_plan: GlmPlan, scans: Scans, wanted: list[Contrast], named: list[Contrast]
-) -> None:
-    """A contrast that cannot be estimated is an error if it is among the `named`."""
-    designs = [
-        run.design(run.volumes, nuisance_basis(run.nuisance(run.volumes)))
-        for run in (scans.runs if wanted else [])
-    ]
-    for contrast in wanted:
-        for run in scans.runs if contrast in named else ():
-            if lost := run.untimed & contrast.weights.keys():
-                raise DataError(
-                    f"{run.events_path} has events of {list_names(lost)} without an onset or duration, "
-                    f"and {contrast.expression!r} needs them. Give their times, or set their "
-                    "condition to n/a."
-                )
-        names = [run.path.name for run in scans.runs]
-        used = [
-            n for n, d in zip(names, designs, strict=True) if d.vector(contrast.weights) is not None
-        ]
-        problem = f"{contrast.expression!r} cannot be estimated in {list_names(set(names) - set(used), 4)}"
-        if not used and contrast in named:
+def _require_timed_events(contrast: Contrast, scans: Scans) -> None:
+    for run in scans.runs:
+        untimed = run.untimed & contrast.weights.keys()
+        if untimed:
             raise DataError(
-                f"{problem}: its conditions must occur in one run, and differ from each other and "
-                "from the confounds. Check "
-                f"{next(run.events_path for run in scans.runs if run.events)}."
+                f"{run.events_path} has events of {list_names(untimed)} without an onset or "
+                f"duration, and {contrast.expression!r} needs them. Give their times, or set their "
+                "condition to n/a."
             )
-        if len(used) < len(names):
-            glm_plan.notes.append(
-                f"{problem}; {'the other runs were used' if used else 'it was skipped'}."
-            )
-        if used and min(one.inflation(contrast.weights) for one in designs) > _MOST_INFLATION:
-            glm_plan.notes.append(
-                f"Little is left to test {contrast.expression!r} with: the other conditions, the "
-                "confounds and the filter explain over 95% of it. Long blocks need a wider "
-                "--band-pass, and conditions that fill a run need to be contrasted with each other."
-            )
-        if used:
-            glm_plan.runs_used[glm_plan.add(contrast)] = used
+
+
+def _add_if_estimable(
+    glm_plan: GlmPlan, contrast: Contrast, scans: Scans, designs: list[Design], is_required: bool
+) -> None:
+    """Add a contrast with the runs whose `designs` can estimate it, and note the others."""
+    if is_required:
+        _require_timed_events(contrast, scans)
+    names = [run.path.name for run in scans.runs]
+    used = []
+    for name, design in zip(names, designs, strict=True):
+        if design.vector(contrast.weights) is not None:
+            used.append(name)
+    unused = set(names) - set(used)
+    problem = f"{contrast.expression!r} cannot be estimated in {list_names(unused, 4)}"
+
+    if not used and is_required:
+        events_paths = [run.events_path for run in scans.runs if run.events]
+        raise DataError(
+            f"{problem}: its conditions must occur in one run, and differ from each other and "
+            f"from the confounds. Check {events_paths[0]}."
+        )
+    if not used:
+        glm_plan.notes.append(f"{problem}; it was skipped.")
+        return
+    if len(used) < len(names):
+        glm_plan.notes.append(f"{problem}; the other runs were used.")
+
+    least_inflation = min(design.inflation(contrast.weights) for design in designs)
+    if least_inflation > _MOST_INFLATION:
+        glm_plan.notes.append(
+            f"Little is left to test {contrast.expression!r} with: the other conditions, the "
+            "confounds and the filter explain over 95% of it. Long blocks need a wider "
+            "--band-pass, and conditions that fill a run need to be contrasted with each other."
+        )
+    label = glm_plan.add(contrast)
+    glm_plan.runs_used[label] = used
+
+
+def _add_contrasts(glm_plan: GlmPlan, scans: Scans, wanted: WantedContrasts) -> None:
+    if not wanted.contrasts:
+        return
+    designs = []
+    for run in scans.runs:
+        basis = nuisance_basis(run.nuisance(run.volumes))
+        designs.append(run.design(run.volumes, basis))
+    for contrast in wanted.contrasts:
+        _add_if_estimable(glm_plan, contrast, scans, designs, contrast in wanted.required)
 
 
 def _add_isolated_events(glm_plan: GlmPlan, scans: Scans) -> None:
     """Take each condition's median duration over all runs, and note what could mislead."""
-    tables, durations = [run.events for run in scans.runs if run.events], {}
-    for name in {name for weights in glm_plan.weights.values() for name in weights}:
-        if having := [events for events in tables if name in events.conditions]:
-            durations[name] = np.concatenate([events.of_condition(name)[1] for events in having])
-            median = float(np.quantile(durations[name], 0.5, method="lower"))
-            glm_plan.isolated[name] = IsolatedEvent(median, having[0].response_of(name))
+    conditions: set[str] = set()
     for contrast in glm_plan.contrasts.values():
-        names = [name for name in contrast.weights if name in durations]
-        every = np.concatenate([[], *(durations[name] for name in names)])
-        if every.any() and not every.all():
-            glm_plan.notes.append(
-                f"{contrast.expression!r} has events with and without a duration. Those of 0 s "
-                "were modelled as impulses with the area of a 1 s event."
-            )
-        peaks = [glm_plan.isolated[name].peak for name in names]
-        if peaks and max(peaks) > _UNLIKE_PEAKS * min(peaks):
-            lengths = (f"{name} {glm_plan.isolated[name].duration:g} s" for name in names)
-            glm_plan.notes.append(
-                f"The events of {contrast.expression!r} differ in length ({list_names(lengths)}). Its z "
-                "compares their responses for each second, and its percent those to whole events."
-            )
+        conditions.update(contrast.weights)
+
+    durations = {}
+    for name in conditions:
+        tables = [events for events in scans.events if name in events.conditions]
+        if not tables:
+            continue
+        durations[name] = np.concatenate([events.of_condition(name)[1] for events in tables])
+        median = float(np.quantile(durations[name], 0.5, method="lower"))
+        response = tables[0].response_of(name)
+        glm_plan.isolated[name] = IsolatedEvent(duration=median, response=response)
+
+    for contrast in glm_plan.contrasts.values():
+        glm_plan.notes.extend(_notes_on_durations(contrast, durations, glm_plan.isolated))
+
+
+def _notes_on_durations(
+    contrast: Contrast, durations: dict[str, np.ndarray], isolated: dict[str, IsolatedEvent]
+) -> Iterator[str]:
+    """Say if a contrast compares unlike events. `durations` has each condition's, in seconds."""
+    names = [name for name in contrast.weights if name in durations]
+    if not names:
+        return
+    all_durations = np.concatenate([durations[name] for name in names])
+    if all_durations.any() and not all_durations.all():
+        yield (
+            f"{contrast.expression!r} has events with and without a duration. Those of 0 s "
+            "were modelled as impulses with the area of a 1 s event."
+        )
+    peaks = [isolated[name].peak for name in names]
+    if max(peaks) > _UNLIKE_PEAKS * min(peaks):
+        lengths = [f"{name} {isolated[name].duration:g} s" for name in names]
+        yield (
+            f"The events of {contrast.expression!r} differ in length ({list_names(lengths)}). Its "
+            "z compares their responses for each second, and its percent those to whole events."
+        )
 
 
 def _add_seeds(glm_plan: GlmPlan, scans: Scans, config: Config) -> None:
     positions = scans.grid.positions(scans.candidate_sites())
-    glm_plan.notes.extend(
-        filter(None, [require_positions(scans.grid, scans.files.space.is_shared, "--seed-region")])
-    )
+    note = require_positions(scans.grid, scans.files.space.is_shared, "--seed-region")
+    if note:
+        glm_plan.notes.append(note)
     for centre in config.glm.seed_regions:
         distance = np.linalg.norm(positions - centre, axis=1).min()
         if distance > SEED_RADIUS_MM:
+            coordinates = ",".join(f"{value:g}" for value in centre)
             raise UsageError(
-                f"--seed-region {','.join(f'{value:g}' for value in centre)} is {distance:.0f} mm "
-                f"from the nearest data in {scans.runs[0].path}: give x,y,z in mm, in its space."
+                f"--seed-region {coordinates} is {distance:.0f} mm from the nearest data in "
+                f"{scans.runs[0].path}: give x,y,z in mm, in its space."
             )
         glm_plan.seeds[seed_label(centre)] = centre
 
 
-def _doubts_on_denoised(scans: Scans) -> Iterator[str]:
-    """Name the runs in which another pipeline's filter may make the GLM too bold."""
+def _notes_on_missing_events(scans: Scans, config: Config) -> Iterator[str]:
+    if config.glm.skip or is_rest(scans.files.task):
+        return
+    lacking = [run for run in scans.runs if not run.events_path]
+    if not lacking:
+        return
+    advice = advice_on_events(lacking[0], config)
+    if len(lacking) == len(scans.runs):
+        yield f"No events were found, so no task GLM was run. {advice}"
+    else:
+        yield f"No events were found, for some runs. {advice}"
+
+
+def _notes_on_denoised(scans: Scans) -> Iterator[str]:
+    """Name the runs in which another pipeline's filter may raise the GLM's false positives."""
     for run in scans.runs:
         if not run.files.is_denoised:
             continue
@@ -172,112 +239,39 @@ def _doubts_on_denoised(scans: Scans) -> Iterator[str]:
             )
 
 
-def _advice(run: RunPlan, config: Config) -> str:
-    if not run.events_path:
-        return where_events_lie(run.files.bold[0], config.input_dir, config.raw_dir)
-    if config.stats_model:
-        return f"Check the model's Input and Model.X against {run.events_path}."
-    return f"{run.events_path} has no usable row: give each a trial_type, onset and duration."
-
-
-def _added_to(model: StatsModel, scans: Scans, config: Config) -> Iterator[str]:
-    """Say what the cleaning removes beyond the model's own X and filter."""
-    added = [name for name in scans.runs[0].confounds.names if name not in model.run.terms]
-    if not model.band and scans.runs[0].band.low:
-        added.append("a filter")
-    if added:
-        yield (
-            f"The cleaning ({config.cleaning.strategy}) added {list_names(added, 7)} to "
-            f"{model.path.name}. For the model alone, give --denoise-strategy none."
-        )
-
-
-def _of_model(
-    glm_plan: GlmPlan, model: StatsModel, scans: Scans
-) -> tuple[list[Contrast], list[Contrast]]:
-    """Return the contrasts to estimate, and those of them that must be estimable."""
-    nuisance = {INTERCEPT}.union(*(run.events.nuisance for run in scans.runs if run.events))
-    conditions = _conditions(scans)
-    named, dummies = model.run.contrasts(), model.run.dummy_contrasts(conditions)
-    asked = model.lacking_inputs(set().union(*(run.known for run in scans.runs)))
-    regressors = {INTERCEPT}.union(*(run.task_regressors for run in scans.runs))
-    empty = [term for term in model.run.terms if not matching(term, regressors)]
-    if lacking := {*asked, *empty}:
-        glm_plan.notes.append(
-            f"{model.path.name} names {list_names(lacking)}, which these runs lack, or have only as 0 "
-            "or n/a. The model was fitted with the rest."
-        )
-    if skipped := [one.name for one in dummies + named if one.weights.keys() & nuisance]:
-        glm_plan.notes.append(
-            f"No map was made of {list_names(skipped)}: the mean and the confounds are only removed."
-        )
-    # As with --contrast, it is no fault to lack a condition that another participant has.
-    required = [one for one in named if one.weights.keys() <= conditions]
-    return [one for one in dummies + named if one.name not in skipped], required
-
-
 def plan_glms(
-    tasks: list[Scans], config: Config, elsewhere: set[str], model: StatsModel | None = None
+    tasks: list[Scans], config: Config, all_conditions: set[str], model: StatsModel | None = None
 ) -> list[GlmPlan]:
-    """Give each of a participant's tasks the contrasts whose conditions it has.
+    """Return the GLM of each of a participant's tasks.
 
-    `elsewhere` are the conditions of the whole selection. A name among them is no mistake.
+    Parameters
+    ----------
+    tasks
+        The participant's scans, one for each task.
+    config
+        Gives any --contrast and --seed-region.
+    all_conditions
+        The conditions of the whole selection. A --contrast that names them is no mistake, even if
+        this participant lacks them.
+    model
+        A Stats Model, which then gives the contrasts.
     """
-    glm_plans = [GlmPlan() for _ in tasks]
-    wanted: list[list[Contrast]] = [[] for _ in tasks]
-    for text in config.glm.contrasts:
-        failures = []
-        for scans, contrasts, glm_plan in zip(tasks, wanted, glm_plans, strict=True):
-            try:
-                contrasts.append(parse_contrast(text, conditions_of([scans])))
-            except UnknownConditionError as error:
-                failures.append(error)
-                glm_plan.notes.append(
-                    f"{text!r} was skipped: this task's events lack its conditions."
-                )
-        if len(failures) == len(tasks):
-            if not elsewhere:
-                raise MissingInputError(
-                    "--contrast needs events, and none were found for "
-                    f"{tasks[0].runs[0].path}. {_advice(tasks[0].runs[0], config)}"
-                )
-            parse_contrast(text, elsewhere)
-
-    for scans, contrasts, glm_plan in zip(tasks, wanted, glm_plans, strict=True):
-        conditions, named = sorted(_conditions(scans)), contrasts
+    from_flags = contrasts_of_flags(tasks, config, all_conditions)
+    glm_plans = []
+    for scans, wanted in zip(tasks, from_flags, strict=True):
+        glm_plan = GlmPlan(notes=wanted.notes)
         if model:
-            if not any(run.events and run.events.names - run.events.nuisance for run in scans.runs):
-                raise MissingInputError(
-                    f"{model.path} gives no regressor for {scans.runs[0].path}. "
-                    + _advice(scans.runs[0], config)
-                )
-            departures.require_separate_runs(model, [run.entities for run in scans.runs])
-            glm_plan.notes.extend(
-                departures.at_participant_level(model, len(scans.runs), len(tasks))
-            )
-            glm_plan.notes.extend(_added_to(model, scans, config))
-            contrasts, named = _of_model(glm_plan, model, scans)
-        elif not config.glm.contrasts and len(conditions) > MOST_DEFAULT_CONTRASTS:
-            glm_plan.notes.append(
-                f"No GLM was run on {len(conditions)} conditions: name a --contrast."
-            )
+            wanted = contrasts_of_model(model, scans, config, n_tasks=len(tasks))
+            glm_plan.notes.extend(wanted.notes)
         elif not config.glm.contrasts:
-            contrasts = [against_baseline(condition) for condition in conditions]
-        if not config.glm.skip and not is_rest(scans.files.task):
-            lacking = [run for run in scans.runs if not run.events_path]
-            what = "so no task GLM was run" if len(lacking) == len(scans.runs) else "for some runs"
-            glm_plan.notes.extend(
-                f"No events were found, {what}. {_advice(one, config)}" for one in lacking[:1]
-            )
-        _add_estimable(glm_plan, scans, contrasts, named)
+            wanted = default_contrasts(scans)
+            glm_plan.notes.extend(wanted.notes)
+        glm_plan.notes.extend(_notes_on_missing_events(scans, config))
+        _add_contrasts(glm_plan, scans, wanted)
         _add_isolated_events(glm_plan, scans)
         if config.glm.seed_regions:
             _add_seeds(glm_plan, scans, config)
         if glm_plan:
-            glm_plan.notes.extend(_doubts_on_denoised(scans))
+            glm_plan.notes.extend(_notes_on_denoised(scans))
+        glm_plans.append(glm_plan)
     return glm_plans
-
-
-def conditions_of(tasks: list[Scans]) -> set[str]:
-    untimed = (run.untimed for scans in tasks for run in scans.runs)
-    return set().union(*map(_conditions, tasks), *untimed)

@@ -11,7 +11,19 @@ from bidsapp.workflows.participant.planning.scans import Scans
 
 @dataclass(frozen=True)
 class ParticipantPlan:
-    """`atlas` and `name_by` are those of the flags, on the scans' grid, or None."""
+    """One participant's analysis of one task.
+
+    Attributes
+    ----------
+    scans
+        The runs, their grid and their masks.
+    glm
+        The contrasts and seed regions.
+    atlas, atlas_title
+        That of --atlas on the scans' grid, and its name; or None.
+    name_by
+        That of --name-by on the scans' grid, or None.
+    """
 
     scans: Scans
     glm: GlmPlan
@@ -21,5 +33,7 @@ class ParticipantPlan:
 
     @property
     def within(self) -> np.ndarray | None:
-        """Flag the only sites to parcellate, if an atlas limits them."""
-        return self.atlas.rows >= 0 if self.atlas else None
+        """Return (n_sites,) flags of the only sites to parcellate, if an atlas limits them."""
+        if self.atlas is None:
+            return None
+        return self.atlas.rows >= 0

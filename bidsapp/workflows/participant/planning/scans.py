@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, Selection
 from bidsapp.errors import DataError, NothingSelectedError, list_names
+from bidsapp.glm.design import Events
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
 from bidsapp.images.meshes import find_mesh
@@ -24,6 +24,11 @@ from bidsapp.workflows.participant.planning.regions import (
 )
 from bidsapp.workflows.participant.planning.run_plan import RunPlan, plan_run
 
+# From this many runs on, each half has at least two, so no run is ever cut in time.
+_FEWEST_UNCUT_RUNS = 4
+# In volumes. It keeps a whole number that floating point left just too low from being rounded down.
+_ROUNDING_SLACK = 1e-6
+
 
 class TooLittleDataError(Exception):
     """Names a participant whom --min-time rules out. That is no failure."""
@@ -31,9 +36,22 @@ class TooLittleDataError(Exception):
 
 @dataclass(frozen=True)
 class Scans:
-    """One participant's runs of one task. `notes` say what was skipped or assumed.
+    """One participant's runs of one task.
 
-    `region` is the files of the user's mask, or of the participant's grey matter.
+    Attributes
+    ----------
+    files
+        All that were found, with the space and the anatomy.
+    runs
+        The plans of the runs that can be used.
+    grid
+        The grid that they share, with its meshes.
+    packed_candidates
+        One bit per site; see `candidate_sites`.
+    region
+        The files of the user's mask, or of the participant's grey matter.
+    notes
+        What was skipped or assumed.
     """
 
     files: TaskFiles
@@ -53,38 +71,61 @@ class Scans:
 
     @property
     def n_volumes(self) -> int:
+        """Count the kept volumes of all runs."""
         return sum(len(run.volumes) for run in self.runs)
 
     @property
     def n_nodes(self) -> int:
+        """Count the candidate sites, some of which may turn out to have no data."""
         return len(self.candidate_sites())
 
     @property
     def run_sources(self) -> list[Path]:
-        return [path for run in self.runs for path in run.sources]
+        """Return the images, masks and tables of all runs."""
+        paths = []
+        for run in self.runs:
+            paths += run.sources
+        return paths
 
     @property
     def xcpd_tables(self) -> list[Path]:
-        return [path for run in self.runs for path in run.files.xcpd_tables]
+        paths = []
+        for run in self.runs:
+            paths += run.files.xcpd_tables
+        return paths
+
+    @property
+    def events(self) -> list[Events]:
+        """Return the events of each run that has any."""
+        return [run.events for run in self.runs if run.events]
 
     @property
     def background(self) -> Path | None:
         """Return the image that a group's volume is drawn on: the T1w, or else the first run."""
-        return self.files.anatomy or self.runs[0].path if self.grid.kind == "volume" else None
+        if self.grid.kind != "volume":
+            return None
+        return self.files.anatomy or self.runs[0].path
 
     def may_be_cut(self, config: Config) -> bool:
         """Tell whether the data, or a half of them, may be one run that has to be cut in time."""
-        return config.level == "participant" and config.split_half and len(self.runs) < 4
+        has_halves = config.level == "participant" and config.split_half
+        return has_halves and len(self.runs) < _FEWEST_UNCUT_RUNS
 
     def run_masks(self) -> list[np.ndarray]:
+        """Return each run's own mask, as (n_sites,) flags."""
         return [_unpacked(run.packed_mask, self.grid) for run in self.runs]
 
     def candidate_sites(self, within: np.ndarray | None = None) -> np.ndarray:
-        """Return the sites that most runs' masks hold, inside the region and `within`."""
+        """Return the sites that most runs' masks hold, inside the region.
+
+        `within` has (n_sites,) flags that limit them further.
+        """
         inside = _unpacked(self.packed_candidates, self.grid)
-        inside = inside if within is None else inside & within
+        if within is not None:
+            inside = inside & within
         if np.count_nonzero(inside) < 2:
-            names = ", ".join(str(path) for path in (self.runs[0].files.mask, *self.region) if path)
+            masks = [self.runs[0].files.mask, *self.region]
+            names = ", ".join(str(path) for path in masks if path)
             raise DataError(
                 f"Fewer than two voxels or vertices lie in the masks ({names}). Check that they "
                 "are not empty, and that they overlap the data."
@@ -93,11 +134,12 @@ class Scans:
 
 
 def _unpacked(bits: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return the (n_sites,) flags that `np.packbits` made these bits of."""
     return np.unpackbits(bits, count=grid.n_sites) > 0
 
 
 def report_short(names: list[str], selection: Selection, nobody_left: bool) -> None:
-    """Name those whom --min-time rules out."""
+    """Log the `names` that the `selection`'s --min-time rules out; raise if `nobody_left`."""
     message = (
         f"Skipped for having less than {selection.min_time:g} s of data: {list_names(names, 500)}."
     )
@@ -107,6 +149,7 @@ def report_short(names: list[str], selection: Selection, nobody_left: bool) -> N
 
 
 def nothing_left(folder: Path, notes: Sequence[str]) -> DataError:
+    """Return the error for a `folder` without a usable run. The last `notes` say why."""
     return DataError(
         f"No usable run is left in {folder}. {' '.join(notes[-3:])} Raise --fd-thresh, lower "
         "--dummy-scans, use a lighter --denoise-strategy, widen any --band-pass or --max-time, or "
@@ -124,23 +167,61 @@ def _cut_to(runs: list[RunPlan], seconds: float, notes: list[str]) -> list[RunPl
         )
         return runs
     n_used = int(np.searchsorted(totals, seconds)) + 1
-    cut: list[RunPlan] = []
     share = seconds / totals[n_used - 1]
-    for run, total in zip(runs[:n_used], totals, strict=False):
-        n_kept = int((share * total - sum(one.seconds for one in cut)) / run.t_r + 1e-6)
+    shortened: list[RunPlan] = []
+    for run, total in zip(runs[:n_used], totals[:n_used], strict=True):
+        # Each run makes up what those before it lost by rounding down to whole volumes.
+        seconds_so_far = sum(earlier.seconds for earlier in shortened)
+        seconds_wanted = share * total - seconds_so_far
+        n_kept = int(seconds_wanted / run.t_r + _ROUNDING_SLACK)
         keep = run.confounds.keep & (np.cumsum(run.confounds.keep) <= n_kept)
-        cut.append(replace(run, confounds=replace(run.confounds, keep=keep)))
-    notes += [f"{run.path.name} was left out: --max-time was reached." for run in runs[n_used:]]
-    return cut
+        shortened.append(replace(run, confounds=replace(run.confounds, keep=keep)))
+    for run in runs[n_used:]:
+        notes.append(f"{run.path.name} was left out: --max-time was reached.")
+    return shortened
 
 
-def _usable(runs: list[RunPlan], notes: list[str]) -> list[RunPlan]:
-    enough = [run.has_enough(run.volumes) for run in runs]
-    notes += [run.too_short(run.volumes) for run, ok in zip(runs, enough, strict=True) if not ok]
-    return list(compress(runs, enough))
+def _long_enough(runs: list[RunPlan], notes: list[str]) -> list[RunPlan]:
+    """Return the runs that can be cleaned, and note the others."""
+    kept = []
+    for run in runs:
+        if run.has_enough(run.volumes):
+            kept.append(run)
+        else:
+            notes.append(run.too_short(run.volumes))
+    return kept
+
+
+def _usable_runs(
+    task: TaskFiles, config: Config, model: StatsModel | None, notes: list[str]
+) -> list[RunPlan]:
+    """Plan a task's runs, and apply --min-time and --max-time."""
+    separate_runs = without_concatenations(task.runs, notes)
+    runs = [plan_run(files, config, model, notes) for files in separate_runs]
+    runs = _long_enough(runs, notes)
+    seconds = sum(run.seconds for run in runs)
+    if seconds < (config.selection.min_time or 0):
+        raise TooLittleDataError(f"sub-{task.subject} task-{task.task} ({seconds:g} s)")
+    if runs and config.cleaning.max_time:
+        runs = _cut_to(runs, config.cleaning.max_time, notes)
+        runs = _long_enough(runs, notes)
+    if not runs:
+        raise nothing_left(task.runs[0].bold[0].path.parent, notes)
+    return runs
 
 
 def with_meshes(grid: Grid, space: Space, config: Config, own: Sequence[Path]) -> Grid:
+    """Give each hemisphere of a grid its mesh.
+
+    Parameters
+    ----------
+    grid, space
+        Those of the data.
+    config
+        Gives any --mesh, and the input folder.
+    own
+        The dataset's own meshes, which are used if neither --mesh nor the template gives one.
+    """
     return grid.with_meshes(
         lambda part: find_mesh(
             part, space.template, grid.paths[0], config.mesh, own, config.input_dir
@@ -148,41 +229,67 @@ def with_meshes(grid: Grid, space: Space, config: Config, own: Sequence[Path]) -
     )
 
 
-def plan_scans(task: TaskFiles, config: Config, model: StatsModel | None = None) -> Scans:
-    notes = list(task.notes)
-    separate = without_concatenations(task.runs, notes)
-    runs = _usable([plan_run(files, config, model, notes) for files in separate], notes)
-    seconds, least = sum(run.seconds for run in runs), config.selection.min_time or 0
-    if seconds < least:
-        raise TooLittleDataError(f"sub-{task.subject} task-{task.task} ({seconds:g} s)")
-    if runs and config.cleaning.max_time:
-        runs = _usable(_cut_to(runs, config.cleaning.max_time, notes), notes)
-    if not runs:
-        raise nothing_left(task.runs[0].bold[0].path.parent, notes)
+def _shared_grid(runs: list[RunPlan], task: TaskFiles, config: Config, notes: list[str]) -> Grid:
+    """Return the grid that all the runs must have, with its meshes."""
+    first = runs[0]
     for run in runs[1:]:
-        runs[0].grid.require_same(
+        first.grid.require_same(
             run.grid,
             "Runs are pooled node by node: choose a --space that they share, or take them apart "
             "with --session-label, or with --bids-filter-file and separate output folders.",
         )
-    grid = with_meshes(runs[0].grid, task.space, config, task.meshes)
+    grid = with_meshes(first.grid, task.space, config, task.meshes)
     if grid.kind == "surface" and len(grid.structures) == 1:
-        notes.append(f"Only one hemisphere of {runs[0].path.name} was found.")
+        notes.append(f"Only one hemisphere of {first.path.name} was found.")
     elif config.mesh and grid.kind != "volume" and len(with_other_hemisphere(config.mesh)) == 1:
         notes.append(f"Only one hemisphere of --mesh {config.mesh.name} was found.")
-    inside = 2 * sum(_unpacked(run.packed_mask, grid).astype(np.int16) for run in runs) > len(runs)
+    return grid
+
+
+def plan_scans(task: TaskFiles, config: Config, model: StatsModel | None = None) -> Scans:
+    """Check a participant's runs of one task, and choose the runs and sites to analyse.
+
+    Parameters
+    ----------
+    task
+        The files that were found.
+    config
+        Gives the cleaning, the limits on time, and any mask.
+    model
+        A Stats Model, which then gives the runs' regressors.
+
+    Raises
+    ------
+    TooLittleDataError
+        If the runs last less than --min-time.
+    """
+    notes = list(task.notes)
+    runs = _usable_runs(task, config, model, notes)
+    grid = _shared_grid(runs, task, config, notes)
+
+    n_masks = sum(_unpacked(run.packed_mask, grid).astype(np.int16) for run in runs)
+    inside = 2 * n_masks > len(runs)
     region: tuple[Path, ...] = ()
     if config.mask:
         inside = inside & read_region(config.mask, grid, task.space, notes)
         region = with_other_hemisphere(config.mask)
     elif config.grey_matter and grid.kind == "volume":
         inside = without_specks(inside & grey_matter_of(task, grid), grid, notes)
-        region = tuple(filter(None, [task.grey_matter]))
+        assert task.grey_matter is not None
+        region = (task.grey_matter,)
     elif config.grey_matter:
         notes.append(
             "--mask gm has no effect on surface and CIFTI data, which are grey matter already."
         )
-    scans = Scans(task, runs, grid, np.packbits(inside), region, tuple(notes))
-    # Masks that leave nothing are refused now, and not after other participants' fits.
+
+    scans = Scans(
+        files=task,
+        runs=runs,
+        grid=grid,
+        packed_candidates=np.packbits(inside),
+        region=region,
+        notes=tuple(notes),
+    )
+    # Masks that leave nothing are refused here, and not after other participants' fits.
     scans.candidate_sites()
     return scans
