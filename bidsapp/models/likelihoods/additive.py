@@ -13,9 +13,20 @@ from bidsapp.arrays import add_rows
 from bidsapp.graph.parcel_model import gather, join_gain, transfer
 from bidsapp.jit import implements, inner
 
+# Logs are slow, so a sum of logs is taken as logs of products. This few factors cannot overflow.
+FACTORS_PER_LOG = 16
+
 
 def score(likelihood: Any, total: np.ndarray) -> float:
-    """Return a parcel's log marginal likelihood, less a constant per node. Kernels only."""
+    """Return a parcel's log marginal likelihood, less a constant per node. Kernels only.
+
+    Parameters
+    ----------
+    likelihood
+        The hyperparameters. Their type selects the implementation.
+    total : (n_statistics,) array
+        The sum of the statistics of the parcel's nodes.
+    """
     raise NotImplementedError
 
 
@@ -23,6 +34,13 @@ def plug_in(likelihood: Any, total: np.ndarray, weights: np.ndarray) -> None:
     """Write weights on a node's statistics that approximate its gain in `score`. Kernels only.
 
     They only steer proposals: a poor approximation slows mixing, and biases nothing.
+
+    Parameters
+    ----------
+    likelihood, total
+        As for `score`.
+    weights : (n_statistics,) array
+        The output: `weights @ statistics[node]` is about what the parcel gains if the node joins.
     """
     raise NotImplementedError
 
@@ -31,7 +49,19 @@ def plug_in(likelihood: Any, total: np.ndarray, weights: np.ndarray) -> None:
 def score_with(
     likelihood: Any, total: np.ndarray, other: np.ndarray, sign: float, scratch: np.ndarray
 ) -> float:
-    """Score `total + sign * other`, and leave it in `scratch`. Each has all the statistics."""
+    """Score a parcel with some nodes added or taken out.
+
+    Parameters
+    ----------
+    likelihood, total
+        As for `score`.
+    other : (n_statistics,) array
+        The sum of those nodes' statistics.
+    sign
+        1 to add them, -1 to take them out.
+    scratch : (n_statistics,) array
+        Overwritten with `total + sign * other`.
+    """
     for j in range(len(total)):
         scratch[j] = total[j] + sign * other[j]
     return score(likelihood, scratch)
@@ -39,17 +69,31 @@ def score_with(
 
 @inner
 def _score_all(likelihood: Any, totals: np.ndarray, sizes: np.ndarray, scores: np.ndarray) -> None:
-    """Write to `scores` the score of each row of `totals` (slots × statistics); 0 if empty."""
+    """Score each slot under `likelihood`. The arrays are those of `SummedParcels`."""
     for slot in range(len(sizes)):
-        scores[slot] = score(likelihood, totals[slot]) if sizes[slot] > 0 else 0.0
+        if sizes[slot] > 0:
+            scores[slot] = score(likelihood, totals[slot])
+        else:
+            scores[slot] = 0.0
 
 
 class SummedParcels(NamedTuple):
-    """Parcels as sums of statistics.
+    """Parcels as sums of statistics; a parcel model in the sense of `graph/parcel_model.py`.
 
-    `statistics` is nodes × statistics, and `totals` slots × statistics; `sizes` and `scores` have
-    one entry per slot. `piece` holds the current piece's statistics and, in its second row, scratch
-    space; `piece_score` has one element.
+    Attributes
+    ----------
+    likelihood
+        The hyperparameters.
+    statistics : (n_nodes, n_statistics) array
+        Each node's statistics.
+    totals : (n_slots, n_statistics) array
+        Their sum over each parcel.
+    sizes, scores : (n_slots,) arrays
+        Each parcel's number of nodes, and its `score`. Both are 0 in an empty slot.
+    piece : (2, n_statistics) array
+        The sum over the current piece, and a row of scratch space.
+    piece_score : (1,) array
+        The `score` of the current piece as a parcel of its own.
     """
 
     likelihood: Any
@@ -64,26 +108,45 @@ class SummedParcels(NamedTuple):
     def of(
         cls, likelihood: Any, statistics: np.ndarray, labels: np.ndarray, n_slots: int
     ) -> "SummedParcels":
-        totals = np.zeros((n_slots, statistics.shape[1]))
+        """Sum and score the parcels of a labelling.
+
+        Parameters
+        ----------
+        likelihood, statistics
+            As in the attributes.
+        labels : (n_nodes,) array
+            Each node's slot.
+        n_slots
+            The most parcels that there may ever be.
+        """
+        n_statistics = statistics.shape[1]
+        totals = np.zeros((n_slots, n_statistics))
         add_rows(statistics, labels, totals)
-        sizes, piece = np.bincount(labels, minlength=n_slots), np.empty((2, statistics.shape[1]))
-        return cls(likelihood, statistics, totals, sizes, np.empty(0), piece, np.empty(1)).under(
-            likelihood
+        unscored = cls(
+            likelihood=likelihood,
+            statistics=statistics,
+            totals=totals,
+            sizes=np.bincount(labels, minlength=n_slots),
+            scores=np.empty(0),
+            piece=np.empty((2, n_statistics)),
+            piece_score=np.empty(1),
         )
+        return unscored.under(likelihood)
 
     def under(self, likelihood: Any) -> "SummedParcels":
-        """Score the same parcels with other hyperparameters."""
+        """Score the same parcels with the hyperparameters of another `likelihood`."""
         scores = np.empty(len(self.sizes))
         _score_all(likelihood, self.totals, self.sizes, scores)
         return self._replace(likelihood=likelihood, scores=scores)
 
     def log_likelihood(self) -> float:
+        """Return the sum of the parcels' scores."""
         return float(self.scores.sum())
 
 
 @implements(gather, SummedParcels)
-def _gather(model: SummedParcels, piece: np.ndarray, home: int) -> None:
-    """Sum and score the piece's statistics."""
+def _gather(model: SummedParcels, piece: np.ndarray, source: int) -> None:
+    """Sum and score the statistics of the nodes in `piece`, which are all in slot `source`."""
     total = model.piece[0]
     total[:] = 0
     for node in piece:
@@ -94,34 +157,62 @@ def _gather(model: SummedParcels, piece: np.ndarray, home: int) -> None:
 
 
 @implements(join_gain, SummedParcels)
-def _join_gain(model: SummedParcels, n_piece: int, home: int, target: int) -> float:
-    """Return score(target and piece) - score(target) - score(piece)."""
-    sign = -1.0 if target == home else 1.0
-    changed = score_with(
+def _join_gain(model: SummedParcels, n_piece: int, source: int, target: int) -> float:
+    """Return score(target and piece) - score(target) - score(piece).
+
+    The piece has `n_piece` nodes. They are still counted in slot `source`, so if that is the
+    `target`, it is the score without them that has to be computed.
+    """
+    sign = -1.0 if target == source else 1.0
+    changed_score = score_with(
         model.likelihood, model.totals[target], model.piece[0], sign, model.piece[1]
     )
-    return sign * (changed - model.scores[target]) - model.piece_score[0]
+    return sign * (changed_score - model.scores[target]) - model.piece_score[0]
 
 
 @inner
 def transfer_scored(
-    model: SummedParcels, n_piece: int, home: int, target: int, left: float, joined: float
+    model: SummedParcels,
+    n_piece: int,
+    source: int,
+    target: int,
+    source_score: float,
+    target_score: float,
 ) -> None:
-    """Do a `transfer` whose scores are known: `home`'s without the piece, `target`'s with it."""
-    source, destination = model.totals[home], model.totals[target]
-    for j in range(len(source)):
-        source[j] -= model.piece[0, j]
-        destination[j] += model.piece[0, j]
-    model.scores[home], model.scores[target] = left, joined
-    if n_piece == model.sizes[home]:
-        source[:], model.scores[home] = 0, 0
+    """Do a `transfer` whose resulting scores are already known.
+
+    Parameters
+    ----------
+    model
+        Changed in place, except for its `sizes`.
+    n_piece
+        The number of nodes in the current piece.
+    source, target
+        The slots that the piece leaves and joins.
+    source_score, target_score
+        The score of `source` without the piece, and that of `target` with it.
+    """
+    source_total = model.totals[source]
+    target_total = model.totals[target]
+    for j in range(len(source_total)):
+        source_total[j] -= model.piece[0, j]
+        target_total[j] += model.piece[0, j]
+    model.scores[source] = source_score
+    model.scores[target] = target_score
+    if n_piece == model.sizes[source]:
+        # An emptied slot must not pass its rounding error on to the next parcel.
+        source_total[:] = 0
+        model.scores[source] = 0
 
 
 @implements(transfer, SummedParcels)
-def _transfer(model: SummedParcels, piece: np.ndarray, home: int, target: int) -> None:
-    """Score both parcels anew, and move the piece's statistics."""
-    likelihood, total, scratch, left = model.likelihood, model.piece[0], model.piece[1], 0.0
-    if len(piece) < model.sizes[home]:
-        left = score_with(likelihood, model.totals[home], total, -1.0, scratch)
-    joined = score_with(likelihood, model.totals[target], total, 1.0, scratch)
-    transfer_scored(model, len(piece), home, target, left, joined)
+def _transfer(model: SummedParcels, piece: np.ndarray, source: int, target: int) -> None:
+    """Move the statistics of the nodes in `piece` from slot `source` to `target`; rescore both."""
+    likelihood = model.likelihood
+    piece_total = model.piece[0]
+    scratch = model.piece[1]
+    source_score = 0.0
+    if len(piece) < model.sizes[source]:
+        source_score = score_with(likelihood, model.totals[source], piece_total, -1.0, scratch)
+    target_score = score_with(likelihood, model.totals[target], piece_total, 1.0, scratch)
+    transfer_scored(model, len(piece), source, target, source_score, target_score)

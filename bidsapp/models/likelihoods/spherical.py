@@ -22,7 +22,18 @@ from bidsapp.models.likelihoods.components import Components, with_count
 
 
 class Spherical(NamedTuple):
-    """Run r has statistics `bounds[r]` to `bounds[r + 1]`."""
+    """The hyperparameters, and where each run lies among the statistics.
+
+    Attributes
+    ----------
+    bounds : (n_runs + 1,) array
+        Run r has its series from `bounds[r]` up to `bounds[r + 1]`, and its sum of squares at
+        `bounds[-1] + r`.
+    kappa
+        κ₀, the number of nodes that the prior mean of 0 is worth.
+    shape, rate
+        a₀ and b₀, of the precision's Gamma prior.
+    """
 
     bounds: np.ndarray
     kappa: float
@@ -32,31 +43,42 @@ class Spherical(NamedTuple):
 
 @implements(score, Spherical)
 def _score(prior: Spherical, total: np.ndarray) -> float:
-    """Sum the score above over the runs."""
-    result, n = 0.0, total[0]
+    """Sum the score above over the runs, for a parcel's statistics `total`."""
+    result = 0.0
+    n = total[0]
     for run in range(len(prior.bounds) - 1):
         sums = total[prior.bounds[run] : prior.bounds[run + 1]]
         squares = total[prior.bounds[-1] + run]
-        shape = prior.shape + n * len(sums) / 2
-        rate = prior.rate + max(squares - sum_of_squares(sums) / (prior.kappa + n), 0.0) / 2
+        n_volumes = len(sums)
+        shape = prior.shape + n * n_volumes / 2
+        scatter = max(squares - sum_of_squares(sums) / (prior.kappa + n), 0.0)
+        rate = prior.rate + scatter / 2
         result += math.lgamma(shape) - math.lgamma(prior.shape) + prior.shape * np.log(prior.rate)
-        result -= shape * np.log(rate) + len(sums) / 2 * np.log1p(n / prior.kappa)
+        result -= shape * np.log(rate) + n_volumes / 2 * np.log1p(n / prior.kappa)
     return result
 
 
 @implements(plug_in, Spherical)
 def _plug_in(prior: Spherical, total: np.ndarray, weights: np.ndarray) -> None:
-    """Take a Gaussian with each run's predictive mean and precision."""
-    shrink, constant = 1 / (prior.kappa + total[0]), 0.0
+    """Take a Gaussian with each run's predictive mean m = s/κ and precision p.
+
+    Its log density at x is p mᵀx - ½ p ‖x‖² + ½(T log p - p ‖m‖²). `total` and `weights` have one
+    entry per statistic.
+    """
+    inverse_kappa = 1 / (prior.kappa + total[0])
+    constant = 0.0
     for run in range(len(prior.bounds) - 1):
-        first, last = prior.bounds[run], prior.bounds[run + 1]
-        energy = sum_of_squares(total[first:last]) * shrink
-        rate = prior.rate + max(total[prior.bounds[-1] + run] - energy, 0.0) / 2
-        precision = (prior.shape + total[0] * (last - first) / 2) / (rate * (1 + shrink))
-        for j in range(first, last):
-            weights[j] = precision * shrink * total[j]
+        start = prior.bounds[run]
+        stop = prior.bounds[run + 1]
+        n_volumes = stop - start
+        explained = sum_of_squares(total[start:stop]) * inverse_kappa
+        rate = prior.rate + max(total[prior.bounds[-1] + run] - explained, 0.0) / 2
+        shape = prior.shape + total[0] * n_volumes / 2
+        precision = shape / (rate * (1 + inverse_kappa))
+        for j in range(start, stop):
+            weights[j] = precision * inverse_kappa * total[j]
         weights[prior.bounds[-1] + run] = -precision / 2
-        constant += (last - first) * np.log(precision) - precision * energy * shrink
+        constant += n_volumes * np.log(precision) - precision * explained * inverse_kappa
     weights[0] = constant / 2
 
 
@@ -66,9 +88,11 @@ class SphericalComponents(Components):
     def __init__(self, runs: list[Run], options: Any) -> None:
         super().__init__(runs, options)
         self.centres = {"kappa0": 3.0, "a0": 20.0, "noise_variance": 0.7}
-        squares = np.column_stack([(run.scale > 0) * run.n_volumes for run in runs])
-        self.summed = with_count(concatenate(runs), squares)
+        # The squares of a z-scored series sum to its length, and those of a constant one to 0.
+        squares = [np.where(run.scale > 0, run.n_volumes, 0) for run in runs]
+        self.summed = with_count(concatenate(runs), np.column_stack(squares))
 
     def likelihood(self, *hyperparameters: float) -> Spherical:
+        """Take κ₀, a₀, and the noise variance b₀ / a₀."""
         kappa, shape, variance = hyperparameters
-        return Spherical(self.bounds, kappa, shape, shape * variance)
+        return Spherical(bounds=self.bounds, kappa=kappa, shape=shape, rate=shape * variance)

@@ -6,7 +6,7 @@ eigenvalues 1 / aⱼ, a parcel with s = Σ wᵢxᵢ/σᵢ² and B = Σ wᵢ²/σ
     ½ Σⱼ sⱼ² / (B + aⱼ) - ½ Σⱼ log(1 + B / aⱼ)
 
 for each run, plus the nodes' densities as pure noise. Statistics are n, then the runs' s, then each
-run's B.
+run's B, which is the precision of the data about the time course.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.jit import implements
-from bidsapp.models.likelihoods.additive import plug_in, score
+from bidsapp.models.likelihoods.additive import FACTORS_PER_LOG, plug_in, score
 
 
 class WeightedProcess(NamedTuple):
-    """Run r has statistics `bounds[r]` to `bounds[r + 1]`; `variances` is aligned with them."""
+    """The prior on time courses, and where each run lies among the statistics.
+
+    Attributes
+    ----------
+    bounds : (n_runs + 1,) array
+        Run r has its s from `bounds[r]` up to `bounds[r + 1]`, and its B at `bounds[-1] + r`.
+    variances : (bounds[-1],) array
+        The prior variance 1 / aⱼ, at the position of sⱼ. The first entry is not used.
+    """
 
     bounds: np.ndarray
     variances: np.ndarray
@@ -26,16 +34,17 @@ class WeightedProcess(NamedTuple):
 
 @implements(score, WeightedProcess)
 def _score(prior: WeightedProcess, total: np.ndarray) -> float:
-    """Sum the score above over the runs."""
+    """Sum the score above over the runs, for a parcel's statistics `total`."""
     result = 0.0
     for run in range(len(prior.bounds) - 1):
-        weight = max(total[prior.bounds[-1] + run], 0.0)
-        # One log for every 16 factors, which cannot overflow.
-        for start in range(prior.bounds[run], prior.bounds[run + 1], 16):
-            stop = min(start + 16, prior.bounds[run + 1])
-            sums, variances, product = total[start:stop], prior.variances[start:stop], 1.0
+        precision = max(total[prior.bounds[-1] + run], 0.0)
+        for start in range(prior.bounds[run], prior.bounds[run + 1], FACTORS_PER_LOG):
+            stop = min(start + FACTORS_PER_LOG, prior.bounds[run + 1])
+            sums = total[start:stop]
+            variances = prior.variances[start:stop]
+            product = 1.0
             for j in range(len(sums)):
-                factor = 1 + weight * variances[j]
+                factor = 1 + precision * variances[j]
                 result += sums[j] * sums[j] * variances[j] / factor
                 product *= factor
             result -= np.log(product)
@@ -44,13 +53,21 @@ def _score(prior: WeightedProcess, total: np.ndarray) -> float:
 
 @implements(plug_in, WeightedProcess)
 def _plug_in(prior: WeightedProcess, total: np.ndarray, weights: np.ndarray) -> None:
-    """Take each run's time course at its posterior mean, s / (B + a)."""
+    """Take each run's time course at its posterior mean, m = s / (B + a).
+
+    A node with statistics sᵢ and Bᵢ then gains mᵀsᵢ - ½ ‖m‖² Bᵢ. `total` and `weights` have one
+    entry per statistic.
+    """
     weights[0] = 0
     for run in range(len(prior.bounds) - 1):
-        first, last = prior.bounds[run], prior.bounds[run + 1]
-        weight, energy = max(total[prior.bounds[-1] + run], 0.0), 0.0
-        sums, variances, means = total[first:last], prior.variances[first:last], weights[first:last]
+        start = prior.bounds[run]
+        stop = prior.bounds[run + 1]
+        precision = max(total[prior.bounds[-1] + run], 0.0)
+        squared_norm = 0.0
+        sums = total[start:stop]
+        variances = prior.variances[start:stop]
+        means = weights[start:stop]
         for j in range(len(sums)):
-            means[j] = sums[j] * variances[j] / (1 + weight * variances[j])
-            energy += means[j] * means[j]
-        weights[prior.bounds[-1] + run] = -energy / 2
+            means[j] = sums[j] * variances[j] / (1 + precision * variances[j])
+            squared_norm += means[j] * means[j]
+        weights[prior.bounds[-1] + run] = -squared_norm / 2
