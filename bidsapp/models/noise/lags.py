@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bidsapp.arrays import N_PROBES
 from bidsapp.graph.adjacency import Graph
@@ -40,32 +41,77 @@ class Lags(NamedTuple):
 
 
 def measure_lags(runs: Sequence[Run], graph: Graph, on_a_line: bool) -> Lags:
-    """Measure them around a sample of nodes. `graph` may have the edges of only one axis."""
-    probes = Probes(graph, N_PROBES if on_a_line else N_CENTRES, _N_LAGS)
-    shells = [shell for shell in probes.shells if shell.nnz]
-    nodes = np.unique(np.concatenate([probes.nodes, *(shell.indices for shell in shells)]))
-    shells = [shell[:, nodes] for shell in shells]
-    nearest = [shell.tocoo() for shell in shells[:2]]
+    """Measure the correlations around a sample of nodes.
 
-    products = np.zeros(len(shells))
-    by_half = [np.zeros((2, pairs.nnz)) for pairs in nearest]
-    for run in runs:
-        for volumes in run.windows(LONGEST_WINDOW):
-            window = run.window(volumes)
-            rows = window.rows(nodes)
-            centres = window.rows(probes.nodes)
-            products += [np.sum(centres * (shell @ rows), dtype=float) for shell in shells]
-            for pairs, totals in zip(nearest, by_half, strict=True):
-                halves = np.array_split(centres[pairs.row] * rows[pairs.col], 2, axis=1)
-                totals += [half.sum(axis=1) for half in halves]
+    Parameters
+    ----------
+    runs
+        The data, each nodes × volumes.
+    graph
+        The edges along which steps are counted.
+    on_a_line
+        Whether those are the edges of one axis of a grid, and not those of a mesh.
+    """
+    n_centres = N_PROBES if on_a_line else N_CENTRES
+    sample = Probes(graph, n_centres, _N_LAGS)
+    shells = [shell for shell in sample.shells if shell.nnz]
+    products, pair_products = _summed_products(runs, sample.nodes, shells)
 
     n_volumes = sum(run.weight * run.n_volumes for run in runs)
     n_pairs = np.array([shell.nnz for shell in shells])
     correlations = products / (n_pairs * n_volumes)
-    mean_squares = np.array([np.mean(first * second) for first, second in by_half])
+    mean_squares = np.array([np.mean(first * second) for first, second in pair_products])
     mean_squares /= (n_volumes / 2) ** 2
+
     squares = np.arange(1.0, len(shells) + 1) ** 2
     if on_a_line:
-        return Lags(squares, correlations, np.full(len(shells), 2.0), mean_squares)
-    squares[1:] *= _SQUARED_STEP
-    return Lags(squares, correlations, n_pairs / len(probes.nodes), mean_squares)
+        counts = np.full(len(shells), 2.0)
+    else:
+        counts = n_pairs / len(sample.nodes)
+        squares[1:] *= _SQUARED_STEP
+    return Lags(
+        squares=squares, correlations=correlations, counts=counts, mean_squares=mean_squares
+    )
+
+
+def _summed_products(
+    runs: Sequence[Run], centres: np.ndarray, shells: list[sparse.csr_matrix]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Sum the products of the centres' series with those of the nodes around them.
+
+    Parameters
+    ----------
+    runs
+        The data, each nodes × volumes.
+    centres : (n_centres,) array
+        The sampled nodes.
+    shells
+        For each lag, centres × nodes: 1 where a node is that far from a centre.
+
+    Returns
+    -------
+    products : (n_lags,) array
+        The sum over all pairs and volumes.
+    pair_products : list of (2, n_pairs) arrays
+        For the first two lags, each pair's sum over either half of the volumes.
+    """
+    # Only the nodes that occur in a pair are read.
+    shell_nodes = [shell.indices for shell in shells]
+    used_nodes = np.unique(np.concatenate([centres, *shell_nodes]))
+    shells = [shell[:, used_nodes] for shell in shells]
+    nearest_pairs = [shell.tocoo() for shell in shells[:2]]
+
+    products = np.zeros(len(shells))
+    pair_products = [np.zeros((2, pairs.nnz)) for pairs in nearest_pairs]
+    for run in runs:
+        for volumes in run.windows(LONGEST_WINDOW):
+            window = run.window(volumes)
+            series = window.rows(used_nodes)
+            centre_series = window.rows(centres)
+            for lag, shell in enumerate(shells):
+                products[lag] += np.sum(centre_series * (shell @ series), dtype=float)
+            for pairs, totals in zip(nearest_pairs, pair_products, strict=True):
+                halves = np.array_split(centre_series[pairs.row] * series[pairs.col], 2, axis=1)
+                totals[0] += halves[0].sum(axis=1)
+                totals[1] += halves[1].sum(axis=1)
+    return products, pair_products

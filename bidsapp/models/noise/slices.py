@@ -10,41 +10,57 @@ from bidsapp.graph.axes import along, edge_axes
 from bidsapp.graph.diffusion import diffused
 from bidsapp.runtime import map_threads
 
+# At this rate, a step of diffusion along an axis is the filter (¼, ½, ¼).
+_DIFFUSION_RATE = 1 / 4
 # Steps of smoothing within a slice: an SD of 1.4 voxels, so that only broad patterns count.
 _N_STEPS = 4
 # Axes differ by less than this share for other reasons: voxel shape, phase encoding, anatomy.
 _LEAST_EXCESS = 0.3
+# The axes are compared on at most this many features, so the cost does not grow with the run.
+_N_SAMPLED_COLUMNS = 16
 # Features are filtered this many at a time, which bounds the memory.
 _N_COLUMNS = 64
 
 
-def _slice_pattern(values: np.ndarray, lines: Sequence[Graph], axis: int) -> np.ndarray:
-    """Return what is smooth within the slices across `axis`, less that of the next slices."""
-    pattern = values - diffused(values, lines[axis], 1 / 4)
-    for other in {0, 1, 2} - {axis}:
-        pattern = diffused(pattern, lines[other], 1 / 4, _N_STEPS)
+def _slice_pattern(values: np.ndarray, axis_graphs: Sequence[Graph], axis: int) -> np.ndarray:
+    """Return what is smooth within the slices across `axis`, less that of the next slices.
+
+    `values` and the result are nodes × features. `axis_graphs` has the edges of each axis.
+    """
+    pattern = values - diffused(values, axis_graphs[axis], _DIFFUSION_RATE)
+    for other_axis, graph in enumerate(axis_graphs):
+        if other_axis != axis:
+            pattern = diffused(pattern, graph, _DIFFUSION_RATE, _N_STEPS)
     return pattern
 
 
+def _pattern_power(values: np.ndarray, axis_graphs: Sequence[Graph], axis: int) -> float:
+    """Return a typical node's sum of squares in the `_slice_pattern` of the same arguments."""
+    squares = np.sum(_slice_pattern(values, axis_graphs, axis) ** 2, axis=1)
+    # The median is not moved by a true boundary that happens to be flat.
+    return np.median(squares)
+
+
 def remove_slice_noise(values: np.ndarray, graph: Graph) -> float:
-    """Filter nodes × features in place, and return the share of the slice pattern removed.
+    """Filter nodes × features `values` in place; return the share of the slice pattern removed.
 
     The brain has such patterns along every axis. What one axis has in excess is taken as noise.
+    Nothing is done unless `graph` is a grid in three dimensions.
     """
     axes = edge_axes(graph)
     if axes.max(initial=0) < 2:
         return 0.0
-    lines = [along(graph, axes == axis) for axis in range(3)]
-    sample = values[:, sample_rows(values.shape[1], 16)]
-    # The median is not moved by a true boundary that happens to be flat.
-    energy = [np.median(np.sum(_slice_pattern(sample, lines, a) ** 2, axis=1)) for a in range(3)]
-    axis = int(np.argmax(energy))
-    excess = float(1 - np.median(energy) / max(energy[axis], 1e-12))
+    axis_graphs = [along(graph, axes == axis) for axis in range(3)]
+    sample = values[:, sample_rows(values.shape[1], _N_SAMPLED_COLUMNS)]
+    powers = [_pattern_power(sample, axis_graphs, axis) for axis in range(3)]
+    slice_axis = int(np.argmax(powers))
+    excess = float(1 - np.median(powers) / max(powers[slice_axis], 1e-12))
     if excess < _LEAST_EXCESS:
         return 0.0
 
     def remove(columns: slice) -> None:
-        values[:, columns] -= np.float32(excess) * _slice_pattern(values[:, columns], lines, axis)
+        chunk = values[:, columns]
+        chunk -= np.float32(excess) * _slice_pattern(chunk, axis_graphs, slice_axis)
 
     map_threads(remove, list(row_chunks(values.shape[1], 1, _N_COLUMNS)))
     return excess
