@@ -1,8 +1,23 @@
 """Collapsed Gibbs sampling for mixtures of any additive likelihood (thesis, section 3.4).
 
 Scoring every parcel exactly for every node is what makes these models slow. Here all are screened
-approximately, the few that matter are scored exactly, and a Metropolis-Hastings test corrects for
-the rest. So the chain is exact.
+approximately (`screening.py`), the few that matter are scored exactly, and a Metropolis-Hastings
+test corrects for the rest. So the chain is exact.
+
+The functions here share these arguments:
+
+model
+    The parcels' sums and scores, which are updated in place. Its slots bound the number of parcels.
+prior
+    The prior on partitions.
+labels : (n_nodes,) int32 array
+    Each node's slot, updated in place.
+greedy
+    Whether each node takes its best label, in place of a random one.
+n_exact
+    The most rivals for a node that are scored exactly before the proposal is drawn.
+screen, scratch
+    Working arrays. The *current node* is `scratch.piece[0]`.
 """
 
 from typing import NamedTuple
@@ -21,62 +36,85 @@ _CLOSE = np.float32(25)
 N_SCORED_EXACTLY = 6
 # The parcels that a pruned sweep offers a node on average, beside those around it.
 N_OFFERED = 40
-# A block is left out of the parcels that screen it, so it is a small share of the nodes. And its
-# scores should stay in the processor's cache.
-_FEWEST_BLOCKS, _LARGEST_BLOCK = 128, 1024
+# A block is left out of the parcels that screen it, so it is a small share of the nodes.
+_FEWEST_BLOCKS = 128
+# A block's scores should stay in the processor's cache.
+_LARGEST_BLOCK = 1024
+# In nats. A greedy move must gain more than rounding error could.
+_LEAST_GREEDY_GAIN = 1e-6
 
 
 class _Scratch(NamedTuple):
     """The working arrays of a sweep.
 
-    By slot: its score once the current node has joined or left it is `changed`, if `known` is that
-    node; `young` lists the slots that only the block's nodes have held. `proposal` has a further
-    entry for a new parcel, and `piece` holds one node.
+    Attributes
+    ----------
+    changed_score : (n_slots,) array
+        Each slot's score once a node has joined or left it.
+    scored_node : (n_slots,) array
+        The node for which that was computed.
+    unscreened : (n_slots,) array
+        Starts with the slots that only the block's nodes have held, which have no screened score.
+    proposal : (n_slots + 1,) float32 array
+        The current node's weight for each slot, and for a new parcel.
+    piece : (1,) array
+        The current node.
     """
 
-    changed: np.ndarray
-    known: np.ndarray
-    young: np.ndarray
+    changed_score: np.ndarray
+    scored_node: np.ndarray
+    unscreened: np.ndarray
     proposal: np.ndarray
     piece: np.ndarray
 
     @classmethod
     def of(cls, n_slots: int) -> "_Scratch":
         return cls(
-            changed=np.empty(n_slots),
-            known=np.full(n_slots, -1),
-            young=np.empty(n_slots, np.int64),
+            changed_score=np.empty(n_slots),
+            scored_node=np.full(n_slots, -1),
+            unscreened=np.empty(n_slots, np.int64),
             proposal=np.empty(n_slots + 1, np.float32),
             piece=np.empty(1, np.int32),
         )
 
 
 @inner
-def _exact(
+def _log_weight(
     model: SummedParcels, prior: PartitionPrior, labels: np.ndarray, slot: int, scratch: _Scratch
 ) -> float:
-    """Return the log weight of the current node in a parcel that has other nodes."""
-    node, field = scratch.piece[0], 0.0
+    """Return the exact log weight of the current node in a `slot` that has other nodes.
+
+    That is the Potts field's term, the gain in score, and the log of the prior's weight.
+    """
+    node = scratch.piece[0]
+    field = 0.0
     for other in prior.graph.indices[prior.graph.indptr[node] : prior.graph.indptr[node + 1]]:
-        field += prior.smoothness * (labels[other] == slot)
-    sign = -1.0 if slot == labels[node] else 1.0
-    if scratch.known[slot] != node:
-        scratch.known[slot] = node
-        scratch.changed[slot] = score_with(
+        is_in_slot = labels[other] == slot
+        field += prior.smoothness * is_in_slot
+    # In the node's present parcel, it is the score without the node that is unknown.
+    is_member = slot == labels[node]
+    sign = -1.0 if is_member else 1.0
+    if scratch.scored_node[slot] != node:
+        scratch.scored_node[slot] = node
+        scratch.changed_score[slot] = score_with(
             model.likelihood, model.totals[slot], model.piece[0], sign, model.piece[1]
         )
-    gain = sign * (scratch.changed[slot] - model.scores[slot])
-    return field + gain + np.log(model.sizes[slot] - (sign < 0) + prior.offset)
+    gain = sign * (scratch.changed_score[slot] - model.scores[slot])
+    n_others = model.sizes[slot] - int(is_member)
+    return field + gain + np.log(n_others + prior.offset)
 
 
 @inner
 def _move(model: SummedParcels, labels: np.ndarray, target: int, scratch: _Scratch) -> None:
-    """Move the current node, with the scores that `_exact` has found."""
+    """Move the current node to slot `target`, with the scores that `_log_weight` has found."""
     node = scratch.piece[0]
-    home = as_index(labels[node])
-    joined = scratch.changed[target] if model.sizes[target] else model.piece_score[0]
-    transfer_scored(model, len(scratch.piece), home, target, scratch.changed[home], joined)
-    model.sizes[home] -= 1
+    source = as_index(labels[node])
+    target_score = model.piece_score[0]
+    if model.sizes[target] > 0:
+        target_score = scratch.changed_score[target]
+    source_score = scratch.changed_score[source]
+    transfer_scored(model, len(scratch.piece), source, target, source_score, target_score)
+    model.sizes[source] -= 1
     model.sizes[target] += 1
     labels[node] = target
 
@@ -86,34 +124,48 @@ def _propose(
     model: SummedParcels,
     prior: PartitionPrior,
     labels: np.ndarray,
-    rough: np.ndarray,
-    young: np.ndarray,
+    screened_scores: np.ndarray,
+    unscreened: np.ndarray,
     n_exact: int,
     proposal: np.ndarray,
     scratch: _Scratch,
 ) -> np.float32:
-    """Fill in log weights that depend only on the other nodes' labels; return the highest.
+    """Fill in the current node's log weights, and return the highest.
 
-    The last of `proposal`, for a new parcel, is already there. The `young` slots, which have no
-    `rough` score, are scored exactly, and so are close rivals if there are at most `n_exact`.
+    They depend only on the other nodes' labels, which the Metropolis-Hastings test relies on.
+
+    Parameters
+    ----------
+    screened_scores : (n_screened,) array
+        The node's approximate log weights in the first slots.
+    unscreened : array of slots
+        Those that have no such score, and so are scored exactly.
+    proposal : (n_used + 1,) float32 array
+        The output, for the slots up to the last in use. The entry after them, for a new parcel, is
+        already there.
     """
     node = scratch.piece[0]
-    for slot in range(len(rough)):
-        proposal[slot] = rough[slot]
-    proposal[len(rough) : -1] = IMPOSSIBLE
+    for slot in range(len(screened_scores)):
+        proposal[slot] = screened_scores[slot]
+    proposal[len(screened_scores) : -1] = IMPOSSIBLE
     for other in prior.graph.indices[prior.graph.indptr[node] : prior.graph.indptr[node + 1]]:
         proposal[labels[other]] += prior.smoothness
-    for slot in young:
-        if model.sizes[slot] > (slot == labels[node]):
-            proposal[slot] = _exact(model, prior, labels, slot, scratch)
-    top, n_close = highest(proposal), np.int32(0)
+    for slot in unscreened:
+        n_others = model.sizes[slot] - int(slot == labels[node])
+        if n_others > 0:
+            proposal[slot] = _log_weight(model, prior, labels, slot, scratch)
+
+    best = highest(proposal)
+    # Counted in 32 bits, as wide as the weights, so that the loop vectorises well.
+    n_rivals = np.int32(0)
     for slot in range(len(proposal)):
-        n_close = np.int32(n_close + np.int32(proposal[slot] > top - _CLOSE))
-    if not 1 < n_close <= n_exact:
-        return top
+        is_rival = proposal[slot] > best - _CLOSE
+        n_rivals = np.int32(n_rivals + np.int32(is_rival))
+    if n_rivals <= 1 or n_rivals > n_exact:
+        return best
     for slot in range(len(proposal) - 1):
-        if proposal[slot] > top - _CLOSE:
-            proposal[slot] = _exact(model, prior, labels, slot, scratch)
+        if proposal[slot] > best - _CLOSE:
+            proposal[slot] = _log_weight(model, prior, labels, slot, scratch)
     return highest(proposal)
 
 
@@ -130,43 +182,88 @@ def _redraw_block(
     screen: Screen,
     scratch: _Scratch,
 ) -> int:
-    """Redraw the label of each node of `block`, whose `screened` `scores` these are."""
-    sizes, n_used, n_parcels, n_young, n_moved = model.sizes, scores.shape[1], 0, 0, 0
+    """Redraw the label of each node of a block; return how many changed.
+
+    Parameters
+    ----------
+    block : (block_size,) array
+        The nodes.
+    scores : (block_size, n_used) array
+        Their `screened` scores, in the slots up to the last in use.
+    uniforms : (n_nodes, 2) array
+        For each node, one draw for the proposal and one for its test.
+    """
+    sizes = model.sizes
+    n_used = scores.shape[1]
+    n_parcels = 0
+    n_unscreened = 0
     for slot in range(n_used):
-        n_parcels += sizes[slot] > 0
-        scratch.young[n_young] = slot
-        n_young += sizes[slot] > 0 == screen.sizes[slot]
+        if sizes[slot] > 0:
+            n_parcels += 1
+            if screen.sizes[slot] == 0:
+                scratch.unscreened[n_unscreened] = slot
+                n_unscreened += 1
+
+    n_moved = 0
     for position in range(len(block)):
-        node = scratch.piece[0] = block[position]
-        home = as_index(labels[node])
-        alone = sizes[home] == 1
-        if alone and n_parcels <= prior.fewest:
+        node = block[position]
+        scratch.piece[0] = node
+        source = as_index(labels[node])
+        is_alone = sizes[source] == 1
+        if is_alone and n_parcels <= prior.fewest:
             continue
-        gather(model, scratch.piece, home)
-        # The choice after the last used slot is a parcel of the node's own.
-        n_others, proposal = n_parcels - alone, scratch.proposal[: n_used + 1]
-        opening = prior.alpha - prior.offset * n_others if n_others < len(sizes) else 0.0
-        proposal[n_used] = apart = np.log(opening) + model.piece_score[0]
-        young = scratch.young[:n_young]
-        top = _propose(model, prior, labels, scores[position], young, n_exact, proposal, scratch)
-        first, second = uniforms[node, 0], uniforms[node, 1]
-        choice = as_index(np.argmax(proposal)) if greedy else draw_roughly(proposal, top, first)
-        current = n_used if alone else home
+        gather(model, scratch.piece, source)
+
+        # Propose a slot. The choice after the last used one is a parcel of the node's own.
+        new_parcel = n_used
+        n_other_parcels = n_parcels - int(is_alone)
+        new_prior_weight = 0.0
+        if n_other_parcels < len(sizes):
+            new_prior_weight = prior.alpha - prior.offset * n_other_parcels
+        new_log_weight = np.log(new_prior_weight) + model.piece_score[0]
+        proposal = scratch.proposal[: n_used + 1]
+        proposal[new_parcel] = new_log_weight
+        unscreened = scratch.unscreened[:n_unscreened]
+        best = _propose(
+            model, prior, labels, scores[position], unscreened, n_exact, proposal, scratch
+        )
+        if greedy:
+            choice = as_index(np.argmax(proposal))
+        else:
+            choice = draw_roughly(proposal, best, uniforms[node, 0])
+        current = new_parcel if is_alone else source
         if choice == current:
             continue
-        gain = apart if choice == n_used else _exact(model, prior, labels, choice, scratch)
-        gain -= apart if alone else _exact(model, prior, labels, home, scratch)
-        if gain <= (1e-6 if greedy else np.log(second * proposal[choice] / proposal[current])):
+
+        # Test it with exact weights.
+        if choice == new_parcel:
+            gain = new_log_weight
+        else:
+            gain = _log_weight(model, prior, labels, choice, scratch)
+        if is_alone:
+            gain -= new_log_weight
+        else:
+            gain -= _log_weight(model, prior, labels, source, scratch)
+        if greedy:
+            threshold = _LEAST_GREEDY_GAIN
+        else:
+            threshold = np.log(uniforms[node, 1] * proposal[choice] / proposal[current])
+        if gain <= threshold:
             continue
-        if choice == n_used:
+
+        # Move the node. A new parcel takes the first empty slot.
+        if choice == new_parcel:
             choice = as_index(np.argmin(sizes))
-            n_parcels, n_used = n_parcels + 1, max(n_used, choice + 1)
-            if choice not in young:
-                scratch.young[n_young] = choice
-                n_young += 1
-        n_parcels, n_moved = n_parcels - alone, n_moved + 1
+            n_parcels += 1
+            n_used = max(n_used, choice + 1)
+            if choice not in unscreened:
+                scratch.unscreened[n_unscreened] = choice
+                n_unscreened += 1
+        if is_alone:
+            n_parcels -= 1
         _move(model, labels, choice, scratch)
         screen.stale[choice] = True
+        n_moved += 1
     return n_moved
 
 
@@ -183,9 +280,9 @@ def _sweep(
     screen: Screen,
     scratch: _Scratch,
 ) -> int:
-    """Redraw the labels of `nodes` in place; return how many changed.
+    """Redraw the labels of `nodes`, in `n_blocks` blocks; return how many changed.
 
-    `uniforms` is nodes × 2: one draw for the proposal, and one for its test.
+    `uniforms` is all nodes × 2: one draw for the proposal, and one for its test.
     """
     n_moved = 0
     for first in range(n_blocks):
@@ -208,15 +305,29 @@ def gibbs_sweep(
     nodes: np.ndarray | None = None,
     block_size: int | None = None,
 ) -> int:
-    """Redraw the labels of `nodes`, or all, in place; return how many changed.
+    """Redraw labels in place, offering each node every parcel; return how many changed.
 
-    With `greedy`, each takes its best label. The model's slots bound the number of parcels.
+    Parameters
+    ----------
+    model, prior, labels, greedy, n_exact
+        See the top of this module.
+    rng
+        The chain's generator.
+    nodes : array of node numbers, optional
+        Those to redraw; all by default.
+    block_size
+        How many nodes are screened together; by default it follows from the number of nodes.
     """
-    nodes = np.arange(len(labels)) if nodes is None else nodes
-    block_size = block_size or min(len(labels) // _FEWEST_BLOCKS + 1, _LARGEST_BLOCK)
-    n_blocks, uniforms = -(-len(nodes) // block_size), rng.random((len(labels), 2))
-    work = Screen.of(model), _Scratch.of(len(model.sizes))
-    return _sweep(model, prior, labels, nodes, n_blocks, uniforms, greedy, n_exact, *work)
+    n_nodes = len(labels)
+    if nodes is None:
+        nodes = np.arange(n_nodes)
+    if not block_size:
+        block_size = min(n_nodes // _FEWEST_BLOCKS + 1, _LARGEST_BLOCK)
+    n_blocks = (len(nodes) + block_size - 1) // block_size
+    uniforms = rng.random((n_nodes, 2))
+    screen = Screen.of(model)
+    scratch = _Scratch.of(len(model.sizes))
+    return _sweep(model, prior, labels, nodes, n_blocks, uniforms, greedy, n_exact, screen, scratch)
 
 
 @kernel
@@ -228,26 +339,38 @@ def _sweep_locally(
     greedy: bool,
     scratch: _Scratch,
 ) -> int:
-    """Redraw `labels` in place, each with its one of `uniforms`; return how many changed."""
-    graph, n_moved = prior.graph, 0
-    slots, weights = np.empty(len(model.sizes), np.int64), np.empty(len(model.sizes))
+    """Redraw each node's label among those of its neighbours; return how many changed.
+
+    `uniforms` has one draw per node.
+    """
+    graph = prior.graph
+    n_moved = 0
+    candidates = np.empty(len(model.sizes), np.int64)
+    log_weights = np.empty(len(model.sizes))
+    # For each slot, the last node that had it as a candidate.
     listed_by = np.full(len(model.sizes), -1)
     for node in range(len(labels)):
-        home, n_slots = as_index(labels[node]), 0
+        source = as_index(labels[node])
+        n_candidates = 0
         for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
-            if listed_by[labels[other]] != node:
-                listed_by[labels[other]], slots[n_slots] = node, labels[other]
-                n_slots += 1
-        if n_slots < 2 or listed_by[home] != node:
+            slot = labels[other]
+            if listed_by[slot] != node:
+                listed_by[slot] = node
+                candidates[n_candidates] = slot
+                n_candidates += 1
+        # A move from a label that no neighbour has could not be reversed.
+        if n_candidates < 2 or listed_by[source] != node:
             continue
         scratch.piece[0] = node
-        gather(model, scratch.piece, home)
-        for choice in range(n_slots):
-            weights[choice] = _exact(model, prior, labels, slots[choice], scratch)
-        offered = weights[:n_slots]
-        choice = as_index(np.argmax(offered)) if greedy else draw_index(offered, uniforms[node])[0]
-        if slots[choice] != home:
-            _move(model, labels, slots[choice], scratch)
+        gather(model, scratch.piece, source)
+        for position in range(n_candidates):
+            log_weights[position] = _log_weight(model, prior, labels, candidates[position], scratch)
+        if greedy:
+            choice = as_index(np.argmax(log_weights[:n_candidates]))
+        else:
+            choice = draw_index(log_weights[:n_candidates], uniforms[node])[0]
+        if candidates[choice] != source:
+            _move(model, labels, candidates[choice], scratch)
             n_moved += 1
     return n_moved
 
@@ -264,8 +387,20 @@ def pruned_sweep(
 
     A node that has a neighbour's label is redrawn among its neighbours' labels, which is an exact
     Gibbs step. A random share of the nodes is offered every parcel.
+
+    Parameters
+    ----------
+    model, prior, labels, greedy
+        See the top of this module.
+    rng
+        The chain's generator.
+    n_offered
+        That share, times the number of slots.
     """
-    chosen = np.flatnonzero(rng.random(len(labels)) * len(model.sizes) < n_offered)
-    uniforms, scratch = rng.random(len(labels)), _Scratch.of(len(model.sizes))
-    n_moved = _sweep_locally(model, prior, labels, uniforms, greedy, scratch)
-    return n_moved + gibbs_sweep(model, prior, labels, rng, greedy, nodes=chosen)
+    n_nodes = len(labels)
+    n_slots = len(model.sizes)
+    offered_every_parcel = np.flatnonzero(rng.random(n_nodes) * n_slots < n_offered)
+    uniforms = rng.random(n_nodes)
+    n_moved = _sweep_locally(model, prior, labels, uniforms, greedy, _Scratch.of(n_slots))
+    n_moved += gibbs_sweep(model, prior, labels, rng, greedy, nodes=offered_every_parcel)
+    return n_moved

@@ -14,6 +14,7 @@ from bidsapp.models.core.base import Model
 from bidsapp.models.core.inputs import check_runs
 from bidsapp.models.core.problem import Estimate, Problem
 from bidsapp.models.core.reshape import merge_to, node_points, reshaped
+from bidsapp.models.core.runs import Run
 from bidsapp.models.core.state import samples_of, traces_of
 from bidsapp.models.default.count import parcel_count
 from bidsapp.models.default.noise import Noise
@@ -25,10 +26,24 @@ from bidsapp.models.mixture.gibbs import N_OFFERED
 from bidsapp.models.mixture.options import MixtureOptions
 from bidsapp.runtime import Snapshot, map_chains, map_threads
 
+# Chains merge parcels far more readily than they split them, so Ward's start has this many times
+# the number that the default method infers.
+_START_OVERSEGMENTATION = 2
+
 
 @dataclass(frozen=True)
 class Predictor:
-    """The marginal likelihood of new data, given a fit's parcels and parameters."""
+    """The marginal likelihood of new data, given a fit's parcels and parameters.
+
+    Attributes
+    ----------
+    kind, options
+        The likelihood, and the options of the fit.
+    values
+        The fitted labels and parameters.
+    steps
+        The seconds between the volumes of each fitted run, or None where they are unknown.
+    """
 
     kind: type[Components]
     options: MixtureOptions
@@ -36,22 +51,33 @@ class Predictor:
     steps: list[float | None]
 
     def __call__(self, data: Any) -> float:
-        runs, labels = check_runs(data), self.values.labels
-        if (len(runs), len(runs[0].values)) != (len(self.steps), len(labels)):
+        """Return the log likelihood of `data`: a nodes × volumes array for each fitted run."""
+        runs = check_runs(data)
+        labels = self.values.labels
+        if len(runs) != len(self.steps) or len(runs[0].values) != len(labels):
             raise DataError(
                 f"Held-out data must be {len(self.steps)} arrays of {len(labels)} nodes, as fitted."
             )
-        timed = [
-            replace(run, times=run.clock * step) if step else run
-            for run, step in zip(runs, self.steps, strict=True)
-        ]
-        components = self.kind(timed, self.options)
+        timed_runs = []
+        for run, step in zip(runs, self.steps, strict=True):
+            if step:
+                run = replace(run, times=run.clock * step)
+            timed_runs.append(run)
+        components = self.kind(timed_runs, self.options)
         parcels = self.values.parcels(components, count_parcels(labels))
         return parcels.log_likelihood() + components.constant(self.values.nodes)
 
 
 class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
-    """Collapsed Gibbs and split-merge sampling (thesis, section 3.4) of any `Components`."""
+    """Collapsed Gibbs and split-merge sampling (thesis, section 3.4).
+
+    Parameters
+    ----------
+    problem
+        The data and the options.
+    kind
+        The class that turns the data into a likelihood's statistics.
+    """
 
     state_type = MixtureChain
 
@@ -61,86 +87,132 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
 
     @cached_property
     def _points(self) -> np.ndarray:
+        """Return the nodes × features on which starts are made, and parcels split or merged."""
         return node_points(self.problem)
 
     def calibrate(self) -> MixtureSampler:
-        problem, options = self.problem, self.options
-        n_slots = problem.n_parcels or min(options.max_parcels, problem.n_nodes)
-        components = self.kind(problem.runs, options)
+        problem = self.problem
         return MixtureSampler(
-            components, self.graph, problem.n_parcels, n_slots, problem.n_sweeps, options
+            components=self.kind(problem.runs, self.options),
+            graph=self.graph,
+            n_parcels=problem.n_parcels,
+            n_slots=problem.n_parcels or min(self.options.max_parcels, problem.n_nodes),
+            n_sweeps=problem.n_sweeps,
+            options=self.options,
         )
 
+    def _start_kinds(self) -> list[str]:
+        """Return the kinds of start that the chains take in turn."""
+        if self.options.start != "mixed":
+            return [self.options.start]
+        if self.options.spatial_prior:
+            return ["ward", "kmeans", "random"]
+        return ["kmeans", "random"]
+
     def _ward_labels(self, n_slots: int, rng: np.random.Generator) -> np.ndarray:
-        # Chains merge parcels far more readily than they split them, so they start with spare ones.
-        problem, noise = self.problem, Noise.of(self.problem)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            count = problem.n_parcels or min(2 * parcel_count(problem, noise), problem.n_nodes)
-        labels = replace(Starts.of(problem, noise, count), min_size=MinimumSize(1, 1)).drawn(rng)
-        too_many = count_parcels(labels) > n_slots
-        return merge_to(self._points, None, labels, n_slots, 1) if too_many else labels
+        """Return one of the default method's starts, with at most `n_slots` parcels."""
+        problem = self.problem
+        noise = Noise.of(problem)
+        n_parcels = problem.n_parcels
+        if not n_parcels:
+            # The number only serves the start, so warnings about it do not concern the result.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                n_inferred = parcel_count(problem, noise)
+            n_parcels = min(_START_OVERSEGMENTATION * n_inferred, problem.n_nodes)
+        any_size = MinimumSize(1, 1)
+        labels = replace(Starts.of(problem, noise, n_parcels), min_size=any_size).drawn(rng)
+        if count_parcels(labels) > n_slots:
+            return merge_to(self._points, None, labels, n_slots, min_size=1)
+        return labels
 
     def initialise(self, calibration: MixtureSampler, chains: range) -> list[MixtureChain]:
-        problem, n_slots = self.problem, calibration.n_slots
-        kinds: list[str] = [self.options.start]
-        if self.options.start == "mixed":
-            kinds = ["ward"] * self.options.spatial_prior + ["kmeans", "random"]
-        count = problem.n_parcels or min(int(np.sqrt(problem.n_nodes)) + 1, n_slots)
-        points, rough = self._points, count > N_OFFERED
+        problem = self.problem
+        kinds = self._start_kinds()
+        n_clusters = problem.n_parcels
+        if not n_clusters:
+            n_clusters = min(int(np.sqrt(problem.n_nodes)) + 1, calibration.n_slots)
+        # Computed here, so that the threads share one copy.
+        points = self._points
 
         def start(chain: int) -> MixtureChain:
-            rng, kind = problem.rng(3, chain), kinds[chain % len(kinds)]
+            rng = problem.rng(3, chain)
+            kind = kinds[chain % len(kinds)]
             if kind == "ward":
-                return calibration.start(self._ward_labels(n_slots, rng), False, rng)
-            labels = kmeans_labels(points, count, rng, rough=rough)
-            return calibration.start(labels, kind == "random", rng)
+                labels = self._ward_labels(calibration.n_slots, rng)
+            else:
+                labels = kmeans_labels(points, n_clusters, rng, rough=n_clusters > N_OFFERED)
+            return calibration.start(labels, shuffle=kind == "random", rng=rng)
 
         return map_threads(start, chains)
 
     def sweep(
         self, calibration: MixtureSampler, number: int, states: list[MixtureChain]
     ) -> list[MixtureChain]:
-        return map_chains(calibration, states, self.problem.rngs(1, number, count=len(states)))
+        rngs = self.problem.rngs(1, number, count=len(states))
+        return map_chains(calibration, states, rngs)
+
+    def _reshaped(self, labels: np.ndarray) -> np.ndarray:
+        """Apply the requested number, minimum size and connectedness to each node's `labels`."""
+        return renumber(reshaped(self.problem, labels, self.options))
 
     def summarise(self, calibration: MixtureSampler, states: list[MixtureChain]) -> Estimate:
-        problem, options, components = self.problem, self.options, calibration.components
+        problem = self.problem
         best = max(states, key=lambda chain: chain.best_score).best
         labels = best.labels
-        if options.preset != "paper":
+        if self.options.preset != "paper":
             labels = calibration.local_optimum(best, self._points, problem.rng(2))
+
         n_slots = calibration.n_slots
-        if not problem.n_parcels and problem.n_nodes > n_slots == len(np.unique(labels)):
+        could_have_more = not problem.n_parcels and n_slots < problem.n_nodes
+        if could_have_more and len(np.unique(labels)) == n_slots:
             warnings.warn(
                 f"The mixture filled all of its {n_slots} parcels, as it does on smooth data. Set "
                 "n_parcels, or raise the option max_parcels.",
                 stacklevel=5,
             )
-        best = replace(best, labels=renumber(reshaped(problem, labels, options)))
+
+        best = replace(best, labels=self._reshaped(labels))
         samples = samples_of(states)
-        if options.connected:
-            samples = np.array([renumber(reshaped(problem, sample, options)) for sample in samples])
-        steps = [
-            None if run.times is None else float(np.median(np.diff(run.times)))
-            for run in problem.runs
-        ]
-        fitted = dict(zip(components.centres, np.exp(best.hyperparameters).tolist(), strict=True))
+        if self.options.connected:
+            samples = np.array([self._reshaped(sample) for sample in samples])
+
+        components = calibration.components
+        hyperparameters = np.exp(best.hyperparameters).tolist()
+        fitted = dict(zip(components.centres, hyperparameters, strict=True))
+        fitted["alpha"] = calibration.prior(best).alpha
+        fitted["smoothness"] = float(best.smoothness)
+        steps = [_repetition_time(run) for run in problem.runs]
         return Estimate(
-            best.labels,
-            samples,
-            traces_of(states),
-            fitted | {"alpha": calibration.prior(best).alpha, "smoothness": float(best.smoothness)},
-            predictor=Predictor(self.kind, options, best, steps),
+            labels=best.labels,
+            samples=samples,
+            traces=traces_of(states),
+            fitted=fitted,
+            predictor=Predictor(kind=self.kind, options=self.options, values=best, steps=steps),
             **components.by_products(best.nodes, self.graph),
         )
 
     def migrate(self, snapshot: Snapshot) -> Snapshot:
-        def renamed(key: str) -> str:
-            """Version 1 kept the current parameters, and the per-node ones, without a prefix."""
-            if key in ("trace", "samples", "best_score"):
-                return key
-            which, _, name = key.rpartition(".")
-            return f"{which or 'current'}.{'nodes.' * (name in ('signal', 'noise'))}{name}"
-
-        chains = [{renamed(key): value for key, value in one.items()} for one in snapshot.chains]
+        chains = []
+        for arrays in snapshot.chains:
+            chains.append({_migrated_key(key): array for key, array in arrays.items()})
         return replace(snapshot, chains=chains)
+
+
+def _repetition_time(run: Run) -> float | None:
+    """Return the median seconds between volumes, or None if the timing is unknown."""
+    if run.times is None:
+        return None
+    return float(np.median(np.diff(run.times)))
+
+
+def _migrated_key(key: str) -> str:
+    """Version 1 kept the current parameters, and the per-node ones, without a prefix."""
+    if key in ("trace", "samples", "best_score"):
+        return key
+    prefix, _, name = key.rpartition(".")
+    if not prefix:
+        prefix = "current"
+    if name in ("signal", "noise"):
+        return f"{prefix}.nodes.{name}"
+    return f"{prefix}.{name}"

@@ -1,6 +1,23 @@
 """Split-merge moves: restricted Gibbs (Jain and Neal 2004) and sequential (Dahl 2005).
 
+Two random nodes are the *anchors*. If they share a parcel, a split is proposed: its other nodes are
+allocated to the *side* of the first anchor (0) or of the second (1). If not, a merge is proposed.
 Nodes are allocated by the likelihood's `plug_in` approximation. The acceptance test is exact.
+
+The functions here share these arguments:
+
+model
+    The parcels' sums and scores, which are updated in place.
+prior
+    The prior on partitions.
+labels : (n_nodes,) int32 array
+    Each node's slot, updated in place.
+n_parcels
+    The number of slots in use.
+trial : (4, n_statistics) array
+    The sum of the statistics on either side, then scratch for either side's `plug_in` weights.
+side_sizes : (2,) array
+    The number of nodes on either side.
 """
 
 import math
@@ -15,11 +32,17 @@ from bidsapp.models.mixture.prior import PartitionPrior
 
 # Restricted Gibbs scans before the proposal; more raise the acceptance rate little.
 _LAUNCH_SCANS = 2
+# In place of a uniform draw, these lie over or under any probability, and so force a node's side.
+_FORCES_FIRST_SIDE = 2.0
+_FORCES_SECOND_SIDE = -1.0
 
 
 @inner
 def _log_split_prior(prior: PartitionPrior, n_first: int, n_second: int, n_if_merged: int) -> float:
-    """Return the prior's log odds of two parcels against their union."""
+    """Return the prior's log odds of two parcels against their union, without the field.
+
+    They have `n_first` and `n_second` nodes. With their union, there are `n_if_merged` parcels.
+    """
     apart = math.lgamma(n_first + prior.offset) + math.lgamma(n_second + prior.offset)
     together = math.lgamma(n_first + n_second + prior.offset) + math.lgamma(1 + prior.offset)
     return np.log(prior.alpha - prior.offset * n_if_merged) + apart - together
@@ -29,33 +52,37 @@ def _log_split_prior(prior: PartitionPrior, n_first: int, n_second: int, n_if_me
 def _merge_gain(
     model: SummedParcels, prior: PartitionPrior, first: int, second: int, n_parcels: int
 ) -> float:
-    """Return the rise in the log posterior, without the field, from merging two slots."""
-    joined = score_with(
+    """Return the rise in the log posterior from merging slots `first` and `second`.
+
+    The Potts field is left out.
+    """
+    merged_score = score_with(
         model.likelihood, model.totals[first], model.totals[second], 1.0, model.piece[1]
     )
-    odds = _log_split_prior(prior, model.sizes[first], model.sizes[second], n_parcels - 1)
-    return joined - model.scores[first] - model.scores[second] - odds
+    log_odds = _log_split_prior(prior, model.sizes[first], model.sizes[second], n_parcels - 1)
+    return merged_score - model.scores[first] - model.scores[second] - log_odds
 
 
 @inner
 def _count_border(graph: Graph, labels: np.ndarray, piece: np.ndarray, parcel: int) -> int:
-    """Count the edges from the nodes in `piece` to `parcel`."""
+    """Count the edges of `graph` from the nodes in `piece` to those with the label `parcel`."""
     count = 0
     for node in piece:
         for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
-            count += labels[other] == parcel
+            count += int(labels[other] == parcel)
     return count
 
 
 @inner
 def _shift(
-    model: SummedParcels, trial: np.ndarray, sizes: np.ndarray, node: int, side: int, sign: int
+    model: SummedParcels, trial: np.ndarray, side_sizes: np.ndarray, node: int, side: int, sign: int
 ) -> None:
-    """Add a node to (`sign` 1) or take it from (-1) one `side` of `trial`, a row of statistics."""
-    total, row = trial[side], model.statistics[node]
+    """Add a `node` to a `side` (`sign` 1), or take it from there (`sign` -1)."""
+    total = trial[side]
+    row = model.statistics[node]
     for j in range(len(total)):
         total[j] += sign * np.float64(row[j])
-    sizes[side] += sign
+    side_sizes[side] += sign
 
 
 @inner
@@ -66,31 +93,47 @@ def _scan(
     sides: np.ndarray,
     uniforms: np.ndarray,
     trial: np.ndarray,
-    sizes: np.ndarray,
+    side_sizes: np.ndarray,
 ) -> float:
-    """Allocate all but the first two `nodes` in turn; return the log probability of the choices.
+    """Draw the side of each node but the anchors; return the log probability of those choices.
 
-    `sides` and `uniforms` are aligned with `nodes`. Side -1 is not allocated yet. A uniform of -1
-    forces the second side, and one of 2 the first. `sizes` and the first two rows of `trial`
-    (4 × statistics) describe the two sides; the other two are scratch for their weights.
+    Parameters
+    ----------
+    nodes : (n_members,) array
+        The two anchors, then the other nodes of their parcels.
+    sides : (n_members,) array
+        The side of each, or -1 if it is not allocated yet. Updated in place.
+    uniforms : (n_members,) array
+        The draw for each.
     """
-    log_chance, changed = 0.0, as_index(-1)
+    log_probability = 0.0
+    # The side that the previous node joined; -1 at the start, when neither has its weights.
+    last_side = as_index(-1)
     for position in range(2, len(nodes)):
         node = as_index(nodes[position])
-        old, row = sides[position], model.statistics[node]
-        if old >= 0:
-            _shift(model, trial, sizes, node, old, as_index(-1))
+        old_side = sides[position]
+        row = model.statistics[node]
+        if old_side >= 0:
+            _shift(model, trial, side_sizes, node, old_side, as_index(-1))
+        # Only a side that has lost or gained a node needs new weights.
         for side in range(2):
-            if changed < 0 or side in (old, changed):
+            if last_side < 0 or side in (old_side, last_side):
                 plug_in(model.likelihood, trial[side], trial[2 + side])
-        odds = np.log((sizes[1] + prior.offset) / (sizes[0] + prior.offset))
-        first, second = trial[2], trial[3]
+
+        # The log odds of the second side against the first.
+        log_odds = np.log((side_sizes[1] + prior.offset) / (side_sizes[0] + prior.offset))
+        first_weights = trial[2]
+        second_weights = trial[3]
         for j in range(len(row)):
-            odds += (second[j] - first[j]) * row[j]
-        changed = new = sides[position] = as_index(uniforms[position] < 1 / (1 + np.exp(-odds)))
-        log_chance -= np.logaddexp(0.0, -odds if new else odds)
-        _shift(model, trial, sizes, node, new, as_index(1))
-    return log_chance
+            log_odds += (second_weights[j] - first_weights[j]) * row[j]
+        second_probability = 1 / (1 + np.exp(-log_odds))
+        new_side = as_index(uniforms[position] < second_probability)
+        sides[position] = new_side
+        last_side = new_side
+        log_odds_against = -log_odds if new_side == 1 else log_odds
+        log_probability -= np.logaddexp(0.0, log_odds_against)
+        _shift(model, trial, side_sizes, node, new_side, as_index(1))
+    return log_probability
 
 
 @kernel
@@ -103,48 +146,102 @@ def _attempt(
     log_uniform: float,
     n_parcels: int,
 ) -> int:
-    """Try to split or merge the parcels of the first two `nodes`; return the change in number.
+    """Try to split or merge the anchors' parcels; return the change in the number of parcels.
 
-    `nodes` are all those of their parcels, and `uniforms` is scans × nodes. With one scan, nodes
-    are allocated sequentially. With more, the first allocates them at random and the others are
-    restricted Gibbs scans. `log_uniform` decides the acceptance.
+    Parameters
+    ----------
+    nodes : (n_members,) array
+        The two anchors, then the other nodes of their parcels. A split needs an empty slot.
+    uniforms : (n_scans, n_members) array
+        With one scan, nodes are allocated sequentially. With more, the first allocates them at
+        random, and the others are restricted Gibbs scans. The last row may be overwritten.
+    log_uniform
+        The log of the draw that decides the acceptance.
     """
-    first, second = as_index(labels[nodes[0]]), as_index(labels[nodes[1]])
-    trial = np.zeros((4, model.totals.shape[1]))
-    sizes, sides = np.zeros(2, np.int64), np.full(len(nodes), -1, np.int64)
-    for position in range(len(nodes) if len(uniforms) > 1 else 2):
-        sides[position] = position if position < 2 else uniforms[0, position] < 0.5
-        _shift(model, trial, sizes, as_index(nodes[position]), sides[position], as_index(1))
-    for scan in range(1, len(uniforms) - 1):
-        _scan(model, prior, nodes, sides, uniforms[scan], trial, sizes)
-    if first != second:
-        for position in range(len(nodes)):
-            uniforms[-1, position] = -1 if labels[nodes[position]] == second else 2
-    log_proposal = _scan(model, prior, nodes, sides, uniforms[-1], trial, sizes)
+    first = as_index(labels[nodes[0]])
+    second = as_index(labels[nodes[1]])
+    is_merge = first != second
 
-    if first != second:
+    # Make the state from which the last scan starts.
+    trial = np.zeros((4, model.totals.shape[1]))
+    side_sizes = np.zeros(2, np.int64)
+    sides = np.full(len(nodes), -1, np.int64)
+    is_sequential = len(uniforms) == 1
+    for position in range(len(nodes)):
+        if position < 2:
+            sides[position] = position
+        elif is_sequential:
+            break
+        else:
+            sides[position] = int(uniforms[0, position] < 0.5)
+        _shift(model, trial, side_sizes, as_index(nodes[position]), sides[position], as_index(1))
+    for scan in range(1, len(uniforms) - 1):
+        _scan(model, prior, nodes, sides, uniforms[scan], trial, side_sizes)
+
+    # The last scan proposes a split. For a merge, it gives the probability of the reverse move.
+    if is_merge:
+        for position in range(len(nodes)):
+            if labels[nodes[position]] == second:
+                uniforms[-1, position] = _FORCES_SECOND_SIDE
+            else:
+                uniforms[-1, position] = _FORCES_FIRST_SIDE
+    log_proposal = _scan(model, prior, nodes, sides, uniforms[-1], trial, side_sizes)
+
+    if is_merge:
         log_ratio = _merge_gain(model, prior, first, second, n_parcels) + log_proposal
         target = first
     else:
         log_ratio = score(model.likelihood, trial[0]) + score(model.likelihood, trial[1])
         log_ratio -= model.scores[first] + log_proposal
-        log_ratio += _log_split_prior(prior, sizes[0], sizes[1], n_parcels)
+        log_ratio += _log_split_prior(prior, side_sizes[0], side_sizes[1], n_parcels)
         target = 0
         while model.sizes[target] > 0:
             target += 1
-    piece, n_piece = np.empty(sizes[1], np.int32), 0
+
+    # The second side is the piece that would move.
+    piece = np.empty(side_sizes[1], np.int32)
+    n_piece = 0
     for position in range(len(nodes)):
         if sides[position] == 1:
             piece[n_piece] = nodes[position]
             n_piece += 1
+    # Its labels are hidden for the count, so that the edges within it do not count in a split.
     labels[piece] = -1
     field = prior.smoothness * _count_border(prior.graph, labels, piece, first)
     labels[piece] = second
-    if log_uniform >= log_ratio + (-field if first == second else field):
+    if is_merge:
+        log_ratio += field
+    else:
+        log_ratio -= field
+
+    if log_uniform >= log_ratio:
         return 0
     gather(model, piece, second)
     move_piece(model, labels, piece, second, target)
-    return 1 if first == second else -1
+    return -1 if is_merge else 1
+
+
+def _merge_must_fail(
+    model: SummedParcels,
+    prior: PartitionPrior,
+    labels: np.ndarray,
+    first: int,
+    second: int,
+    n_parcels: int,
+    log_uniform: float,
+) -> bool:
+    """Tell, without any scan, whether `_attempt` would reject slots `first` and `second` merging.
+
+    The reverse proposal's probability is at most 1, so most merges fail even without it. The full
+    test must use the same `log_uniform`.
+    """
+    if n_parcels <= prior.fewest:
+        return True
+    gain = _merge_gain(model, prior, first, second, n_parcels)
+    if prior.smoothness:
+        piece = np.flatnonzero(labels == second).astype(np.int32)
+        gain += prior.smoothness * _count_border(prior.graph, labels, piece, first)
+    return log_uniform >= gain
 
 
 def split_merge(
@@ -155,30 +252,47 @@ def split_merge(
     sequential: bool,
     rng: np.random.Generator,
 ) -> None:
-    """Propose splits and merges of the parcels of random pairs of nodes, in place."""
-    n_parcels, n_nodes = int(np.count_nonzero(model.sizes)), len(labels)
-    starts = rng.integers(n_nodes, size=n_proposals)
-    steps = rng.integers(1, max(n_nodes, 2), n_proposals)
-    for i, j, log_uniform in zip(
-        starts, (starts + steps) % n_nodes, np.log(rng.random(n_proposals)), strict=True
-    ):
-        first, second = int(labels[i]), int(labels[j])
+    """Propose splits and merges of the parcels of random pairs of nodes, in place.
+
+    Parameters
+    ----------
+    model, prior, labels
+        See the top of this module.
+    n_proposals
+        The number of pairs.
+    sequential
+        Whether nodes are allocated sequentially, or else by restricted Gibbs scans.
+    rng
+        The chain's generator.
+    """
+    n_nodes = len(labels)
+    n_parcels = int(np.count_nonzero(model.sizes))
+    # Restricted Gibbs adds the random allocation and the launch scans to the proposal's scan.
+    n_scans = 1 if sequential else _LAUNCH_SCANS + 2
+
+    first_anchors = rng.integers(n_nodes, size=n_proposals)
+    offsets = rng.integers(1, max(n_nodes, 2), n_proposals)
+    second_anchors = (first_anchors + offsets) % n_nodes
+    log_uniforms = np.log(rng.random(n_proposals))
+    for i, j, log_uniform in zip(first_anchors, second_anchors, log_uniforms, strict=True):
+        first = int(labels[i])
+        second = int(labels[j])
         if first == second:
-            hopeless = n_parcels == len(model.sizes)
+            # A split needs an empty slot.
+            must_fail = n_parcels == len(model.sizes)
         else:
-            # The reverse proposal's probability is at most 1, so most merges fail without it.
-            # The full test below uses the same uniform draw.
-            gain = _merge_gain(model, prior, first, second, n_parcels)
-            if prior.smoothness:
-                piece = np.flatnonzero(labels == second).astype(np.int32)
-                gain += prior.smoothness * _count_border(prior.graph, labels, piece, first)
-            hopeless = n_parcels <= prior.fewest or log_uniform >= gain
-        if not hopeless:
-            inside = (labels == first) | (labels == second)
-            inside[i] = inside[j] = False
-            nodes = np.concatenate([(i, j), rng.permutation(np.flatnonzero(inside))])
-            uniforms = rng.random((1 if sequential else _LAUNCH_SCANS + 2, len(nodes)))
-            n_parcels += _attempt(model, prior, labels, nodes, uniforms, log_uniform, n_parcels)
+            must_fail = _merge_must_fail(
+                model, prior, labels, first, second, n_parcels, log_uniform
+            )
+        if must_fail:
+            continue
+        is_other_member = (labels == first) | (labels == second)
+        is_other_member[i] = False
+        is_other_member[j] = False
+        other_members = rng.permutation(np.flatnonzero(is_other_member))
+        nodes = np.concatenate([(i, j), other_members])
+        uniforms = rng.random((n_scans, len(nodes)))
+        n_parcels += _attempt(model, prior, labels, nodes, uniforms, log_uniform, n_parcels)
 
 
 @inner
@@ -191,30 +305,36 @@ def _merge_greedily(
 ) -> int:
     """Make the merges of `merge_greedily`; `piece` is scratch, with one entry per node."""
     n_merged = 0
-    for home in range(len(model.sizes)):
-        best, best_gain = home, 0.0
-        may_go = model.sizes[home] > 0 and n_parcels - n_merged > prior.fewest
-        for other in range(len(model.sizes) if may_go else 0):
-            if other != home and model.sizes[other] > 0:
-                gain = _merge_gain(model, prior, home, other, n_parcels - n_merged)
+    for source in range(len(model.sizes)):
+        if model.sizes[source] == 0 or n_parcels - n_merged <= prior.fewest:
+            continue
+        target = source
+        best_gain = 0.0
+        for other in range(len(model.sizes)):
+            if other != source and model.sizes[other] > 0:
+                gain = _merge_gain(model, prior, source, other, n_parcels - n_merged)
                 if gain > best_gain:
-                    best, best_gain = other, gain
-        if best != home:
-            n_piece = 0
-            for node in range(len(labels)):
-                if labels[node] == home:
-                    piece[n_piece] = node
-                    n_piece += 1
-            gather(model, piece[:n_piece], home)
-            move_piece(model, labels, piece[:n_piece], home, best)
-            n_merged += 1
+                    target = other
+                    best_gain = gain
+        if target == source:
+            continue
+        n_piece = 0
+        for node in range(len(labels)):
+            if labels[node] == source:
+                piece[n_piece] = node
+                n_piece += 1
+        gather(model, piece[:n_piece], source)
+        move_piece(model, labels, piece[:n_piece], source, target)
+        n_merged += 1
     return n_merged
 
 
 def merge_greedily(model: SummedParcels, prior: PartitionPrior, labels: np.ndarray) -> int:
     """Merge each parcel into the one that raises the posterior most, if any; return how many.
 
-    The Potts field, which could only add to a merge's gain, is left out.
+    `model` and `labels` change in place. The Potts field of `prior`, which could only add to a
+    merge's gain, is left out.
     """
+    n_parcels = int(np.count_nonzero(model.sizes))
     piece = np.empty(len(labels), np.int32)
-    return _merge_greedily(model, prior, labels, int(np.count_nonzero(model.sizes)), piece)
+    return _merge_greedily(model, prior, labels, n_parcels, piece)
