@@ -1,4 +1,17 @@
-"""α-expansion for data costs, Potts smoothness and label costs (Delong et al. 2012)."""
+"""α-expansion for data costs, Potts smoothness and label costs (Delong et al. 2012).
+
+An *expansion* lets any nodes switch to one label, α. The one that lowers the energy most is a
+minimum cut of a flow network. The functions here share these arguments:
+
+graph
+    The nodes' neighbours.
+labels : (n_nodes,) array
+    Each node's label, which expansions change in place.
+smoothness
+    The cost of each edge between two labels, β_s.
+label_cost
+    The cost of each label in use, β_l.
+"""
 
 from typing import NamedTuple
 
@@ -8,11 +21,19 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.jit import inner
 from bidsapp.models.vmf_mrf.maxflow import Network, add_edge, maximum_flow
 
+# A move must lower the energy by more than rounding error could.
+_LEAST_GAIN = 1e-6
+
 
 class Costs(NamedTuple):
     """The data cost of each label at the nodes that may take it, which include those that have it.
 
-    Label k may go to `nodes[indptr[k]:indptr[k + 1]]`, at the same stretch of `values`.
+    Attributes
+    ----------
+    indptr : (n_labels + 1,) array
+        Label k has the entries from `indptr[k]` up to `indptr[k + 1]`.
+    nodes, values : (n_entries,) arrays
+        Each entry's node, and its cost there.
     """
 
     indptr: np.ndarray
@@ -21,15 +42,23 @@ class Costs(NamedTuple):
 
     @classmethod
     def everywhere(cls, values: np.ndarray) -> "Costs":
-        """Take labels × nodes."""
+        """Offer every label to every node, at these labels × nodes `values`."""
         n_labels, n_nodes = values.shape
-        nodes = np.tile(np.arange(n_nodes, dtype=np.int32), n_labels)
-        return cls(np.arange(n_labels + 1) * n_nodes, nodes, values.ravel())
+        return cls(
+            indptr=np.arange(n_labels + 1) * n_nodes,
+            nodes=np.tile(np.arange(n_nodes, dtype=np.int32), n_labels),
+            values=values.ravel(),
+        )
+
+    @property
+    def n_labels(self) -> int:
+        return len(self.indptr) - 1
 
     def of(self, labels: np.ndarray) -> np.ndarray:
-        """Return each node's cost under its label."""
-        owners = np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
-        entries, costs = np.flatnonzero(owners == labels[self.nodes]), np.empty(len(labels))
+        """Return each node's cost under its label in `labels`."""
+        entry_labels = np.repeat(np.arange(self.n_labels, dtype=np.int32), np.diff(self.indptr))
+        entries = np.flatnonzero(entry_labels == labels[self.nodes])
+        costs = np.empty(len(labels))
         costs[self.nodes[entries]] = self.values[entries]
         return costs
 
@@ -37,27 +66,40 @@ class Costs(NamedTuple):
 def energy(
     costs: Costs, graph: Graph, labels: np.ndarray, smoothness: float, label_cost: float
 ) -> float:
-    """Score labels; each boundary edge counts once."""
+    """Return the labels' data `costs`, plus β_s per boundary edge, plus β_l per label in use."""
     heads, tails = graph.edges()
-    n_cut = np.count_nonzero(labels[heads] != labels[tails]) / 2
+    # Each edge is listed in both directions.
+    n_boundary_edges = np.count_nonzero(labels[heads] != labels[tails]) / 2
     n_labels = np.count_nonzero(np.bincount(labels))
-    return float(costs.of(labels).sum() + smoothness * n_cut + label_cost * n_labels)
+    return float(costs.of(labels).sum() + smoothness * n_boundary_edges + label_cost * n_labels)
 
 
 class _Scratch(NamedTuple):
     """The working arrays of an expansion.
 
-    By node: `own_cost` under its label, and its `variable` in the network, or -1. By label: its
-    `sizes`, its `label_variable`, the `loss` from removing it, and its nodes that are `offered` α.
+    Attributes
+    ----------
+    network
+        Its nodes are the *variables*: the nodes that might switch, and labels that might vanish.
+    current_cost : (n_nodes,) array
+        Each node's data cost under its label.
+    node_variable, label_variable : (n_nodes,) and (n_labels,) arrays
+        The number of each one's variable, or -1 if it has none.
+    sizes : (n_labels,) array
+        The nodes that have each label.
+    n_offered : (n_labels,) array
+        Those of them that may take α.
+    least_loss : (n_labels,) array
+        A lower bound on the rise in energy if they all do.
     """
 
     network: Network
-    own_cost: np.ndarray
-    variable: np.ndarray
-    sizes: np.ndarray
+    current_cost: np.ndarray
+    node_variable: np.ndarray
     label_variable: np.ndarray
-    loss: np.ndarray
-    offered: np.ndarray
+    sizes: np.ndarray
+    n_offered: np.ndarray
+    least_loss: np.ndarray
 
 
 @inner
@@ -71,30 +113,41 @@ def _choose_variables(
     label_cost: float,
     scratch: _Scratch,
 ) -> int:
-    """Number the `nodes` that might switch and the labels that might vanish; most cannot.
+    """Number the nodes that might switch and the labels that might vanish; most cannot.
 
-    `costs` are those of α at `nodes`. Returns the number of variables.
+    The arguments are those of `_expand`. Returns the number of variables.
     """
-    loss, offered, n_variables = scratch.loss, scratch.offered, 0
+    least_loss = scratch.least_loss
+    n_offered = scratch.n_offered
     # Against a move that takes a whole label: its data cost, less all that it could save.
-    loss[:], offered[:] = -label_cost, 0
-    for position in range(len(nodes) if label_cost > 0 else 0):
-        node = nodes[position]
-        label = labels[node]
-        offered[label] += 1
-        loss[label] += costs[position] - scratch.own_cost[node]
-        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
-            loss[label] -= smoothness * (labels[other] != label)
-    for label in range(len(loss)):
-        might = loss[label] < 0 < offered[label] == scratch.sizes[label] and label != alpha
-        scratch.label_variable[label] = n_variables if might else -1
-        n_variables += might
+    least_loss[:] = -label_cost
+    n_offered[:] = 0
+    if label_cost > 0:
+        for position in range(len(nodes)):
+            node = nodes[position]
+            label = labels[node]
+            n_offered[label] += 1
+            least_loss[label] += costs[position] - scratch.current_cost[node]
+            for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+                is_boundary = labels[other] != label
+                least_loss[label] -= smoothness * is_boundary
+
+    n_variables = 0
+    for label in range(len(least_loss)):
+        all_may_switch = n_offered[label] > 0 and n_offered[label] == scratch.sizes[label]
+        if label != alpha and all_may_switch and least_loss[label] < 0:
+            scratch.label_variable[label] = n_variables
+            n_variables += 1
+        else:
+            scratch.label_variable[label] = -1
+
     for position in range(len(nodes)):
         node = nodes[position]
+        # By itself, a node can at best save the cost of all its edges.
         most_saved = smoothness * (graph.indptr[node + 1] - graph.indptr[node])
-        might = costs[position] - scratch.own_cost[node] < most_saved
-        if (might or scratch.label_variable[labels[node]] >= 0) and labels[node] != alpha:
-            scratch.variable[node] = n_variables
+        might_gain = costs[position] - scratch.current_cost[node] < most_saved
+        if (might_gain or scratch.label_variable[labels[node]] >= 0) and labels[node] != alpha:
+            scratch.node_variable[node] = n_variables
             n_variables += 1
     return n_variables
 
@@ -110,46 +163,74 @@ def _expand(
     label_cost: float,
     scratch: _Scratch,
 ) -> int:
-    """Make the best move of `nodes` to label `alpha` in place, and return how many switched.
+    """Make the best expansion of one label, and return how many nodes switched.
 
-    `costs` are those of α at `nodes`; `smoothness` is paid per boundary edge, and `label_cost` per
-    label.
+    Parameters
+    ----------
+    nodes, costs : (n_entries,) arrays
+        The nodes that may take that label, and its data cost at each.
+    alpha
+        The label.
+    scratch
+        Its `sizes` and `current_cost` are kept up to date.
     """
-    # A variable on the sink's side switches to α, so its excess is what switching costs.
-    network, variable = scratch.network, scratch.variable
+    network = scratch.network
+    node_variable = scratch.node_variable
     n_variables = _choose_variables(
         nodes, costs, graph, labels, alpha, smoothness, label_cost, scratch
     )
-    network.first_arc[:n_variables], network.excess[:n_variables], network.n_arcs[0] = -1, 0, 0
+
+    # Build the network. A variable on the sink's side switches to α, so its excess is what
+    # switching costs. An arc's capacity is paid if its head switches and its tail does not.
+    network.first_arc[:n_variables] = -1
+    network.excess[:n_variables] = 0
+    network.n_arcs[0] = 0
     for vanishing in scratch.label_variable:
         if vanishing >= 0:
             network.excess[vanishing] = -label_cost
     for position in range(len(nodes)):
         node = nodes[position]
-        ours = variable[node]
-        if ours < 0:
+        variable = node_variable[node]
+        if variable < 0:
             continue
-        network.excess[ours] += costs[position] - scratch.own_cost[node]
-        if scratch.label_variable[labels[node]] >= 0:
-            add_edge(network, ours, scratch.label_variable[labels[node]], label_cost, 0.0)
+        network.excess[variable] += costs[position] - scratch.current_cost[node]
+        label_variable = scratch.label_variable[labels[node]]
+        if label_variable >= 0:
+            # A label's cost is saved only if none of its nodes stays.
+            add_edge(network, variable, label_variable, label_cost, 0.0)
         for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
-            same = labels[other] == labels[node]
-            if variable[other] < 0:
-                network.excess[ours] += smoothness * (int(same) - int(labels[other] == alpha))
+            agrees = labels[other] == labels[node]
+            other_variable = node_variable[other]
+            if other_variable < 0:
+                # The neighbour stays, so a switch opens a boundary, closes one, or does neither.
+                n_new_boundaries = int(agrees) - int(labels[other] == alpha)
+                network.excess[variable] += smoothness * n_new_boundaries
+            elif other > node and agrees:
+                # A boundary opens if just one of the two switches.
+                add_edge(network, variable, other_variable, smoothness, smoothness)
             elif other > node:
-                add_edge(network, ours, variable[other], smoothness, smoothness * same)
-                network.excess[variable[other]] -= 0.0 if same else smoothness
-    gain = 0.0 if scratch.sizes[alpha] else -label_cost
+                # Their boundary closes only if both switch.
+                add_edge(network, variable, other_variable, smoothness, 0.0)
+                network.excess[other_variable] -= smoothness
+
+    # The best move gains all that the variables could save, less the minimum cut.
+    most_gain = 0.0
+    if scratch.sizes[alpha] == 0:
+        most_gain = -label_cost
     for number in range(n_variables):
-        gain -= min(network.excess[number], 0.0)
-    pays, n_switched = gain - maximum_flow(network, n_variables) > 1e-6, 0
+        most_gain -= min(network.excess[number], 0.0)
+    lowers_energy = most_gain - maximum_flow(network, n_variables) > _LEAST_GAIN
+
+    n_switched = 0
     for position in range(len(nodes)):
         node = nodes[position]
-        if pays and variable[node] >= 0 and network.level[variable[node]] < 0:
+        variable = node_variable[node]
+        if lowers_energy and variable >= 0 and network.level[variable] < 0:
             scratch.sizes[labels[node]] -= 1
-            labels[node], scratch.own_cost[node] = alpha, costs[position]
+            labels[node] = alpha
+            scratch.current_cost[node] = costs[position]
             n_switched += 1
-        variable[node] = -1
+        node_variable[node] = -1
     scratch.sizes[alpha] += n_switched
     return n_switched
 
@@ -164,11 +245,13 @@ def _expand_each(
     label_cost: float,
     scratch: _Scratch,
 ) -> int:
-    """Make the move to each of `alphas` in turn; `labels` has one entry per node."""
+    """Do the work of `expand`, with its arguments, in the arrays of `scratch`."""
     n_switched = 0
     for alpha in alphas:
-        first, last = costs.indptr[alpha], costs.indptr[alpha + 1]
-        nodes, values = costs.nodes[first:last], costs.values[first:last]
+        start = costs.indptr[alpha]
+        stop = costs.indptr[alpha + 1]
+        nodes = costs.nodes[start:stop]
+        values = costs.values[start:stop]
         n_switched += _expand(nodes, values, graph, labels, alpha, smoothness, label_cost, scratch)
     return n_switched
 
@@ -181,15 +264,28 @@ def expand(
     smoothness: float,
     label_cost: float,
 ) -> int:
-    """Make the best move to each of `alphas` in turn, in place; return the number of switches."""
-    n_labels, n_nodes = len(costs.indptr) - 1, len(labels)
+    """Make the best expansion of some labels in turn, in place; return the number of switches.
+
+    Parameters
+    ----------
+    costs
+        The data costs.
+    alphas : array of labels
+        Those to expand, in order.
+    graph, labels, smoothness, label_cost
+        See the top of this module.
+    """
+    n_labels = costs.n_labels
+    n_nodes = len(labels)
+    # Each node may also have an edge to the variable of its label.
+    most_edges = len(graph.indices) // 2 + n_nodes
     scratch = _Scratch(
-        network=Network.empty(n_nodes + n_labels, len(graph.indices) // 2 + n_nodes),
-        own_cost=costs.of(labels),
-        variable=np.full(n_nodes, -1),
-        sizes=np.bincount(labels, minlength=n_labels),
+        network=Network.empty(n_nodes + n_labels, most_edges),
+        current_cost=costs.of(labels),
+        node_variable=np.full(n_nodes, -1),
         label_variable=np.empty(n_labels, np.int64),
-        loss=np.empty(n_labels),
-        offered=np.empty(n_labels, np.int64),
+        sizes=np.bincount(labels, minlength=n_labels),
+        n_offered=np.empty(n_labels, np.int64),
+        least_loss=np.empty(n_labels),
     )
     return _expand_each(costs, graph, labels, alphas, float(smoothness), float(label_cost), scratch)

@@ -11,11 +11,26 @@ _EMPTY = 1e-10
 
 
 class Network(NamedTuple):
-    """Arcs in linked lists, each next to its reverse; `n_arcs` has one element.
+    """A flow network, with each node's outgoing arcs in a linked list that ends in -1.
 
-    By arc: `next_arc`, `head` and `capacity`. By node: `first_arc`; the search's `level`, `current`
-    arc and `stack`; and `excess`, which is capacity from the source if positive, and to the sink if
-    negative.
+    An edge is two arcs side by side, so the reverse of `arc` is `arc ^ 1`.
+
+    Attributes
+    ----------
+    excess : (most_nodes,) array
+        A node's capacity from the source if positive, and to the sink if negative.
+    first_arc : (most_nodes,) array
+        The start of each node's list.
+    next_arc, head, capacity : (2 * most_edges,) arrays
+        Each arc's successor in its list, the node that it points to, and its remaining capacity.
+    n_arcs : (1,) array
+        The number of arcs in use.
+    level : (most_nodes,) array
+        Each node's distance from the source, or -1 if it is out of reach.
+    current_arc : (most_nodes,) array
+        Where the search for a path goes on in each node's list.
+    stack : (most_nodes,) array
+        Scratch for a queue of nodes, or a path of arcs.
     """
 
     excess: np.ndarray
@@ -25,61 +40,99 @@ class Network(NamedTuple):
     capacity: np.ndarray
     n_arcs: np.ndarray
     level: np.ndarray
-    current: np.ndarray
+    current_arc: np.ndarray
     stack: np.ndarray
 
     @classmethod
     def empty(cls, most_nodes: int, most_edges: int) -> "Network":
-        first_arc, level, current, stack = np.full((4, most_nodes), -1, np.int64)
-        next_arc, head = np.empty((2, 2 * most_edges), np.int64)
-        capacity, n_arcs = np.empty(2 * most_edges), np.zeros(1, np.int64)
+        """Return a network without arcs, with room for `most_nodes` and `most_edges`."""
+        most_arcs = 2 * most_edges
         return cls(
-            np.zeros(most_nodes), first_arc, next_arc, head, capacity, n_arcs, level, current, stack
+            excess=np.zeros(most_nodes),
+            first_arc=np.full(most_nodes, -1, np.int64),
+            next_arc=np.empty(most_arcs, np.int64),
+            head=np.empty(most_arcs, np.int64),
+            capacity=np.empty(most_arcs),
+            n_arcs=np.zeros(1, np.int64),
+            level=np.full(most_nodes, -1, np.int64),
+            current_arc=np.full(most_nodes, -1, np.int64),
+            stack=np.full(most_nodes, -1, np.int64),
         )
 
 
 @inner
 def add_edge(network: Network, tail: int, head: int, forward: float, backward: float) -> None:
-    """Join two nodes, with a capacity in each direction."""
+    """Join two nodes of `network`, with the capacity `forward` from `tail` to `head`.
+
+    `backward` is the capacity in the other direction.
+    """
     arc = network.n_arcs[0]
-    network.head[arc], network.head[arc + 1] = head, tail
-    network.capacity[arc], network.capacity[arc + 1] = forward, backward
+    network.head[arc] = head
+    network.capacity[arc] = forward
     network.next_arc[arc] = network.first_arc[tail]
-    network.next_arc[arc + 1] = network.first_arc[head]
-    network.first_arc[tail], network.first_arc[head] = arc, arc + 1
+
+    reverse = arc + 1
+    network.head[reverse] = tail
+    network.capacity[reverse] = backward
+    network.next_arc[reverse] = network.first_arc[head]
+
+    network.first_arc[tail] = arc
+    network.first_arc[head] = reverse
     network.n_arcs[0] += 2
 
 
 @inner
-def _layer(network: Network, n_nodes: int) -> bool:
-    """Number the nodes by distance from the source; tell whether the sink can be reached."""
-    level, queue, n_queued = network.level, network.stack, 0
+def _set_levels(network: Network, n_nodes: int) -> bool:
+    """Search the first `n_nodes` breadth first from the source; tell whether the sink is reached.
+
+    This sets `network.level`, and rewinds `network.current_arc`.
+    """
+    level = network.level
+    queue = network.stack
+    n_queued = 0
     for node in range(n_nodes):
-        network.current[node], level[node] = network.first_arc[node], -1
+        network.current_arc[node] = network.first_arc[node]
+        level[node] = -1
         if network.excess[node] > _EMPTY:
-            level[node], queue[n_queued] = 0, node
+            level[node] = 0
+            queue[n_queued] = node
             n_queued += 1
-    position, reached = 0, False
+
+    position = 0
+    reaches_sink = False
     while position < n_queued:
         node = queue[position]
         position += 1
-        reached |= network.excess[node] < -_EMPTY
+        if network.excess[node] < -_EMPTY:
+            reaches_sink = True
         arc = network.first_arc[node]
         while arc >= 0:
-            if network.capacity[arc] > _EMPTY and level[network.head[arc]] < 0:
-                level[network.head[arc]], queue[n_queued] = level[node] + 1, network.head[arc]
+            head = network.head[arc]
+            if network.capacity[arc] > _EMPTY and level[head] < 0:
+                level[head] = level[node] + 1
+                queue[n_queued] = head
                 n_queued += 1
             arc = network.next_arc[arc]
-    return reached
+    return reaches_sink
 
 
 @inner
-def _drain(network: Network, start: int) -> float:
-    """Push one node's excess along rising levels, until it is gone or has nowhere to go."""
-    excess, capacity, path = network.excess, network.capacity, network.stack
-    node, depth, pushed = start, 0, 0.0
+def _push_excess(network: Network, start: int) -> float:
+    """Push the excess of node `start` along rising levels; return how much reached the sink.
+
+    A depth-first search goes on until that excess is gone, or has nowhere to go.
+    """
+    excess = network.excess
+    capacity = network.capacity
+    level = network.level
+    # The arcs from `start` to `node` are `path[:depth]`.
+    path = network.stack
+    node = start
+    depth = 0
+    pushed = 0.0
     while excess[start] > _EMPTY:
         if excess[node] < -_EMPTY:
+            # The path leads to the sink: send all that it can carry, and search again.
             amount = min(excess[start], -excess[node])
             for arc in path[:depth]:
                 amount = min(amount, capacity[arc])
@@ -88,29 +141,38 @@ def _drain(network: Network, start: int) -> float:
                 capacity[arc ^ 1] += amount
             excess[start] -= amount
             excess[node] += amount
-            node, depth, pushed = start, 0, pushed + amount
+            pushed += amount
+            node = start
+            depth = 0
             continue
-        arc = network.current[node]
-        while arc >= 0 and (
-            capacity[arc] <= _EMPTY or network.level[network.head[arc]] != network.level[node] + 1
-        ):
+
+        # Skip the arcs that are full, or do not lead one level up.
+        arc = network.current_arc[node]
+        while arc >= 0 and (capacity[arc] <= _EMPTY or level[network.head[arc]] != level[node] + 1):
             arc = network.next_arc[arc]
-        network.current[node] = arc
+        network.current_arc[node] = arc
         if arc >= 0:
-            path[depth], node, depth = arc, network.head[arc], depth + 1
+            path[depth] = arc
+            node = network.head[arc]
+            depth += 1
         elif depth == 0:
             break
         else:
-            network.level[node], depth = -1, depth - 1
+            # No path leads on from here: close the node, and step back.
+            level[node] = -1
+            depth -= 1
             node = network.head[path[depth] ^ 1]
     return pushed
 
 
 @inner
 def maximum_flow(network: Network, n_nodes: int) -> float:
-    """Return the flow. Afterwards `level` is negative on the sink's side of a minimum cut."""
+    """Return the maximum flow through the first `n_nodes` of `network`, using up its capacities.
+
+    Afterwards `network.level` is negative on the sink's side of a minimum cut.
+    """
     flow = 0.0
-    while _layer(network, n_nodes):
+    while _set_levels(network, n_nodes):
         for node in range(n_nodes):
-            flow += _drain(network, node)
+            flow += _push_excess(network, node)
     return flow
