@@ -1,4 +1,8 @@
-"""The ddCRP over blocks of a connectivity matrix (Baldassano et al. 2015)."""
+"""The ddCRP over blocks of a connectivity matrix (Baldassano et al. 2015).
+
+A node's *profile* is its row of the matrix, summed over some parcels. Ward's tree on the profiles
+gives the starts, and `cuts.py` fits the prior to that tree. `blocks.py` has the likelihood.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,15 +11,16 @@ import numpy as np
 
 from bidsapp.arrays import sample_rows
 from bidsapp.graph.adjacency import Graph
-from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, move_boundaries
-from bidsapp.graph.labels import count_parcels, indicator, parcel_means, random_parcels
+from bidsapp.graph.boundary_moves import ShapePrior, move_boundaries
+from bidsapp.graph.labels import count_parcels, parcel_means, random_parcels
 from bidsapp.models.core.base import Model
 from bidsapp.models.core.problem import Estimate
 from bidsapp.models.core.state import sampled_sweeps
-from bidsapp.models.ddcrp.blocks import BlockParcels, BlockPrior, log_likelihood
+from bidsapp.models.ddcrp.blocks import BlockParcels, BlockPrior
+from bidsapp.models.ddcrp.cuts import SMALLEST_VARIANCE, Cuts
 from bidsapp.models.ddcrp.matrix import Connectivity
 from bidsapp.models.default.count import supported_count
-from bidsapp.models.default.hierarchy import Hierarchy, best_count
+from bidsapp.models.default.hierarchy import Hierarchy
 from bidsapp.models.default.posterior import Posterior
 from bidsapp.models.default.starts import Starts
 from bidsapp.models.likelihoods.features import Features
@@ -34,103 +39,65 @@ from bidsapp.runtime import map_chains
 
 # Rows are first summed over this many random cells, which keeps the first Ward tree affordable.
 _MOST_PROFILE_COLUMNS = 1000
-# Of z-scored entries: a floor for blocks without noise.
-_SMALLEST_VARIANCE = 1e-3
-# A prior on block means as tight as the data's lets the ddCRP's taste for small parcels win.
-_PRIOR_WEIGHT = 0.1
+# The noise of those first profiles is unknown; at this ratio Ward's rule takes them as they are.
+_FIRST_NOISE_TO_SIGNAL = 1e-3
+# The residuals of tiny parcels keep next to none of the noise; this bounds the correction for it.
+_LEAST_RESIDUAL_SHARE = 0.1
+# In units of the noise's variance: a floor for columns that vary no more than noise would.
+_WEAKEST_SIGNAL = 0.1
+# Starts only merge, so there are this many times as many fine parcels as may be needed.
+_OVERSEGMENTATION = 1.5
 # Neighbouring rows of a matrix count as sharing their noise above this spatial inflation.
 _SMOOTH_INFLATION = 1.5
-# The range of multiples of the final number of parcels at which a start pauses.
-_HALFWAY = 1.5, 2.2
+# Single rows are noisy, so a start also moves boundaries before its last merges: at a random
+# multiple of the final number of parcels from this range, which makes the chains differ.
+_INTERMEDIATE_MULTIPLES = (1.5, 2.2)
+# Every slot costs memory at every node. So an inferred number may grow in the chains only to this
+# multiple of the start's, and `_SPARE_SLOTS` more.
+_MOST_GROWTH = 1.5
+_SPARE_SLOTS = 20
+# The boundary moves that polish the chains' best state, which is already near an optimum.
+_N_FINAL_PASSES = 4
 
 
-def usual_count(graph: Graph) -> int:
-    """Return the most parcels that are inferred where entries share their noise."""
+def most_inferred_parcels(graph: Graph) -> int:
+    """Return the most parcels that are inferred where entries share their noise: 2√N."""
     return int(2 * np.sqrt(graph.n_nodes))
 
 
-def profile_features(matrix: Connectivity, columns: np.ndarray, labels: np.ndarray) -> Features:
-    """Describe nodes by their connectivity to `columns`, at unit noise within `labels`."""
-    profiles = matrix.profiles(columns)
-    probes = sample_rows(len(labels))
-    residuals = profiles[probes] - parcel_means(profiles, labels)[labels[probes]]
-    spare = max(1 - count_parcels(labels) / len(labels), 0.1)
-    noise = max(float(np.mean(residuals**2)) / spare, _SMALLEST_VARIANCE)
-    profiles /= np.float32(np.sqrt(noise))
-    return Features(profiles, 1 / np.maximum(profiles[probes].var(axis=0) - 1, 0.1))
+def profile_features(matrix: Connectivity, labels: np.ndarray) -> Features:
+    """Return the nodes' profiles over some parcels, scaled to unit noise within those parcels.
 
-
-@dataclass(frozen=True)
-class _Cuts:
-    """The block statistics of every cut of a Ward tree over parcels."""
-
-    hierarchy: Hierarchy
-    blocks: np.ndarray
-    graph: Graph
-
-    @classmethod
-    def of(
-        cls, matrix: Connectivity, features: Features, graph: Graph, fine: np.ndarray
-    ) -> "_Cuts":
-        model = BlockParcels.of(matrix, BlockPrior.of(1, 1, 1), fine, count_parcels(fine))
-        return cls(Hierarchy.of_parcels(features, graph, fine), model.blocks, graph)
-
-    def at(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        membership = indicator(self.hierarchy.tree.cut(count)).toarray().astype(float)
-        blocks = np.tensordot(membership, self.blocks @ membership.T, 1)
-        return blocks, (membership @ np.bincount(self.hierarchy.leaves)).astype(np.int64)
-
-    def most_probable(self, prior: BlockPrior) -> int:
-        heads, tails = self.graph.edges()
-
-        def score(count: int) -> float:
-            labels = self.hierarchy.cut(count)
-            n_cut = np.count_nonzero(labels[heads] != labels[tails]) / 2
-            return log_likelihood(prior, *self.at(count)) - boundary_cost(self.graph) * float(n_cut)
-
-        tree = self.hierarchy.tree
-        return best_count(score, tree.n_leaves - len(tree.costs), tree.n_leaves)
-
-    def fitted_prior(self, count: int, options: ConnectivityOptions) -> BlockPrior:
-        """Fill in the hyperparameters that were not given from the blocks' moments."""
-        blocks, sizes = self.at(count)
-        n_entries = np.outer(sizes, sizes) - np.diag(sizes)
-        large = n_entries >= 4
-        if not large.any():
-            return BlockPrior.of(
-                options.kappa0 or 1, options.nu0 or 1, options.expected_variance or 1
-            )
-        n, total, squares = n_entries[large], blocks[:, 0, 0][large], blocks[:, 0, 1][large]
-        variances = np.maximum((squares - total**2 / n) / (n - 1), _SMALLEST_VARIANCE)
-        within = np.average(variances, weights=n)
-        between = max(np.average((total / n) ** 2 - variances / n, weights=n), 1e-3)
-        # Log variances spread by 2/ν₀, on top of their sampling error.
-        spread = np.average(np.log(variances / within) ** 2 - 4 / n, weights=n)
-        nu = 1 if options.expected_variance else np.clip(2 / max(spread, 1e-9), 1, 1000)
-        return BlockPrior.of(
-            options.kappa0 or _PRIOR_WEIGHT * within / between,
-            options.nu0 or nu,
-            options.expected_variance or within,
-        )
-
-
-def _raised(cuts: _Cuts, prior: BlockPrior, n_parcels: int) -> BlockPrior:
-    """Raise σ₀², the paper's handle on scale, until at most `n_parcels` are most probable."""
-    ladder = (BlockPrior.of(prior.kappa, 1, prior.variance * 1.5**step) for step in range(80))
-    plateau: list[tuple[int, BlockPrior]] = []
-    for candidate in ladder:
-        count = cuts.most_probable(candidate)
-        if plateau and count < plateau[0][0]:
-            break
-        if count <= n_parcels:
-            plateau.append((count, candidate))
-    # The middle of the range that gives this number is the farthest from a split or a merge.
-    return plateau[min(len(plateau) * 2 // 3, 20)][1] if plateau else prior
+    `labels` has the parcel of each node of `matrix`.
+    """
+    profiles = matrix.profiles(labels)
+    sampled_rows = sample_rows(len(labels))
+    residuals = profiles[sampled_rows] - parcel_means(profiles, labels)[labels[sampled_rows]]
+    # Each parcel's mean takes up one node's worth of the noise.
+    residual_share = max(1 - count_parcels(labels) / len(labels), _LEAST_RESIDUAL_SHARE)
+    noise_variance = max(float(np.mean(residuals**2)) / residual_share, SMALLEST_VARIANCE)
+    profiles /= np.float32(np.sqrt(noise_variance))
+    signal_variances = np.maximum(profiles[sampled_rows].var(axis=0) - 1, _WEAKEST_SIGNAL)
+    return Features(profiles, noise_to_signal=1 / signal_variances)
 
 
 @dataclass(frozen=True)
 class BlockCalibration:
-    """`features` are the nodes' connectivity profiles; chains merge `fine` to `n_parcels`."""
+    """What stays fixed while the chains run.
+
+    Attributes
+    ----------
+    matrix
+        The data.
+    features
+        The nodes' profiles.
+    fine : (n_nodes,) array
+        The parcels that are merged into each chain's start.
+    n_parcels
+        The number of parcels in a start.
+    prior
+        The hyperparameters of the blocks.
+    """
 
     matrix: Connectivity
     features: Features
@@ -140,89 +107,123 @@ class BlockCalibration:
 
 
 class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain]):
-    """Link sweeps from the most probable cut of Ward's tree; `blocks.py` has the likelihood."""
+    """Link sweeps from the most probable cut of Ward's tree."""
 
-    state_type, sweeps_per_round = LinkChain, SWEEPS_PER_ROUND
-
-    def _ward_on_rows(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
-        graph = self.graph
-        rows = matrix.profiles(random_parcels(graph, _MOST_PROFILE_COLUMNS, self.problem.rng(0)))
-        features = Features(rows, np.full(rows.shape[1], 1e-3))
-        return features, Hierarchy.of_nodes(features, graph).cut(count)
-
-    def _fine_parcels(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
-        fine = self._ward_on_rows(matrix, count)[1]
-        # Summing a row over parcels averages its noise away, so the second tree is much the better.
-        features = profile_features(matrix, fine, fine)
-        fine = Hierarchy.of_nodes(features, self.graph).cut(count_parcels(fine))
-        return features, Posterior.plain(features, self.graph).optimised(fine)
-
-    def _start(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
-        """Move boundaries halfway too, as single rows are noisy. Chains differ in that stage."""
-        count, posterior = int(rng.uniform(*_HALFWAY) * starts.n_parcels) + 1, starts.posterior
-        halfway = Hierarchy.of_parcels(posterior.features, self.graph, starts.fine, rng).cut(count)
-        labels = replace(starts, fine=posterior.optimised(halfway)).merged(rng, jitter=False)
-        return posterior.optimised(labels, starts.min_size.forbidden)
-
-    def _answer(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
-        """Climb from the best links, since the best partition sums over its spanning trees."""
-        labels = most_probable(states)
-        model = BlockParcels.of(calibration.matrix, calibration.prior, labels, labels.max() + 1)
-        min_size = MinimumSize.of(self.problem, calibration.n_parcels).forbidden
-        move_boundaries(model, self.graph, labels, ShapePrior.plain(self.graph), min_size, 4)
-        return labels
+    state_type = LinkChain
+    sweeps_per_round = SWEEPS_PER_ROUND
 
     def calibrate(self) -> BlockCalibration:
-        problem, graph, options, runs = self.problem, self.graph, self.options, self.problem.runs
-        given = problem.matrix
-        matrix = Connectivity.of_runs(runs) if given is None else Connectivity.of_matrix(given)
-        n_parcels, usual = problem.n_parcels, usual_count(graph)
-        features, fine = self._fine_parcels(matrix, int(1.5 * max(n_parcels or 0, usual)))
-        cuts = _Cuts.of(matrix, features, graph, fine)
-        count = n_parcels or cuts.most_probable(cuts.fitted_prior(usual // 4 + 1, options))
-        prior = cuts.fitted_prior(count, options)
-        if n_parcels is None and options.expected_variance is None:
+        problem = self.problem
+        options = self.options
+        if problem.matrix is None:
+            matrix = Connectivity.of_runs(problem.runs)
+        else:
+            matrix = Connectivity.of_matrix(problem.matrix)
+        most_inferred = most_inferred_parcels(self.graph)
+        n_fine = int(_OVERSEGMENTATION * max(problem.n_parcels or 0, most_inferred))
+        features, fine = self._fine_parcels(matrix, n_fine)
+        cuts = Cuts.of(matrix, features, self.graph, fine)
+
+        # The prior and the number of parcels depend on each other, so a coarse cut gives a first
+        # prior, and that a first number.
+        n_parcels = problem.n_parcels
+        if not n_parcels:
+            first_prior = cuts.fitted_prior(most_inferred // 4 + 1, options)
+            n_parcels = cuts.most_probable_count(first_prior)
+        prior = cuts.fitted_prior(n_parcels, options)
+
+        if problem.n_parcels is None and options.expected_variance is None:
             # Entries from one node share its noise. Taken as independent, they justify any split.
             if matrix.factored:
-                prior = _raised(cuts, prior, min(supported_count(problem), usual))
-            elif (
-                count > usual
-                or Probes(graph).spatial_inflation(features.values, fine) > _SMOOTH_INFLATION
-            ):
-                prior = _raised(cuts, prior, usual)
-        count = n_parcels or cuts.most_probable(prior)
-        return BlockCalibration(matrix, features, fine, count, prior)
+                prior = cuts.raised_prior(prior, min(supported_count(problem), most_inferred))
+            elif n_parcels > most_inferred or self._has_smooth_noise(features, fine):
+                prior = cuts.raised_prior(prior, most_inferred)
+        if not problem.n_parcels:
+            n_parcels = cuts.most_probable_count(prior)
+        return BlockCalibration(
+            matrix=matrix, features=features, fine=fine, n_parcels=n_parcels, prior=prior
+        )
 
     def initialise(self, calibration: BlockCalibration, chains: range) -> list[LinkChain]:
-        problem, graph, count = self.problem, self.graph, calibration.n_parcels
-        posterior = Posterior.plain(calibration.features, graph)
-        min_size, inferred = MinimumSize.of(problem, count), not problem.n_parcels
-        starts = Starts(posterior, calibration.fine, count, min_size, inferred)
-        rngs = (problem.rng(1, chain) for chain in chains)
-        return [LinkChain.at(graph, self._start(starts, rng), rng) for rng in rngs]
+        problem = self.problem
+        starts = Starts(
+            posterior=Posterior.plain(calibration.features, self.graph),
+            fine=calibration.fine,
+            n_parcels=calibration.n_parcels,
+            min_size=MinimumSize.of(problem, calibration.n_parcels),
+            inferred=not problem.n_parcels,
+        )
+        states = []
+        for chain in chains:
+            rng = problem.rng(1, chain)
+            labels = self._first_labels(starts, rng)
+            states.append(LinkChain.at(self.graph, labels, rng))
+        return states
 
     def sweep(
         self, calibration: BlockCalibration, number: int, states: list[LinkChain]
     ) -> list[LinkChain]:
-        problem, count = self.problem, calibration.n_parcels
+        problem = self.problem
+        most_parcels = int(_MOST_GROWTH * calibration.n_parcels) + _SPARE_SLOTS
         segment = ChainSegment(
-            partial(BlockParcels.of, calibration.matrix, calibration.prior),
-            self.graph,
-            link_prior(problem, count, int(1.5 * count) + 20),
-            rounds_of(problem.n_sweeps)[number],
-            sampled_sweeps(problem.n_sweeps),
+            build=partial(BlockParcels.of, calibration.matrix, calibration.prior),
+            graph=self.graph,
+            prior=link_prior(problem, calibration.n_parcels, most_parcels),
+            inverse_temperatures=rounds_of(problem.n_sweeps)[number],
+            sampled=sampled_sweeps(problem.n_sweeps),
         )
         return map_chains(segment, states, problem.rngs(2, number, count=len(states)))
 
     def summarise(self, calibration: BlockCalibration, states: list[LinkChain]) -> Estimate:
-        labels = self._answer(calibration, states)
-        min_size = MinimumSize.of(self.problem, calibration.n_parcels)
-        matrix, prior = calibration.matrix, calibration.prior
+        labels = self._final_labels(calibration, states)
+        matrix = calibration.matrix
         fitted = {
-            "expected_variance": prior.variance,
-            "kappa0": prior.kappa,
-            "nu0": prior.nu,
+            "expected_variance": calibration.prior.variance,
+            "kappa0": calibration.prior.kappa,
+            "nu0": calibration.prior.nu,
             "symmetric": matrix.symmetric,
-            "min_parcel_size": min_size.penalised,
+            "min_parcel_size": MinimumSize.of(self.problem, calibration.n_parcels).penalised,
         }
         return Estimate.of(labels, states, fitted, connectivity=matrix.block_means(labels))
+
+    def _ward_on_rows(self, matrix: Connectivity, n_fine: int) -> tuple[Features, np.ndarray]:
+        """Return the profiles over random cells, and each node's label in Ward's cut of them."""
+        cells = random_parcels(self.graph, _MOST_PROFILE_COLUMNS, self.problem.rng(0))
+        profiles = matrix.profiles(cells)
+        noise_to_signal = np.full(profiles.shape[1], _FIRST_NOISE_TO_SIGNAL)
+        features = Features(profiles, noise_to_signal)
+        return features, Hierarchy.of_nodes(features, self.graph).cut(n_fine)
+
+    def _fine_parcels(self, matrix: Connectivity, n_fine: int) -> tuple[Features, np.ndarray]:
+        """Return the nodes' profiles, and each node's label among `n_fine` parcels."""
+        first_labels = self._ward_on_rows(matrix, n_fine)[1]
+        # Summing a row over parcels averages its noise away, so the second tree is much the better.
+        features = profile_features(matrix, first_labels)
+        labels = Hierarchy.of_nodes(features, self.graph).cut(count_parcels(first_labels))
+        return features, Posterior.plain(features, self.graph).optimised(labels)
+
+    def _has_smooth_noise(self, features: Features, fine: np.ndarray) -> bool:
+        """Tell whether neighbours' profiles are alike beyond the means of the `fine` parcels."""
+        inflation = Probes(self.graph).spatial_inflation(features.values, fine)
+        return inflation > _SMOOTH_INFLATION
+
+    def _first_labels(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
+        """Merge the fine parcels in two stages, and move the boundaries after each."""
+        posterior = starts.posterior
+        n_intermediate = int(rng.uniform(*_INTERMEDIATE_MULTIPLES) * starts.n_parcels) + 1
+        hierarchy = Hierarchy.of_parcels(posterior.features, self.graph, starts.fine, rng)
+        intermediate = posterior.optimised(hierarchy.cut(n_intermediate))
+        labels = replace(starts, fine=intermediate).merged(rng, jitter=False)
+        return posterior.optimised(labels, starts.min_size.forbidden)
+
+    def _final_labels(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
+        """Optimise the boundaries of the most probable links.
+
+        Those need not give the most probable partition, which sums over its spanning trees.
+        """
+        labels = most_probable(states)
+        model = BlockParcels.of(calibration.matrix, calibration.prior, labels, labels.max() + 1)
+        min_size = MinimumSize.of(self.problem, calibration.n_parcels).forbidden
+        shape_prior = ShapePrior.plain(self.graph)
+        move_boundaries(model, self.graph, labels, shape_prior, min_size, _N_FINAL_PASSES)
+        return labels

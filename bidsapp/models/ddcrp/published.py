@@ -14,7 +14,7 @@ from bidsapp.models.core.runs import concatenate
 from bidsapp.models.core.state import sampled_sweeps, samples_of
 from bidsapp.models.ddcrp.connectivity import BlockCalibration, ConnectivityModel
 from bidsapp.models.ddcrp.matrix import Connectivity
-from bidsapp.models.ddcrp.normal_gamma import AUTHORS_PRIOR, accumulated
+from bidsapp.models.ddcrp.normal_gamma import AUTHORS_PRIOR, accumulated, described, with_options
 from bidsapp.models.default.noise import timecourse_prior
 from bidsapp.models.default.starts import Starts
 from bidsapp.models.likelihoods.additive import SummedParcels
@@ -36,41 +36,64 @@ from bidsapp.models.noise.intervals import posterior_timecourses
 from bidsapp.models.noise.student import StudentNoise
 from bidsapp.runtime import map_chains
 
-# Janssen et al. 2016: the random parcels that chains start from, the link sweeps between
-# resamplings, and the inverse temperature of the first of those.
-_FIRST_PARCELS, _SWEEPS_PER_ROUND, _OPENING_HEAT = 20, 11, 1e-3
+# Janssen et al. 2016: the random parcels that chains start from.
+_N_FIRST_PARCELS = 20
+# Its link sweeps between resamplings.
+_CAESAR_SWEEPS_PER_ROUND = 11
+# It runs the first of those sweeps at a temperature of 1,000.
+_FIRST_INVERSE_TEMPERATURE = 1e-3
+# Under a minimum size, a start is merged from this many random cells per parcel, which leaves
+# room to merge the small ones away.
+_CELLS_PER_PARCEL = 4
+
+
+def _requested_min_size(problem: Problem) -> int:
+    """Return the size under which the options rule parcels out."""
+    return MinimumSize.of(problem, 1).forbidden
 
 
 def _random_start(problem: Problem, rng: np.random.Generator) -> LinkChain:
     """Draw compact parcels, merging any under a minimum size that was asked for."""
-    graph, min_size = problem.graph, MinimumSize.of(problem, 1).forbidden
-    count = problem.n_parcels or min(_FIRST_PARCELS, graph.n_nodes)
+    graph = problem.graph
+    min_size = _requested_min_size(problem)
+    n_parcels = problem.n_parcels or min(_N_FIRST_PARCELS, graph.n_nodes)
     if min_size == 1:
-        return LinkChain.at(graph, random_parcels(graph, count, rng), rng)
-    fine = random_parcels(graph, min(4 * count, graph.n_nodes), rng)
-    labels = merge_to(np.zeros((graph.n_nodes, 1)), graph, fine, problem.n_parcels, min_size)
+        labels = random_parcels(graph, n_parcels, rng)
+    else:
+        n_cells = min(_CELLS_PER_PARCEL * n_parcels, graph.n_nodes)
+        cells = random_parcels(graph, n_cells, rng)
+        # The data must not guide the merges.
+        no_data = np.zeros((graph.n_nodes, 1))
+        labels = merge_to(no_data, graph, cells, problem.n_parcels, min_size)
     return LinkChain.at(graph, labels, rng)
 
 
 @dataclass(frozen=True)
 class _PopulationRound:
-    """One chain's draw of its own noise, and its link sweeps under that."""
+    """One chain's draw of its own noise, and its `n_sweeps` link sweeps under that.
+
+    `noise` is what a chain starts from, until it has drawn its own.
+    """
 
     problem: Problem[CaesarOptions]
     noise: StudentNoise
     n_sweeps: int
 
     def __call__(self, chain: LinkChain, rng: np.random.Generator) -> LinkChain:
-        problem, noise = self.problem, self.noise
+        problem = self.problem
+        noise = self.noise
         if chain.tau is not None and chain.phi is not None:
             noise = noise.with_values(chain.tau, chain.phi)
         noise = noise.redrawn(labels_of(chain.links), rng)
+
+        inverse_temperatures = np.ones(self.n_sweeps)
+        inverse_temperatures[0] = _FIRST_INVERSE_TEMPERATURE
         segment = ChainSegment(
-            noise.features().parcels,
-            problem.graph,
-            link_prior(problem, _FIRST_PARCELS, problem.n_nodes),
-            np.r_[_OPENING_HEAT, np.ones(self.n_sweeps)][: self.n_sweeps],
-            frozenset([problem.n_sweeps - 1]),
+            build=noise.features().parcels,
+            graph=problem.graph,
+            prior=link_prior(problem, _N_FIRST_PARCELS, most_parcels=problem.n_nodes),
+            inverse_temperatures=inverse_temperatures,
+            sampled=frozenset([problem.n_sweeps - 1]),
             keeps_count_when_tempered=False,
             constant=noise.log_density(),
         )
@@ -81,7 +104,8 @@ class _PopulationRound:
 class PublishedCaesar(Model[CaesarOptions, StudentNoise, LinkChain]):
     """Population Monte Carlo under white noise; the answer is the most probable state."""
 
-    state_type, sweeps_per_round = LinkChain, _SWEEPS_PER_ROUND
+    state_type = LinkChain
+    sweeps_per_round = _CAESAR_SWEEPS_PER_ROUND
 
     def calibrate(self) -> StudentNoise:
         return StudentNoise.assumed(self.problem.runs, timecourse_prior(self.problem))
@@ -93,19 +117,22 @@ class PublishedCaesar(Model[CaesarOptions, StudentNoise, LinkChain]):
         self, calibration: StudentNoise, number: int, states: list[LinkChain]
     ) -> list[LinkChain]:
         problem = self.problem
-        if number and self.options.sampler == "population":
+        if number > 0 and self.options.sampler == "population":
             states = resample(states, problem.rng(1, number), with_noise=True)
-        n_sweeps = min(_SWEEPS_PER_ROUND, problem.n_sweeps - number * _SWEEPS_PER_ROUND)
-        step = _PopulationRound(problem, calibration, n_sweeps)
-        return map_chains(step, states, problem.rngs(2, number, count=len(states)))
+        n_remaining = problem.n_sweeps - number * _CAESAR_SWEEPS_PER_ROUND
+        n_sweeps = min(_CAESAR_SWEEPS_PER_ROUND, n_remaining)
+        run_round = _PopulationRound(problem=problem, noise=calibration, n_sweeps=n_sweeps)
+        return map_chains(run_round, states, problem.rngs(2, number, count=len(states)))
 
     def summarise(self, calibration: StudentNoise, states: list[LinkChain]) -> Estimate:
-        best, prior = max(states, key=lambda chain: chain.best_score), calibration.prior
-        assert best.tau is not None and best.phi is not None
-        noise = calibration.with_values(best.tau, best.phi)
+        best_chain = max(states, key=lambda chain: chain.best_score)
+        assert best_chain.tau is not None and best_chain.phi is not None
+        noise = calibration.with_values(best_chain.tau, best_chain.phi)
+        prior = calibration.prior
 
         def posterior(run: int, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return posterior_timecourses(self.problem.runs[run], self.graph, labels, prior, None)
+            data = self.problem.runs[run]
+            return posterior_timecourses(data, self.graph, labels, prior, spatial=None)
 
         fitted = {
             "temporal_prior": "gp" if prior.length_scale else "independent",
@@ -113,64 +140,75 @@ class PublishedCaesar(Model[CaesarOptions, StudentNoise, LinkChain]):
             "noise_variance": float(np.mean(1 / noise.precisions)),
             "noise_inflation": 1.0,
         }
-        return Estimate.of(renumber(best.best), states, fitted, posterior=posterior)
+        return Estimate.of(renumber(best_chain.best), states, fitted, posterior=posterior)
 
 
 class PublishedNormalGamma(Model[NormalGammaOptions, ChainSegment, LinkChain]):
     """Short chains from single nodes, evidence accumulation over sets of them, and refinement."""
 
-    state_type, sweeps_per_round = LinkChain, SWEEPS_PER_ROUND
+    state_type = LinkChain
+    sweeps_per_round = SWEEPS_PER_ROUND
 
     @property
-    def _hyperparameters(self) -> dict[str, float]:
-        return {key: float(getattr(self.options, key) or v) for key, v in AUTHORS_PRIOR.items()}
+    def _likelihood(self) -> NormalGamma:
+        return with_options(AUTHORS_PRIOR, self.options)
 
     def calibrate(self) -> ChainSegment:
         problem = self.problem
-        likelihood = NormalGamma(*self._hyperparameters.values())
-        build = partial(SummedParcels.of, likelihood, statistics(concatenate(problem.runs)))
-        prior = link_prior(problem, 1, problem.n_nodes)
+        node_statistics = statistics(concatenate(problem.runs))
         return ChainSegment(
-            build, self.graph, prior, np.ones(SWEEPS_PER_ROUND), sampled_sweeps(problem.n_sweeps)
+            build=partial(SummedParcels.of, self._likelihood, node_statistics),
+            graph=self.graph,
+            prior=link_prior(problem, n_parcels=1, most_parcels=problem.n_nodes),
+            inverse_temperatures=np.ones(SWEEPS_PER_ROUND),
+            sampled=sampled_sweeps(problem.n_sweeps),
         )
 
     def initialise(self, calibration: ChainSegment, chains: range) -> list[LinkChain]:
-        problem, graph, n_sweeps = self.problem, self.graph, self.options.short_sweeps
-        bounds = problem.n_parcels or 1, graph.n_nodes
-        unbounded = LinkPrior.of(graph, self.options.alpha, ShapePrior.plain(graph), *bounds)
-        short = replace(calibration, prior=unbounded).shortened(n_sweeps)
-        alone = LinkChain.at(graph, np.arange(graph.n_nodes, dtype=np.int32), problem.rng(0))
+        problem = self.problem
+        graph = self.graph
+        options = self.options
+        # Short chains start with a parcel for every node, so their prior has no minimum size, and
+        # allows that many.
+        fewest_parcels = problem.n_parcels or 1
+        shape_prior = ShapePrior.plain(graph)
+        short_prior = LinkPrior.of(graph, options.alpha, shape_prior, fewest_parcels, graph.n_nodes)
+        short_segment = replace(calibration, prior=short_prior).shortened(options.short_sweeps)
+        singletons = LinkChain.at(graph, np.arange(graph.n_nodes, dtype=np.int32), problem.rng(0))
+        min_size = _requested_min_size(problem)
 
         def start(chain: int) -> LinkChain:
-            rngs = problem.rngs(1, chain, count=self.options.short_chains)
-            samples = samples_of(map_chains(short, [alone] * len(rngs), rngs))
-            min_size = MinimumSize.of(problem, 1).forbidden
+            rngs = problem.rngs(1, chain, count=options.short_chains)
+            samples = samples_of(map_chains(short_segment, [singletons] * len(rngs), rngs))
             labels = accumulated(samples, graph, problem.n_parcels, min_size)
             if problem.n_parcels and count_parcels(labels) < problem.n_parcels:
                 raise no_room(problem.n_parcels, min_size)
             return LinkChain.at(graph, labels, problem.rng(2, chain))
 
-        return list(map(start, chains))
+        return [start(chain) for chain in chains]
 
     def sweep(
         self, calibration: ChainSegment, number: int, states: list[LinkChain]
     ) -> list[LinkChain]:
-        schedule = rounds_of(self.problem.n_sweeps)[number]
-        segment = replace(calibration, inverse_temperatures=schedule)
+        inverse_temperatures = rounds_of(self.problem.n_sweeps)[number]
+        segment = replace(calibration, inverse_temperatures=inverse_temperatures)
         return map_chains(segment, states, self.problem.rngs(3, number, count=len(states)))
 
     def summarise(self, calibration: ChainSegment, states: list[LinkChain]) -> Estimate:
-        return Estimate.of(most_probable(states), states, self._hyperparameters)
+        return Estimate.of(most_probable(states), states, described(self._likelihood))
 
 
 class PublishedConnectivity(ConnectivityModel):
-    """Gibbs sampling from the most probable cut of Ward's tree; the answer is the best state."""
+    """Gibbs sampling from the most probable cut of Ward's tree; the answer is the best state.
 
-    def _fine_parcels(self, matrix: Connectivity, count: int) -> tuple[Features, np.ndarray]:
-        return self._ward_on_rows(matrix, count)
+    Profiles stay those over random cells, and no boundaries are moved before or after the chains.
+    """
 
-    def _start(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
+    def _fine_parcels(self, matrix: Connectivity, n_fine: int) -> tuple[Features, np.ndarray]:
+        return self._ward_on_rows(matrix, n_fine)
+
+    def _first_labels(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
         return starts.merged(rng, jitter=False)
 
-    def _answer(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
+    def _final_labels(self, calibration: BlockCalibration, states: list[LinkChain]) -> np.ndarray:
         return most_probable(states)
