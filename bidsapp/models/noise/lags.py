@@ -55,29 +55,23 @@ def measure_lags(runs: Sequence[Run], graph: Graph, on_a_line: bool) -> Lags:
     n_centres = N_PROBES if on_a_line else N_CENTRES
     sample = Probes(graph, n_centres, _N_LAGS)
     shells = [shell for shell in sample.shells if shell.nnz]
-    products, pair_products = _summed_products(runs, sample.nodes, shells)
-
-    n_volumes = sum(run.weight * run.n_volumes for run in runs)
-    n_pairs = np.array([shell.nnz for shell in shells])
-    correlations = products / (n_pairs * n_volumes)
-    mean_squares = np.array([np.mean(first * second) for first, second in pair_products])
-    mean_squares /= (n_volumes / 2) ** 2
+    correlations, mean_squares = _mean_correlations(runs, sample.nodes, shells)
 
     squares = np.arange(1.0, len(shells) + 1) ** 2
     if on_a_line:
         counts = np.full(len(shells), 2.0)
     else:
-        counts = n_pairs / len(sample.nodes)
+        counts = np.array([shell.nnz for shell in shells]) / len(sample.nodes)
         squares[1:] *= _SQUARED_STEP
     return Lags(
         squares=squares, correlations=correlations, counts=counts, mean_squares=mean_squares
     )
 
 
-def _summed_products(
+def _mean_correlations(
     runs: Sequence[Run], centres: np.ndarray, shells: list[sparse.csr_matrix]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Sum the products of the centres' series with those of the nodes around them.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `correlations` and `mean_squares` of `Lags`, for the nodes around some centres.
 
     Parameters
     ----------
@@ -87,13 +81,6 @@ def _summed_products(
         The sampled nodes.
     shells
         For each lag, centres × nodes: 1 where a node is that far from a centre.
-
-    Returns
-    -------
-    products : (n_lags,) array
-        The sum over all pairs and volumes.
-    pair_products : list of (2, n_pairs) arrays
-        For the first two lags, each pair's sum over either half of the volumes.
     """
     # Only the nodes that occur in a pair are read.
     shell_nodes = [shell.indices for shell in shells]
@@ -102,16 +89,26 @@ def _summed_products(
     nearest_pairs = [shell.tocoo() for shell in shells[:2]]
 
     products = np.zeros(len(shells))
-    pair_products = [np.zeros((2, pairs.nnz)) for pairs in nearest_pairs]
+    squares = np.zeros(len(nearest_pairs))
     for run in runs:
+        # Each pair's sum over either half of the volumes.
+        pair_sums = [np.zeros((2, pairs.nnz)) for pairs in nearest_pairs]
         for volumes in run.windows(LONGEST_WINDOW):
             window = run.window(volumes)
             series = window.rows(used_nodes)
             centre_series = window.rows(centres)
             for lag, shell in enumerate(shells):
                 products[lag] += np.sum(centre_series * (shell @ series), dtype=float)
-            for pairs, totals in zip(nearest_pairs, pair_products, strict=True):
+            for pairs, sums in zip(nearest_pairs, pair_sums, strict=True):
                 halves = np.array_split(centre_series[pairs.row] * series[pairs.col], 2, axis=1)
-                totals[0] += halves[0].sum(axis=1)
-                totals[1] += halves[1].sum(axis=1)
-    return products, pair_products
+                sums[0] += halves[0].sum(axis=1)
+                sums[1] += halves[1].sum(axis=1)
+        # Runs are squared one by one. In a group each has other boundaries, and their mean would
+        # blur those as smooth noise does.
+        run_weight = run.weight * run.n_volumes
+        for lag, (first, second) in enumerate(pair_sums):
+            squares[lag] += run_weight * np.mean(first * second) / (run_weight / 2) ** 2
+
+    n_volumes = sum(run.weight * run.n_volumes for run in runs)
+    n_pairs = np.array([shell.nnz for shell in shells])
+    return products / (n_pairs * n_volumes), squares / n_volumes
