@@ -36,11 +36,12 @@ from bidsapp.runtime import Snapshot, map_threads
 
 # Steps that a parcel may reach by default: two SDs of the widest blur that is learned.
 _REACH = 8
-# A low and a high mean correlation of the nodes with their parcels.
-_CORRELATIONS = (0.5, 0.75)
-# The power of the posterior for `confidence` at each, interpolated between. Where the correlation
-# is high, as in small parcels, labels repeat better than the learned weight says.
-_POWERS = (1.0, 1.25)
+# A low, a middling and a high mean correlation of the nodes with their parcels.
+_CORRELATIONS = (0.25, 0.5, 0.75)
+# The power of the posterior for `confidence` at each, interpolated between. Weak data leave the
+# labels to a prior that may be wrong. In strong data, as in small parcels, labels repeat better
+# than the learned weight says.
+_POWERS = (0.9, 1.0, 1.25)
 # Added to the weights of a parcel's nodes in the atlas, so that no parcel's weights are all 0.
 _LEAST_CORE_WEIGHT = 1e-6
 
