@@ -16,6 +16,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A cast for kernels: with one integer type, each function is compiled once.
 as_index: Any = np.int64
+# numba checks a signed index for being negative, which costs time in the hottest loops.
+as_unsigned: Any = np.uint32
 
 # Enough freedom to vectorise sums, while infinities and NaNs keep their meaning.
 _VECTORISE = {"reassoc", "contract", "nsz"}
@@ -61,8 +63,16 @@ def inner(function: Function) -> Function:
     return _compile(function, fastmath=_VECTORISE, _nrt=False)
 
 
+def inlined(function: Function) -> Function:
+    """Compile a step of a hot loop as `inner` does, and into its callers.
+
+    A call passes every field of every array in its arguments, which can cost more than the step.
+    """
+    return _compile(function, fastmath=_VECTORISE, _nrt=False, forceinline=True)
+
+
 def implements(
-    operation: Callable[..., Any], model_class: type, allocates: bool = False
+    operation: Callable[..., Any], model_class: type, allocates: bool = False, inline: bool = False
 ) -> Callable[[Function], Function]:
     """Make kernels run the decorated function when they call `operation` on a `model_class`.
 
@@ -74,8 +84,11 @@ def implements(
         The `NamedTuple` of the models that the decorated function is for.
     allocates
         Whether the decorated function makes arrays. If not, it is compiled as by `inner`.
+    inline
+        Whether it is compiled into its callers, as by `inlined`.
     """
     options: dict[str, Any] = {"error_model": "numpy", "fastmath": _VECTORISE, "_nrt": allocates}
+    options["forceinline"] = inline
 
     def register(function: Function) -> Function:
         def choose(model: Any, *_: Any) -> Function | None:

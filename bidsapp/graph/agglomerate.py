@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.labels import components, root_of
-from bidsapp.jit import as_index, implements, inner, kernel
+from bidsapp.jit import as_index, implements, inlined, inner, kernel
 
 # Scales a cost past any real one, so that the merge comes after all the others.
 _LAST = 1e30
@@ -51,7 +51,7 @@ class Ward(NamedTuple):
     sizes: np.ndarray
 
 
-@implements(pair_costs, Ward)
+@implements(pair_costs, Ward, inline=True)
 def _ward_costs(linkage: Ward, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
     """Write nm / (n + m) ‖a - b‖² for sizes n, m and means a, b (Ward 1963)."""
     mean, size = linkage.means[cluster], linkage.sizes[cluster]
@@ -64,7 +64,7 @@ def _ward_costs(linkage: Ward, cluster: int, others: np.ndarray, out: np.ndarray
         out[position] = distance * size * other_size / (size + other_size)
 
 
-@implements(fuse, Ward)
+@implements(fuse, Ward, inline=True)
 def _ward_fuse(linkage: Ward, cluster: int, other: int) -> None:
     """Give `cluster` the mean of both."""
     share = np.float32(linkage.sizes[other] / (linkage.sizes[cluster] + linkage.sizes[other]))
@@ -73,7 +73,7 @@ def _ward_fuse(linkage: Ward, cluster: int, other: int) -> None:
         mean[feature] += share * (other_mean[feature] - mean[feature])
 
 
-@inner
+@inlined
 def _cheapest(
     others: np.ndarray, costs: np.ndarray, parent: np.ndarray, start: int, stop: int
 ) -> int:
@@ -112,7 +112,7 @@ def _compact(
     return end
 
 
-@inner
+@inlined
 def _price(
     linkage: Any, leaf: int, other_leaves: np.ndarray, out: np.ndarray, min_size: int
 ) -> None:

@@ -13,7 +13,7 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.agglomerate import Tree, agglomerate, fuse, pair_costs
 from bidsapp.graph.coassignment import Votes
 from bidsapp.graph.labels import breadth_first, by_parcel, components, contract
-from bidsapp.jit import as_index, implements, inner, kernel
+from bidsapp.jit import as_index, implements, inlined, inner, kernel
 
 
 class _Histograms(NamedTuple):
@@ -34,7 +34,7 @@ class _Histograms(NamedTuple):
     touched: np.ndarray
 
 
-@inner
+@inlined
 def _tally(linkage: _Histograms, cluster: int, n_touched: int) -> int:
     """Add a cluster's histogram to `table`, and return the new number of `touched` keys."""
     row = cluster

@@ -8,7 +8,7 @@ from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.axes import edge_axes, with_diagonals
 from bidsapp.graph.labels import can_leave
 from bidsapp.graph.parcel_model import gather, join_gain, move_piece
-from bidsapp.jit import as_index, inner
+from bidsapp.jit import as_index, inlined, inner
 
 # Greedy passes stop once fewer than one node in this many moves: the rest changes no score.
 SETTLED = 2000
@@ -72,7 +72,7 @@ def cut_cost(prior: ShapePrior, labels: np.ndarray) -> float:
     return total / 2
 
 
-@inner
+@inlined
 def _prior_gain(prior: ShapePrior, labels: np.ndarray, node: int, target: int, size: int) -> float:
     """Return the log prior of a node in parcel `target`, which has `size` nodes without it."""
     gain, graph = prior.log_size_weight[size + 1] - prior.log_size_weight[size], prior.neighbours

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from bidsapp.graph.adjacency import Graph, from_edges
-from bidsapp.jit import inner, kernel
+from bidsapp.jit import inlined, inner, kernel
 
 # Nodes searched for a way round a node that leaves. A longer detour means a neck worth keeping.
 _SEARCH_LIMIT = 96
@@ -32,7 +32,7 @@ def renumber(labels: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(first)).astype(np.int32)[labels]
 
 
-@inner
+@inlined
 def root_of(parent: np.ndarray, node: int) -> int:
     """Follow `parent` (one entry per node) to a node that is its own, halving the way there."""
     while parent[node] != node:

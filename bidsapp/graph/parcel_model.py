@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.jit import inner
+from bidsapp.jit import inlined, inner
 
 
 def gather(model: Any, piece: np.ndarray, home: int) -> None:
@@ -30,7 +30,7 @@ def transfer(model: Any, piece: np.ndarray, home: int, target: int) -> None:
     raise NotImplementedError
 
 
-@inner
+@inlined
 def move_piece(model: Any, labels: np.ndarray, piece: np.ndarray, home: int, target: int) -> None:
     """Move the current `piece` (node numbers) from slot `home` to `target`, which may be empty."""
     transfer(model, piece, home, target)

@@ -88,8 +88,8 @@ def _require_one_pipeline_version(runs: _Runs) -> None:
             example = json.dumps({"bold": {key: min(filter(None, labels))}})
             raise DataError(
                 f"{files[0].path.parent} has the same data processed in several ways ({key}: "
-                f"{list_names(label or 'none' for label in labels)}), and these are no separate runs. "
-                f"Choose one with a --bids-filter-file that holds {example}."
+                f"{list_names(label or 'none' for label in labels)}), and these are no separate "
+                f"runs. Choose one with a --bids-filter-file that holds {example}."
             )
 
 
@@ -122,7 +122,8 @@ def _notes_on_dashes(runs: list[list[BidsFile]]) -> list[str]:
         parts = file.path.name.partition(".")[0].split("_")
         if mended := [pair for pair in pairs if pair not in parts]:
             notes.append(
-                f"BIDS allows no dash in a label, so {file.path.name} was read as {list_names(mended)}."
+                f"BIDS allows no dash in a label, so {file.path.name} was read as "
+                f"{list_names(mended)}."
             )
     return notes
 
@@ -153,8 +154,8 @@ def _nothing_found(index: InputIndex, subject: str, desc: str | None) -> Nothing
         sessions = filter(None, (file.get("ses") for file in bold))
         return NothingSelectedError(
             f"{folder} has no run that matches the selection. It has tasks: {list_names(tasks)}; "
-            f"sessions: {list_names(sessions)}; spaces: {list_names(map(Space.of, bold))}. Change --task-id, "
-            "--session-label, --space or --bids-filter-file."
+            f"sessions: {list_names(sessions)}; spaces: {list_names(map(Space.of, bold))}. "
+            "Change --task-id, --session-label, --space or --bids-filter-file."
         )
     others = [file for file in files if file.get("desc") and is_bold(file, file.get("desc"))]
     if others:
@@ -189,8 +190,8 @@ def _what_is_lacking(index: InputIndex, subject: str, files: list[BidsFile]) -> 
         )
     if any(file.suffix in ("boldref", "xfm") for file in files):
         return (
-            f"preprocessed BOLD, only {list_names(file.suffix for file in files)} files. Run fMRIPrep "
-            "again with --level full."
+            f"preprocessed BOLD, only {list_names(file.suffix for file in files)} files. Run "
+            "fMRIPrep again with --level full."
         )
     if plain:
         return (

@@ -41,8 +41,8 @@ def _inherited_events(bold: BidsFile, above: Iterable[BidsFile]) -> Path | None:
     copies = [file.path for file in applicable(bold, map(without_echo, tables))]
     if len(copies) > 1 and len({read_text(path) for path in copies}) > 1:
         raise DataError(
-            f"{list_names(copies, 4)} all fit {bold.path.name}, and they differ. Keep the right one, "
-            "without echo or part in its name."
+            f"{list_names(copies, 4)} all fit {bold.path.name}, and they differ. Keep the "
+            "right one, without echo or part in its name."
         )
     return next(iter(copies), None)
 

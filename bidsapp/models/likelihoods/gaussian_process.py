@@ -15,7 +15,7 @@ import numpy as np
 
 from bidsapp.arrays import add_rows
 from bidsapp.graph.parcel_model import gather, join_gain, transfer
-from bidsapp.jit import implements, inner
+from bidsapp.jit import implements, inlined, inner
 
 
 class GaussianParcels(NamedTuple):
@@ -66,7 +66,7 @@ class GaussianParcels(NamedTuple):
         return _total_score(self)
 
 
-@inner
+@inlined
 def _log_determinant(model: GaussianParcels, size: int) -> float:
     """Return Σⱼ log(1 + size / aⱼ), computed once for each size."""
     if model.log_determinants[size] < 0:
@@ -91,7 +91,7 @@ def _total_score(model: GaussianParcels) -> float:
     return 0.5 * total
 
 
-@implements(gather, GaussianParcels)
+@implements(gather, GaussianParcels, inline=True)
 def _gather(model: GaussianParcels, piece: np.ndarray, home: int) -> None:
     """Sum the piece's features into `piece_sum`, two rows at a time."""
     total = model.piece_sum
@@ -111,7 +111,7 @@ def _gather(model: GaussianParcels, piece: np.ndarray, home: int) -> None:
             total[j] += row[j]
 
 
-@implements(join_gain, GaussianParcels)
+@implements(join_gain, GaussianParcels, inline=True)
 def _join_gain(model: GaussianParcels, n_piece: int, home: int, target: int) -> float:
     """Return score(target and piece) - score(target) - score(piece)."""
     n_target = model.sizes[target] - (n_piece if target == home else 0)

@@ -12,8 +12,8 @@ from scipy import sparse
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, cut_cost
 from bidsapp.graph.labels import components
-from bidsapp.graph.parcel_model import draw_index, gather, join_gain, move_piece
-from bidsapp.jit import as_index, inner, kernel
+from bidsapp.graph.parcel_model import gather, join_gain, move_piece
+from bidsapp.jit import as_index, as_unsigned, inlined, inner, kernel
 
 # A log weight that rules a size out. It is finite, so that such parcels can still merge away.
 _FORBIDDEN = -1e10
@@ -87,81 +87,159 @@ def links_for(graph: Graph, labels: np.ndarray, rng: np.random.Generator) -> np.
     return _spanning_links(graph, labels, rng.permutation(len(labels)))
 
 
-class _Scratch(NamedTuple):
-    """The working arrays of a sweep.
+class _Forest(NamedTuple):
+    """The links, turned round so that a node's subtree can be listed. Each has one entry per node.
 
-    By node: `first_child` and `next_sibling` list who links to it; `piece` holds the current
-    subtree, and `in_piece` the last root whose subtree it was in. By slot: `free_slots` is a stack
-    of empty parcels; `gain` is that of joining it, and `border` the edge costs that this saves,
-    valid for the node in `gain_known`. `weights` has one entry per neighbour, and one for the
-    self-link.
+    Attributes
+    ----------
+    first_child, next_sibling
+        A linked list of the nodes that link to each node; -1 ends it.
+    piece
+        The current subtree, its root first.
+    in_piece
+        The last root whose subtree a node was in.
     """
 
     first_child: np.ndarray
     next_sibling: np.ndarray
     piece: np.ndarray
     in_piece: np.ndarray
-    free_slots: np.ndarray
-    gain: np.ndarray
-    gain_known: np.ndarray
+
+
+class _Offers(NamedTuple):
+    """The parcels that the current piece could join.
+
+    Attributes
+    ----------
+    targets : (most neighbours,) array
+        Their slots.
+    offered_to : (n_slots,) array
+        The last node that each slot was a target of.
+    border : (n_slots,) array
+        The edge costs that joining a target saves.
+    odds : (n_slots,) array
+        The log weight of joining a target, and then the weight.
+    """
+
+    targets: np.ndarray
+    offered_to: np.ndarray
     border: np.ndarray
-    weights: np.ndarray
+    odds: np.ndarray
 
 
-@inner
-def _unlink(scratch: _Scratch, node: int, parent: int) -> None:
+@inlined
+def _unlink(forest: _Forest, node: int, parent: int) -> None:
     """Take `node` out of `parent`'s children."""
     if parent == node:
         return
-    child = scratch.first_child[parent]
+    child = forest.first_child[parent]
     if child == node:
-        scratch.first_child[parent] = scratch.next_sibling[node]
+        forest.first_child[parent] = forest.next_sibling[node]
         return
-    while scratch.next_sibling[child] != node:
-        child = scratch.next_sibling[child]
-    scratch.next_sibling[child] = scratch.next_sibling[node]
+    while forest.next_sibling[child] != node:
+        child = forest.next_sibling[child]
+    forest.next_sibling[child] = forest.next_sibling[node]
 
 
-@inner
-def _link(scratch: _Scratch, node: int, parent: int) -> None:
+@inlined
+def _link(forest: _Forest, node: int, parent: int) -> None:
     """Put `node` among `parent`'s children."""
     if parent != node:
-        scratch.next_sibling[node] = scratch.first_child[parent]
-        scratch.first_child[parent] = node
+        forest.next_sibling[node] = forest.first_child[parent]
+        forest.first_child[parent] = node
 
 
-@inner
-def _collect_subtree(scratch: _Scratch, node: int, most: int) -> int:
+@inlined
+def _collect_subtree(forest: _Forest, node: int, most: int) -> int:
     """Fill `piece` with `node` and all that link to it, however indirectly; return their number.
 
     It gives up once there are more than `most`.
     """
-    scratch.piece[0] = node
-    position, count = 0, 1
+    forest.piece[0] = node
+    position = 0
+    count = 1
     while position < count <= most:
-        scratch.in_piece[scratch.piece[position]] = node
-        child = scratch.first_child[scratch.piece[position]]
+        member = as_unsigned(forest.piece[position])
         position += 1
+        forest.in_piece[member] = node
+        child = forest.first_child[member]
         while child >= 0:
-            scratch.piece[count] = child
-            count += 1
-            child = scratch.next_sibling[child]
+            # The links may form a cycle, which `node`'s own link would close.
+            if child != node:
+                forest.piece[count] = child
+                count += 1
+            child = forest.next_sibling[as_unsigned(child)]
     return count
 
 
-@inner
+@inlined
+def _list_targets(
+    graph: Graph, labels: np.ndarray, node: int, forest: _Forest, offers: _Offers
+) -> int:
+    """List the parcels of `node`'s neighbours outside its piece, and return their number."""
+    n_targets = 0
+    for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+        other = as_unsigned(graph.indices[edge])
+        slot = as_unsigned(labels[other])
+        # Written without a branch, which the processor could not predict.
+        is_new = (forest.in_piece[other] != node) & (offers.offered_to[slot] != node)
+        offers.targets[n_targets] = slot
+        offers.offered_to[slot] = node if is_new else offers.offered_to[slot]
+        offers.border[slot] = 0
+        n_targets += is_new
+    return n_targets
+
+
+@inlined
 def _measure_borders(
-    graph: Graph, shape: ShapePrior, labels: np.ndarray, piece: np.ndarray, scratch: _Scratch
+    shape: ShapePrior, labels: np.ndarray, piece: np.ndarray, forest: _Forest, offers: _Offers
 ) -> None:
-    """Sum the costs of the edges that leave `piece`, for the parcels that its root touches."""
+    """Add to `border` the costs of the edges that leave `piece`, by the parcel that they reach."""
     root = piece[0]
-    for other in graph.indices[graph.indptr[root] : graph.indptr[root + 1]]:
-        scratch.border[labels[other]] = 0
+    pairs = shape.neighbours
     for node in piece:
-        for edge in range(shape.neighbours.indptr[node], shape.neighbours.indptr[node + 1]):
-            other = shape.neighbours.indices[edge]
-            if scratch.in_piece[other] != root:
-                scratch.border[labels[other]] += shape.edge_costs[edge]
+        for edge in range(pairs.indptr[node], pairs.indptr[node + 1]):
+            other = as_unsigned(pairs.indices[edge])
+            leaves_piece = forest.in_piece[other] != root
+            offers.border[as_unsigned(labels[other])] += shape.edge_costs[edge] * leaves_piece
+
+
+@inlined
+def _draw_parent(
+    graph: Graph,
+    labels: np.ndarray,
+    node: int,
+    forest: _Forest,
+    offers: _Offers,
+    odds_apart: float,
+    alpha: float,
+    uniform: float,
+) -> tuple[int, float]:
+    """Draw `node`'s link by the targets' `odds`, and return it with its probability.
+
+    A link into the node's own piece has the weight `odds_apart`, and one to itself `alpha` times
+    that. `uniform` is a random number from 0 to 1.
+    """
+    first = graph.indptr[node]
+    last = graph.indptr[node + 1]
+    total = alpha * odds_apart
+    for edge in range(first, last):
+        other = as_unsigned(graph.indices[edge])
+        odds = offers.odds[as_unsigned(labels[other])]
+        total += odds_apart if forest.in_piece[other] == node else odds
+
+    parent = node
+    weight = alpha * odds_apart
+    remaining = uniform * total - weight
+    for edge in range(first, last):
+        other = as_unsigned(graph.indices[edge])
+        odds = offers.odds[as_unsigned(labels[other])]
+        odds = odds_apart if forest.in_piece[other] == node else odds
+        is_reached = (remaining >= 0) & (odds > 0)
+        parent = as_index(other) if is_reached else parent
+        weight = odds if is_reached else weight
+        remaining -= odds
+    return parent, weight / total
 
 
 @inner
@@ -175,77 +253,80 @@ def _sweep(
     uniforms: np.ndarray,
     power: float,
     largest_piece: int,
-    scratch: _Scratch,
+    forest: _Forest,
+    offers: _Offers,
+    free_slots: np.ndarray,
 ) -> float:
-    """Redraw the link of each node in `order`; return the log probability of the draws.
+    """Do the work of `sweep_links`, which describes the arguments.
 
-    `links`, `labels` (slots of `model`) and `uniforms` have one entry per node, and the first two
-    are updated. The likelihood is raised to `power`.
+    `uniforms` has a random number for each of `order`. The last three arguments are scratch;
+    `free_slots` (n_slots,) becomes a stack of the empty parcels.
     """
-    sizes, size_weight = model.sizes, prior.shape.log_size_weight
+    sizes = model.sizes
+    size_weight = prior.shape.log_size_weight
+    alpha = np.exp(prior.log_alpha)
     n_free = 0
     for slot in range(len(sizes) - 1, -1, -1):
         if sizes[slot] == 0:
-            scratch.free_slots[n_free] = slot
+            free_slots[n_free] = slot
             n_free += 1
     for node in range(len(links)):
-        _link(scratch, node, as_index(links[node]))
+        _link(forest, node, as_index(links[node]))
 
     log_transition = 0.0
-    for node in order:
-        home = as_index(labels[node])
-        _unlink(scratch, node, as_index(links[node]))
-        n_piece = _collect_subtree(scratch, node, largest_piece)
+    for position in range(len(order)):
+        node = as_index(order[position])
+        n_piece = _collect_subtree(forest, node, largest_piece)
         if n_piece > largest_piece:
-            _link(scratch, node, as_index(links[node]))
             continue
-        piece, whole = scratch.piece[:n_piece], n_piece == sizes[home]
-        n_if_apart = len(sizes) - n_free + (0 if whole else 1)
-        may_part = whole or n_if_apart <= prior.max_parcels
-        may_join = not whole or n_if_apart > prior.min_parcels
-        neighbours = graph.indices[graph.indptr[node] : graph.indptr[node + 1]]
+        piece = forest.piece[:n_piece]
+        source = as_index(labels[node])
+        is_whole = n_piece == sizes[source]
+        n_if_apart = len(sizes) - n_free + (0 if is_whole else 1)
+        may_part = is_whole or n_if_apart <= prior.max_parcels
+        may_join = not is_whole or n_if_apart > prior.min_parcels
+        n_targets = _list_targets(graph, labels, node, forest, offers)
 
         # The likelihood matters only when the choices lead to different partitions.
-        contested = may_part and size_weight[n_piece] > _FORBIDDEN / 2
-        for other in neighbours:
-            contested |= labels[other] != home
-        contested &= may_join
-        if contested:
-            gather(model, piece, home)
-            _measure_borders(graph, prior.shape, labels, piece, scratch)
+        could_part = may_part and size_weight[n_piece] > _FORBIDDEN / 2
+        could_leave = n_targets > 1 or (n_targets == 1 and offers.targets[0] != source)
+        is_contested = may_join and (could_part or could_leave)
+        if is_contested:
+            gather(model, piece, source)
+            _measure_borders(prior.shape, labels, piece, forest, offers)
 
-        apart = 0.0 if may_part else -np.inf
-        for choice in range(len(neighbours)):
-            target = as_index(labels[neighbours[choice]])
-            if scratch.in_piece[neighbours[choice]] == node:
-                scratch.weights[choice] = apart
-                continue
-            if scratch.gain_known[target] != node:
-                n_target = sizes[target] - (n_piece if target == home else 0)
-                gain = size_weight[n_target + n_piece] - size_weight[n_target]
-                gain -= size_weight[n_piece]
-                if contested:
-                    gain += power * join_gain(model, n_piece, home, target) + scratch.border[target]
-                scratch.gain[target] = gain if may_join else -np.inf
-                scratch.gain_known[target] = node
-            scratch.weights[choice] = scratch.gain[target]
-        scratch.weights[len(neighbours)] = apart + prior.log_alpha
-        choice, chance = draw_index(scratch.weights[: len(neighbours) + 1], uniforms[node])
-        log_transition += np.log(chance)
+        # Log weights are relative to that of the piece standing apart.
+        log_apart = 0.0 if may_part else -np.inf
+        highest = log_apart
+        for target in offers.targets[:n_targets]:
+            n_target = sizes[target] - (n_piece if target == source else 0)
+            gain = size_weight[n_target + n_piece] - size_weight[n_target] - size_weight[n_piece]
+            if is_contested:
+                gain += power * join_gain(model, n_piece, source, target) + offers.border[target]
+            offers.odds[target] = gain if may_join else -np.inf
+            highest = max(highest, offers.odds[target])
+        for target in offers.targets[:n_targets]:
+            offers.odds[target] = np.exp(offers.odds[target] - highest)
+        odds_apart = np.exp(log_apart - highest) if may_part else 0.0
+        parent, probability = _draw_parent(
+            graph, labels, node, forest, offers, odds_apart, alpha, uniforms[position]
+        )
+        log_transition += np.log(probability)
 
-        parent = node if choice == len(neighbours) else as_index(neighbours[choice])
-        links[node] = parent
-        _link(scratch, node, parent)
+        if parent != links[node]:
+            _unlink(forest, node, as_index(links[node]))
+            _link(forest, node, parent)
+            links[node] = parent
         target = as_index(labels[parent])
-        if scratch.in_piece[parent] == node and not whole:
+        if forest.in_piece[parent] == node and not is_whole:
             n_free -= 1
-            target = scratch.free_slots[n_free]
-        if target != home:
-            if not contested:
-                gather(model, piece, home)
-            move_piece(model, labels, piece, home, target)
-            if whole:
-                scratch.free_slots[n_free] = home
+            target = free_slots[n_free]
+        if target != source:
+            if not is_contested:
+                gather(model, piece, source)
+            move_piece(model, labels, piece, source, target)
+            if is_whole:
+                free_slots[n_free] = source
                 n_free += 1
     return log_transition
 
@@ -261,23 +342,44 @@ def sweep_links(
     power: float = 1.0,
     largest_piece: int | None = None,
 ) -> float:
-    """Redraw every link once, in place, and return the log probability of those draws.
+    """Redraw some links once each, in place, and return the log probability of those draws.
 
-    `labels` are slots of `model`, which needs `prior.max_parcels` of them. The likelihood is
-    raised to `power`. Nodes that would carry more than `largest_piece` nodes with them keep their
-    links. That depends only on the other links, so the sampler stays exact.
+    A node takes its *piece* with it: the nodes that link to it, however indirectly.
+
+    Parameters
+    ----------
+    model
+        A parcel model with at least `prior.max_parcels` slots. It is updated.
+    graph, prior
+        Where nodes may link, and the prior on that.
+    links, labels : (n_nodes,) arrays
+        The node that each links to, and its slot in `model`. Both are updated.
+    order : array of node numbers
+        The nodes to visit, each at most once.
+    rng
+        The source of the draws.
+    power
+        The likelihood's exponent: an inverse temperature.
+    largest_piece
+        Nodes with a larger piece keep their links. That depends only on the other links, so the
+        sampler stays exact.
     """
-    n_nodes, n_slots = len(links), len(model.sizes)
-    scratch = _Scratch(
+    n_nodes = len(links)
+    n_slots = len(model.sizes)
+    forest = _Forest(
         first_child=np.full(n_nodes, -1, np.int32),
         next_sibling=np.full(n_nodes, -1, np.int32),
         piece=np.empty(n_nodes, np.int32),
         in_piece=np.full(n_nodes, -1, np.int32),
-        free_slots=np.empty(n_slots, np.int64),
-        gain=np.empty(n_slots),
-        border=np.zeros(n_slots),
-        gain_known=np.full(n_slots, -1, np.int32),
-        weights=np.empty(np.diff(graph.indptr).max() + 1),
     )
-    uniforms, most = rng.random(n_nodes), largest_piece or n_nodes
-    return _sweep(model, graph, prior, links, labels, order, uniforms, float(power), most, scratch)
+    offers = _Offers(
+        targets=np.empty(np.diff(graph.indptr).max() + 1, np.int64),
+        offered_to=np.full(n_slots, -1, np.int32),
+        border=np.zeros(n_slots),
+        odds=np.zeros(n_slots),
+    )
+    free_slots = np.empty(n_slots, np.int64)
+    uniforms = rng.random(len(order))
+    most = largest_piece or n_nodes
+    state = links, labels, order, uniforms
+    return _sweep(model, graph, prior, *state, float(power), most, forest, offers, free_slots)
