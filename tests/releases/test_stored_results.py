@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import bidsapp
 from bidsapp.models.core.options import Number
-from bidsapp.models.registry import METHODS
+from bidsapp.models.registry import ADAPTATION, METHODS
 from tests.releases.freeze import ATLAS, FINISHED, KILLED, LEARNED_ATLAS
 from tests.support import assert_valid_bids, follow_advice, one, snapshot, table_of, values_of
 
@@ -96,14 +96,29 @@ def compared(stored, release):
 
 def test_old_and_new_results_of_one_atlas_and_cleaning_pool(compared, stored, run):
     command, steps = compared
-    before = table_of(one(stored / "compared", "tpl*stat-parceleffects_metrics.tsv"))
+
+    def each(column):
+        paths = sorted(stored.glob("compared/sub-*/func/*stat-parceleffects_metrics.tsv"))
+        return np.array([table_of(path)[column] for path in paths])
+
+    before = each("atlas_percent")
     # The same weights, under another label.
     flags = [word.replace("d=faces - houses", "-houses + faces") for word in steps["adapted"]]
     run(*command, *flags, "--participant-label", "02", "05", "--overwrite")
     printed = run(*command, *steps["comparison"], "--overwrite")
-    assert "differ in the" not in printed
+    on_revisions = (
+        "differ in the revision of the model that fitted them (revision 3 in sub-01, sub-03, "
+        f"sub-04, sub-06; revision {ADAPTATION.revision} in sub-02, sub-05)"
+    )
+    assert on_revisions in printed
+    assert "differ in the" not in printed.replace(on_revisions, "")
+    # Another revision moves the boundaries, so only the effects in the atlas's own must stay.
+    np.testing.assert_allclose(each("atlas_percent"), before, rtol=1e-3)
+    people = table_of(one(stored / "compared", "tpl*stat-participants_metrics.tsv"))
+    design = np.c_[people.diagnosis == "patient", people.age, np.ones(6)]
+    expected = np.linalg.lstsq(design, each("percent"))[0][0]
     after = table_of(one(stored / "compared", "tpl*stat-parceleffects_metrics.tsv"))
-    np.testing.assert_allclose(after.effect, before.effect, rtol=1e-3)
+    np.testing.assert_allclose(after.effect, expected, rtol=1e-3)
     assert set(after.task_contrast) == {"d"}
 
 
@@ -143,7 +158,7 @@ def test_every_releases_results_load(stored, release):
     study = bidsapp.load_results(stored / "results")
     assert (study.seg, list(study.participants.index)) == ("individualConsensusCaesar", ["sub-01"])
     runs = [table_of(path) for path in stored.glob("results/sub-01/*/*individual*-mean_*.tsv")]
-    matrices = list(stored.glob("results/sub-01/*/*individual*-connectome_relmat.tsv"))
+    matrices = list(stored.glob("results/sub-01/*/*individual*-connectome_desc-atlas_relmat.tsv"))
     expected = table_of(matrices[0]) if matrices else pd.concat(runs).corr()
     np.testing.assert_allclose(study.connectomes[0], expected, atol=1e-5)
     assert study.sizes.to_numpy().sum() == pytest.approx(1, abs=1e-5)

@@ -187,7 +187,7 @@ def test_unevenly_spaced_volumes(trial):
     ("bad", "remedy"),
     [
         ('{"bold": [1]}', 'such as {"run": [1, 2]}'),
-        ('{"bold": {"runs": [1, 2]}}', "Use one of"),
+        ('{"bold": {"runs": [1, 2]}}', "Did you mean 'run'? Correct it, or remove it"),
         ('{"bold": {"run": {"from": 1}}}', "or a list of them"),
         (
             '{"bold": {"run": 3}}',

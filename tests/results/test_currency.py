@@ -48,7 +48,9 @@ def test_a_copied_study_is_up_to_date(study, command):
     assert "Out of date" not in (study.out / "group.html").read_text()
 
 
-@pytest.mark.parametrize("pattern", ["connectome_relmat.tsv", "dseg.nii.gz", "dseg.json"])
+@pytest.mark.parametrize(
+    "pattern", ["connectome_desc-atlas_relmat.tsv", "dseg.nii.gz", "dseg.json"]
+)
 @pytest.mark.parametrize("spoil", [lambda x: x[:-40], lambda x: x[:-2] + b"7\n"])
 def test_a_file_that_was_cut_short_or_edited_is_named(pattern, spoil, study, command):
     path = one(study.out, f"sub-02*{pattern}")

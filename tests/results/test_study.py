@@ -82,7 +82,7 @@ def test_the_layout_knows_our_entities_and_each_files_sidecar(study):
 
 def test_files_are_read_on_first_use_and_checked(written, tmp_path):
     out = shutil.copytree(written.out, tmp_path / "out")
-    path = one(out, "sub-02*fixedToy_stat-connectome_relmat.tsv")
+    path = one(out, "sub-02*fixedToy_stat-connectome_desc-atlas_relmat.tsv")
     path.write_bytes(path.read_bytes().replace(b"\t0.", b"\t1."))
     study = bidsapp.load_results(out)
     assert study.sizes.shape == (4, 8)

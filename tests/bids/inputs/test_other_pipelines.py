@@ -36,7 +36,7 @@ def test_versions_of_a_run_are_chosen_by_the_filter_that_is_advised(key, tmp_pat
     (path := tmp_path / "filter.json").write_text(advised)
     run(*command, "--bids-filter-file", path, "--participant-label", "01")
     (used,) = study.sidecar("sub-01*_record")["Summary"]["runs"]
-    assert f"{key}-a" in used["name"]
+    assert f"{key}-a" in used["Bold"]
 
     path.write_text(advised.replace('"a"', '"b"'))
     run(*command, "--bids-filter-file", path, "--participant-label", "02")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bidsapp.bids.stats_models.departures import at_participant_level, why_skipped
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.images.cleaning import Band
-from bidsapp.workflows.group.comparisons.model_nodes import why_skipped
 from tests.bids.inputs.plans import planned
 from tests.bids.stats_models.nodes import BOTH, node, saved, step, t_contrast
 from tests.layouts import surface_dataset, write_volume
@@ -171,5 +171,6 @@ def test_contrasts_and_splits_that_a_model_leaves_to_later_nodes(tmp_path):
     groups = node("Dataset", steps=[step("Split", BOTH[0], By="group")])
     edges = [{"Source": "run", "Destination": name} for name in ("subject", "dataset")]
     model = StatsModel.read(saved(tmp_path, node("Run", BOTH), later, groups, Edges=edges))
-    assert "Contrast conditions in the Run node" in " ".join(model.remarks())
-    assert "list their column of participants.tsv in X" in why_skipped(model, model.nodes[2])
+    remarks = at_participant_level(model, n_runs=2, n_tasks=1)
+    assert "Contrast conditions in the Run node" in " ".join(remarks)
+    assert "list their column of participants.tsv in X" in why_skipped(model, model.nodes[2], "a")

@@ -133,7 +133,7 @@ def test_from_a_hierarchical_atlas_to_comparable_connectomes(tmp_path, run):
         ]
         mean = table_of(one(out, f"tpl*{name}*meancorrelation*.tsv")).to_numpy() * (1 - np.eye(5))
         np.testing.assert_allclose(mean, np.tanh(np.mean(np.arctanh(matrices), axis=0)), atol=1e-4)
-    sizes = table_of(one(out, "tpl*individualOurs*parcelsizes*.tsv")).set_index("participant_id")
+    sizes = table_of(one(out, "tpl*individualOurs*parcelsizes_*.tsv")).set_index("participant_id")
     assert sizes.loc["sub-01"].tolist() == np.bincount(own)[1:].tolist()
     assert 'href="sub-04.html"' in (out / "group.html").read_text()
     assert_valid_bids(out)

@@ -138,18 +138,30 @@ def test_the_groups_connectome_motion_and_effects(cohort):
         assert tuple(found.loc[unit, ["share_strong", "mean_t"]]) == pytest.approx(expected, 1e-3)
 
 
-def test_the_groups_retest(cohort):
-    halves = np.array([one.to_numpy() for one in each(cohort, "stat-halves_relmat.tsv")])
+def edge_iccs(study, desc):
+    """Return ICC(2,1) of each edge, by a two-way analysis of variance of people and halves."""
+    halves = np.array(each(study, f"stat-halves_desc-{desc}_relmat.tsv"))
     values = np.arctanh([halves[:, *ABOVE], halves[:, *ABOVE[::-1]]])
     people, sessions = 2 * values.mean(0).var(0, ddof=1), N * values.mean(1).var(0, ddof=1)
     error = np.var(values[0] - values[1], axis=0, ddof=1) / 2
-    icc = (people - error) / (people + error + 2 * (sessions - error) / N)
-    np.testing.assert_allclose(cohort.table("*stat-icc*.tsv").to_numpy()[ABOVE], icc, atol=1e-3)
+    return (people - error) / (people + error + 2 * (sessions - error) / N)
+
+
+def test_the_groups_retest(cohort):
+    icc = edge_iccs(cohort, "atlas")
+    low, found, high = (
+        cohort.table(f"*stat-{stat}_relmat.tsv").to_numpy()[ABOVE]
+        for stat in ("icclow", "icc", "icchigh")
+    )
+    np.testing.assert_allclose(found, icc, atol=1e-3)
+    assert np.all((low < found) & (found < high))
     labels = np.array([cohort.map(f"sub-{n + 1:02d}*stat-halves_statmap") for n in range(N)])
     alike = np.mean(labels[:, None, :, 0] == labels[:, :, 1], axis=2)
-    row = cohort.table("tpl*stat-retest*.tsv").iloc[0]
-    expected = np.diag(alike).mean(), alike[~np.eye(N, dtype=bool)].mean(), icc.mean()
-    assert (row.within, row["between"], row.edge_icc) == pytest.approx(expected, abs=1e-3)
+    row, of_atlas = cohort.table("tpl*stat-retest*.tsv").itertuples()
+    assert of_atlas.edge_icc == pytest.approx(icc.mean(), abs=1e-3)
+    own_icc = edge_iccs(cohort, "individual").mean()
+    expected = np.diag(alike).mean(), alike[~np.eye(N, dtype=bool)].mean(), own_icc
+    assert (row.within, row.between, row.edge_icc) == pytest.approx(expected, abs=1e-3)
     assert cohort.table("tpl*dseg.tsv").size_icc[0] > 0.95
 
 
@@ -203,7 +215,7 @@ def test_several_groups_and_built_in_columns(copy):
 
 def test_three_steps_are_written_and_named_on_the_page(cohort):
     overall = cohort.table("*diagnosis_stat-overall*.tsv")
-    assert overall.measure.tolist() == ["connectome", "sizes", "parceleffects"]
+    assert overall.measure.tolist() == ["connectome", "sizes", "parceleffects", "topography"]
     assert overall.p_fwe.max() < 0.05 < cohort.table("*-age_stat-overall*.tsv").p.min()
     table = cohort.table("*diagnosis_stat-edges*.tsv")
     pairs = cohort.table("*diagnosis_stat-networkpairs*.tsv")
@@ -348,7 +360,9 @@ def test_subgroups_share_a_folder(copy, run):
     run(*command, "01", "02")
     assert "another --atlas-name" in run(*command, "06", "07", code=73)
     run(*command, "06", "07", "--atlas-name", "patients")
-    first, second = (copy.table(f"*atlas-{x}*connectome*.tsv") for x in ("majority", "patients"))
+    first, second = (
+        copy.table(f"*atlas-{name}*connectome_relmat.tsv") for name in ("majority", "patients")
+    )
     assert first.iloc[6, 7] < 0.3 < second.iloc[6, 7]
 
 
