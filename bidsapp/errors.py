@@ -8,6 +8,10 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+# A user must act on, or account for, each person that a message names, so it names very many.
+MOST_PEOPLE_NAMED = 200
+# Files and settings are long. A message lists only a few, so that its remedy stays in sight.
+MOST_EXAMPLES_LISTED = 4
 # A name is suggested if at least this share of the two names' characters match, by difflib.
 _LEAST_SIMILARITY = 0.5
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 
-from bidsapp.errors import list_names
+from bidsapp.errors import MOST_PEOPLE_NAMED, list_names
 from bidsapp.reports import activation
 from bidsapp.reports.findings import findings
 from bidsapp.reports.methods.wording import counted
@@ -29,8 +29,6 @@ _NODE_NOUNS = {"volume": "voxels", "surface": "vertices", "cifti": "grayordinate
 # The keys of these two are values of `verdict.direction`.
 _AGAINST_WARD = {0: "about as well as", 1: "better than", -1: "worse than"}
 _AGAINST_ATLAS = {0: "no clearly better than", 1: "better than", -1: "worse than"}
-# A page has room to name far more deleted participants than a message would.
-_MOST_DELETED_NAMED = 200
 
 
 def _parcels_in_words(record: Record) -> str:
@@ -225,6 +223,6 @@ def cautions(record: Record, deleted: Collection[str]) -> list[str]:
     if isinstance(summary, GroupSummary | ComparisonSummary):
         missing = [f"sub-{subject}" for subject in summary.participants if subject in deleted]
         if missing:
-            names = list_names(missing, _MOST_DELETED_NAMED)
+            names = list_names(missing, MOST_PEOPLE_NAMED)
             messages.append(f"This result includes {names}, who are no longer in the input.")
     return messages + summary.warnings

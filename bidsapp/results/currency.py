@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import checksum_of
-from bidsapp.errors import list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, list_names
 from bidsapp.results.records.record import Record
 from bidsapp.results.storage import RECORD_SUFFIX
 
 _IMAGE_EXTENSIONS = (".nii", ".nii.gz", ".gii")
-# File names are long, so a message lists few.
-_MOST_FILES_NAMED = 3
 
 
 class Damage(NamedTuple):
@@ -87,7 +85,7 @@ def damage_to_sources(record: Record, datasets: Datasets) -> Damage:
 
 
 def _file_names(paths: list[Path]) -> str:
-    return list_names((path.name for path in paths), _MOST_FILES_NAMED)
+    return list_names((path.name for path in paths), MOST_EXAMPLES_LISTED)
 
 
 def why_outdated(record: Record, datasets: Datasets) -> str | None:

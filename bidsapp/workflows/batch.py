@@ -12,10 +12,10 @@ from bidsapp.bids.inputs.raw import find_raw_dataset
 from bidsapp.bids.inputs.subjects import misnamed_subjects, select_subjects, subjects_in
 from bidsapp.bids.outputs.dataset import Datasets, check_output_folder, describe_dataset
 from bidsapp.config import Config
-from bidsapp.errors import list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, MOST_PEOPLE_NAMED, list_names
 from bidsapp.workflows.execution.cluster import as_they_finish, connected
 from bidsapp.workflows.execution.job import Job
-from bidsapp.workflows.execution.notes import MOST_NAMED_IN_LOG, kind_of, merged
+from bidsapp.workflows.execution.notes import kind_of, merged
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.resources import available_cores, require_memory
@@ -23,8 +23,6 @@ from bidsapp.workflows.execution.runner import Finished, check_without_running, 
 from bidsapp.workflows.pages import refresh_group_page, write_page
 from bidsapp.workflows.participant.jobs import participant_jobs
 
-# A warning about folders that the user must rename or remove names up to this many.
-_MOST_FOLDERS_NAMED = 200
 # A note that holds for every participant needs only a few files as examples.
 _MOST_NAMED_IF_SHARED = 2
 
@@ -51,7 +49,7 @@ def _warn_of_misnamed(config: Config) -> None:
         log.warning(
             "Left out, as a participant's label may have only letters and digits: %s. Rename those "
             "folders and their files to use them.",
-            list_names(misnamed, _MOST_FOLDERS_NAMED),
+            list_names(misnamed, MOST_PEOPLE_NAMED),
         )
 
 
@@ -79,7 +77,7 @@ def prepare(config: Config) -> tuple[Config, list[str]]:
 def _describe(job: Job) -> None:
     """Print what a job would do, for --dry-run."""
     lines = [f"{job.title}: about {job.memory_mb:,} MB of memory", *job.outline]
-    for note in merged([*job.notes, *job.persistent_notes], MOST_NAMED_IN_LOG):
+    for note in merged([*job.notes, *job.persistent_notes], MOST_EXAMPLES_LISTED):
         lines.append(f"note: {note}")
     if job.place.is_taken:
         lines.append("a result of this name exists already")
@@ -103,7 +101,7 @@ def _warn_of_deleted(config: Config, subjects: list[str]) -> None:
             "%s has results of %s, who are not in %s. The group level will use them, unless you "
             "remove their folders.",
             config.output_dir,
-            list_names((f"sub-{subject}" for subject in deleted), _MOST_FOLDERS_NAMED),
+            list_names((f"sub-{subject}" for subject in deleted), MOST_PEOPLE_NAMED),
             config.input_dir,
         )
 

@@ -10,7 +10,7 @@ from bidsapp.bids.inputs.raw import nearby_datasets, own_dataset, place_in, raw_
 from bidsapp.bids.inputs.runs import RunFiles
 from bidsapp.bids.names import ACQUISITION, BidsFile, applicable, files_in, nearest, without_echo
 from bidsapp.bids.text import read_text
-from bidsapp.errors import BayesparcError, DataError, list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, BayesparcError, DataError, list_names
 
 _PAST_IT = " To parcellate without a GLM, give --no-glm in place of any flags that set one up."
 
@@ -41,8 +41,8 @@ def _inherited_events(bold: BidsFile, above: Iterable[BidsFile]) -> Path | None:
     copies = [file.path for file in applicable(bold, map(without_echo, tables))]
     if len(copies) > 1 and len({read_text(path) for path in copies}) > 1:
         raise DataError(
-            f"{list_names(copies, 4)} all fit {bold.path.name}, and they differ. Keep the "
-            "right one, without echo or part in its name."
+            f"{list_names(copies, MOST_EXAMPLES_LISTED)} all fit {bold.path.name}, and they "
+            "differ. Keep the right one, without echo or part in its name."
         )
     return next(iter(copies), None)
 

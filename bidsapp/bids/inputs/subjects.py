@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bidsapp.bids.inputs.runs import is_bold
 from bidsapp.bids.names import BidsFile
-from bidsapp.errors import MissingInputError, NothingSelectedError, list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, MissingInputError, NothingSelectedError, list_names
 
 _SUBJECT = re.compile(r"sub-([a-zA-Z0-9+]+)")
 # The search for fMRIPrep's output below a wrong folder stays quick: it goes this many levels down,
@@ -63,10 +63,8 @@ def better_folder(root: Path) -> str:
     of_fmriprep = [one for one in found if "fmriprep" in str(one).removeprefix(str(root)).lower()]
     found = of_fmriprep or found
     if len(found) > 1:
-        return (
-            f" Did you mean {list_names(found, 4)}? Give them one at a time, with one output "
-            "folder."
-        )
+        folders = list_names(found, MOST_EXAMPLES_LISTED)
+        return f" Did you mean {folders}? Give them one at a time, with one output folder."
     if found:
         return f" Did you mean {found[0]}?"
     if archive := next(root.glob("sub-*.zip"), None):

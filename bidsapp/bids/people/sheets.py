@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bidsapp.bids import text
 from bidsapp.bids.text import Table, column_key, is_missing, parse_number, read_json, read_table
-from bidsapp.errors import list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, list_names
 
 # Of each of these, the first that a table has is used.
 _ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
@@ -53,7 +53,8 @@ def _subjects_of_rows(
             respelt[label] = matches[0]
     if respelt:
         pairs = [f"{label} as sub-{subject}" for label, subject in respelt.items()]
-        notes.append(f"In {table.path.name}, we read {list_names(pairs, 4)}.")
+        examples = list_names(pairs, MOST_EXAMPLES_LISTED)
+        notes.append(f"In {table.path.name}, we read {examples}.")
     subject_of = {subject: subject for subject in subjects} | respelt
     return [subject_of.get(label) for label in labels]
 

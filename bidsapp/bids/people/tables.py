@@ -11,7 +11,15 @@ from bidsapp.bids import text
 from bidsapp.bids.inputs.raw import nearby_datasets, raw_candidates
 from bidsapp.bids.people.joining import Scanned, joined
 from bidsapp.bids.people.sheets import Cell, Sheet, as_cell
-from bidsapp.errors import DataError, MissingInputError, UsageError, did_you_mean, list_names
+from bidsapp.errors import (
+    MOST_EXAMPLES_LISTED,
+    MOST_PEOPLE_NAMED,
+    DataError,
+    MissingInputError,
+    UsageError,
+    did_you_mean,
+    list_names,
+)
 from bidsapp.inference.people.columns import Cells
 
 
@@ -139,7 +147,7 @@ class People:
             raise UsageError(
                 f"{self.path} has no column {name!r}.{did_you_mean(name, headings)} It has "
                 f"{list_names(headings, 30)}; mean_fd, n_volumes and session are built in."
-                + "".join(self._faults[:3])
+                + "".join(self._faults[:MOST_EXAMPLES_LISTED])
             )
 
     def _note_source(self, name: str, sheets: list[Sheet]) -> None:
@@ -149,7 +157,7 @@ class People:
         for sheet in sheets:
             absent -= set(sheet.labels)
         if absent and path not in self.sources:
-            names = list_names((f"sub-{subject}" for subject in absent), 200)
+            names = list_names((f"sub-{subject}" for subject in absent), MOST_PEOPLE_NAMED)
             self.notes.append(f"{path.name} does not list {names}.")
         if path not in self.files[0]:
             file_names = [sheet.table.path.name for sheet in sheets]

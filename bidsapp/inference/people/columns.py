@@ -9,13 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bidsapp.errors import DataError, list_names
+from bidsapp.errors import MOST_PEOPLE_NAMED, DataError, list_names
 from bidsapp.inference.people import codes
 from bidsapp.inference.spelling import option
-
-# A note names up to this many people who are left out: far more than other lists in messages, so
-# that a user can account for each.
-MOST_NAMED_PEOPLE = 200
 
 _SEXES = {"f": "female", "m": "male", "o": "other"}
 _STARTS_AS_A_NUMBER = re.compile(r"[-+\u2212<>]?[.,]?[0-9]")
@@ -158,7 +154,7 @@ def _blanked(cells: pd.Series, is_blanked: pd.Series, why: str, notes: list[str]
     """Blank the flagged cells, and name their people in a note for each value."""
     for value in dict.fromkeys(cells[is_blanked]):
         has_value = is_blanked & (cells == value)
-        people = list_names(cells.index[has_value], MOST_NAMED_PEOPLE)
+        people = list_names(cells.index[has_value], MOST_PEOPLE_NAMED)
         notes.append(f"{spelt(value)} {why}, so it counts as missing in {people}.")
     return cells.mask(is_blanked, None)
 

@@ -5,8 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from bidsapp.errors import DataError, UsageError, list_names
-from bidsapp.inference.people.columns import MOST_NAMED_PEOPLE
+from bidsapp.errors import MOST_PEOPLE_NAMED, DataError, UsageError, list_names
 from bidsapp.inference.people.factors import levels_in_use, reference_among
 
 # The time of a test grows with the number of pairs of groups, and this many have 66.
@@ -21,7 +20,7 @@ def complete_rows(people: pd.DataFrame, columns: Sequence[str], notes: list[str]
     for column in columns:
         is_missing = people[column].isna()
         if is_missing.any():
-            names = list_names(people.index[is_missing], MOST_NAMED_PEOPLE)
+            names = list_names(people.index[is_missing], MOST_PEOPLE_NAMED)
             notes.append(f"Left out, as their {column} is missing: {names}.")
     is_complete = people[list(columns)].notna().all(axis=1)
     return np.flatnonzero(is_complete)
@@ -73,7 +72,7 @@ def paired_rows(
         raise DataError(f"{list_names(repeated)} has two rows of one {session}: keep one for each.")
     unpaired = first.index.symmetric_difference(second.index)
     if len(unpaired):
-        names = list_names(unpaired, MOST_NAMED_PEOPLE)
+        names = list_names(unpaired, MOST_PEOPLE_NAMED)
         notes.append(f"Only one session has {names}, who were left out.")
     paired = first.index[first.index.isin(second.index)]
     return first.loc[paired].to_numpy(), second.loc[paired].to_numpy(), levels
@@ -107,7 +106,7 @@ def family_labels(people: pd.DataFrame, column: str | None, notes: list[str]) ->
     labels, _ = pd.factorize(people[column])
     has_no_family = labels < 0
     if has_no_family.any():
-        names = list_names(people.index[has_no_family], MOST_NAMED_PEOPLE)
+        names = list_names(people.index[has_no_family], MOST_PEOPLE_NAMED)
         notes.append(f"{names} have no {column}, and were taken to be unrelated.")
         # No family has a number as high as the number of people.
         labels[has_no_family] = len(labels) + np.arange(np.count_nonzero(has_no_family))

@@ -7,14 +7,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from bidsapp.errors import list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, list_names
 from bidsapp.workflows.execution.progress import log
 
 # The name or path of one of a participant's files.
 _RUN_FILE = re.compile(r"[^\s(]*sub-\S*?\.(?:nii\.gz|nii|gii|tsv|json)")
-# The files that a merged note names: on a page or in a sidecar, and in the briefer log.
+# The files that a merged note names on a page or in a sidecar, which have more room than the log.
 _MOST_NAMED = 12
-MOST_NAMED_IN_LOG = 3
 # The warnings that become notes. Others that a fit gives are dropped.
 _WARNINGS_FOR_USERS = ("UserWarning", "ConvergenceWarning")
 _caught: ContextVar[list[str]] = ContextVar("warnings")
@@ -78,5 +77,5 @@ def merged(notes: Iterable[str], most_named: int = _MOST_NAMED) -> list[str]:
 
 def announce(title: str, notes: Iterable[str]) -> None:
     """Log `notes` as warnings, each after the `title` of their job."""
-    for note in merged(notes, MOST_NAMED_IN_LOG):
+    for note in merged(notes, MOST_EXAMPLES_LISTED):
         log.warning("%s: %s", title, note)

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from bidsapp import __version__, runtime
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import as_json, checksum_of
-from bidsapp.errors import OutputError, list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, OutputError, list_names
 from bidsapp.models.registry import find_method
 from bidsapp.results.currency import damage_to
 from bidsapp.results.faults import known_faults
@@ -22,9 +22,6 @@ from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.notes import announce, merged, routing_warnings
 from bidsapp.workflows.execution.progress import log
 from bidsapp.workflows.execution.workspace import Workspace
-
-# A refusal lists this many settings or files, so that its remedy stays in sight.
-_MOST_LISTED = 4
 
 
 class Finished(NamedTuple):
@@ -90,7 +87,7 @@ def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
             alternative = "give this one another --atlas-name to keep both"
         else:
             alternative = "use another output folder"
-        listed = "; ".join(conflicts[:_MOST_LISTED])
+        listed = "; ".join(conflicts[:MOST_EXAMPLES_LISTED])
         raise OutputError(
             f"{place.root / place.record_name.parent} holds {place.name}, made with other "
             f"settings or inputs ({listed}). Add --overwrite to replace it, or {alternative}."
@@ -100,8 +97,8 @@ def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
         # Someone may have edited it on purpose, so it is not replaced unasked.
         raise OutputError(
             "These files are not as they were written, so they were cut short or edited: "
-            f"{list_names(altered, _MOST_LISTED)}. Restore them, or add --overwrite to make the "
-            "result anew."
+            f"{list_names(altered, MOST_EXAMPLES_LISTED)}. Restore them, or add --overwrite to "
+            "make the result anew."
         )
     return not missing
 

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.config import Config
-from bidsapp.errors import list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, MOST_PEOPLE_NAMED, list_names
 from bidsapp.models.registry import find_method
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.currency import damage_to_sources
 from bidsapp.results.faults import known_faults
-from bidsapp.workflows.group.constants import MOST_FILES_NAMED, MOST_PEOPLE_NAMED
 
 
 def _notes_on_age(cohort: Cohort) -> Iterator[str]:
@@ -60,7 +59,7 @@ def _notes_on_sources(cohort: Cohort, config: Config) -> Iterator[str]:
         )
     if with_changed_files:
         people = list_names(with_changed_files, MOST_PEOPLE_NAMED)
-        files = list_names(changed_files, MOST_FILES_NAMED)
+        files = list_names(changed_files, MOST_EXAMPLES_LISTED)
         yield (
             f"The results of {people} are out of date: {files} changed after they were made. Run "
             "the participant level for them with --overwrite."

@@ -12,12 +12,17 @@ from bidsapp.bids.inputs.index import InputIndex
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.spaces import Space
 from bidsapp.config import Config
-from bidsapp.errors import BayesparcError, DataError, MissingInputError, list_names
+from bidsapp.errors import (
+    MOST_PEOPLE_NAMED,
+    BayesparcError,
+    DataError,
+    MissingInputError,
+    list_names,
+)
 from bidsapp.images.grid import Grid
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.pooling import pool
-from bidsapp.workflows.group.constants import MOST_PEOPLE_NAMED
 from bidsapp.workflows.group.rereading import scans_of, stored_meshes
 from bidsapp.workflows.group.selection import Results, one_each
 from bidsapp.workflows.participant.planning.atlases import Target

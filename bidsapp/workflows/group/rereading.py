@@ -13,13 +13,19 @@ from bidsapp.bids.names import BidsFile
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.bids.outputs.writing import checksum_of
 from bidsapp.config import Config, GlmConfig, Selection
-from bidsapp.errors import BayesparcError, DataError, MissingInputError, list_names
+from bidsapp.errors import (
+    MOST_EXAMPLES_LISTED,
+    MOST_PEOPLE_NAMED,
+    BayesparcError,
+    DataError,
+    MissingInputError,
+    list_names,
+)
 from bidsapp.images.grid import Grid
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.commands import refit_command
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.workflows.execution.progress import log
-from bidsapp.workflows.group.constants import MOST_FILES_NAMED, MOST_PEOPLE_NAMED
 from bidsapp.workflows.participant.load import Dataset, load
 from bidsapp.workflows.participant.planning.scans import Scans, plan_scans
 
@@ -119,7 +125,7 @@ def require_fitted_data(cohort: Cohort, inputs: InputIndex, config: Config) -> N
     stale = cohort.where([bool(changes) for changes in changes_by_result]).results
     if stale:
         people = list_names((result.participant_id for result in stale), MOST_PEOPLE_NAMED)
-        changed = list_names(chain.from_iterable(changes_by_result), MOST_FILES_NAMED)
+        changed = list_names(chain.from_iterable(changes_by_result), MOST_EXAMPLES_LISTED)
         command = refit_command(stale, stale[0], datasets)
         raise DataError(
             f"The data of {people} are not those that were fitted: {changed} changed. Run the "

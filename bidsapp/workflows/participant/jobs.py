@@ -12,7 +12,13 @@ from bidsapp.bids.names import as_label
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config
-from bidsapp.errors import BayesparcError, NothingSelectedError, UsageError, list_names
+from bidsapp.errors import (
+    MOST_PEOPLE_NAMED,
+    BayesparcError,
+    NothingSelectedError,
+    UsageError,
+    list_names,
+)
 from bidsapp.workflows.execution import settings
 from bidsapp.workflows.execution.job import Job
 from bidsapp.workflows.execution.outcome import Outcome
@@ -106,7 +112,8 @@ def selected_scans(
         first_error, *_ = unmatched.values()
         raise first_error
     if unmatched:
-        log.warning("No run matches the selection in %s.", list_names(unmatched, 200))
+        people = list_names(unmatched, MOST_PEOPLE_NAMED)
+        log.warning("No run matches the selection in %s.", people)
     return by_subject
 
 

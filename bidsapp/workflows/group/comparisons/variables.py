@@ -12,11 +12,10 @@ from bidsapp.bids.people.joining import Scanned
 from bidsapp.bids.people.tables import People
 from bidsapp.bids.text import column_key
 from bidsapp.config import Config
-from bidsapp.errors import BayesparcError, UsageError, list_names
+from bidsapp.errors import MOST_PEOPLE_NAMED, BayesparcError, UsageError, list_names
 from bidsapp.inference.people import unnamed
 from bidsapp.inference.people.columns import labels_in, read_column
 from bidsapp.results.participant import BUILT_IN, ParticipantResult
-from bidsapp.workflows.group.constants import MOST_PEOPLE_NAMED
 
 
 @dataclass

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from bidsapp.bids.outputs.products import StagedOutputs
 from bidsapp.correlations import edges_of, matrix_of
-from bidsapp.errors import list_names
+from bidsapp.errors import MOST_PEOPLE_NAMED, list_names
 from bidsapp.evaluation.outliers import outlying
 from bidsapp.evaluation.retest import Moments
 from bidsapp.graph.labels import indicator
@@ -20,7 +20,6 @@ from bidsapp.results.cohort import Cohort
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.summaries import Halves
 from bidsapp.results.records.tables import GroupRetest, Motion
-from bidsapp.workflows.group.constants import MOST_PEOPLE_NAMED
 from bidsapp.workflows.staging.illustrate import stage_figures
 
 # The results whose halves were fitted, each with what its record says of those.

@@ -9,7 +9,7 @@ from bidsapp.bids.inputs.tasks import is_rest
 from bidsapp.bids.names import as_label, checksum
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config
-from bidsapp.errors import DataError, UsageError, list_names
+from bidsapp.errors import MOST_EXAMPLES_LISTED, DataError, UsageError, list_names
 from bidsapp.glm.contrasts import Contrast
 from bidsapp.glm.design import Design
 from bidsapp.glm.response import IsolatedEvent
@@ -114,7 +114,8 @@ def _add_if_estimable(
         if design.vector(contrast.weights) is not None:
             used.append(name)
     unused = set(names) - set(used)
-    problem = f"{contrast.expression!r} cannot be estimated in {list_names(unused, 4)}"
+    run_names = list_names(unused, MOST_EXAMPLES_LISTED)
+    problem = f"{contrast.expression!r} cannot be estimated in {run_names}"
 
     if not used and is_required:
         events_paths = [run.events_path for run in scans.runs if run.events]

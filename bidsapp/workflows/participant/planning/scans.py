@@ -11,7 +11,7 @@ from bidsapp.bids.inputs.runs import TaskFiles
 from bidsapp.bids.spaces import Space
 from bidsapp.bids.stats_models.model import StatsModel
 from bidsapp.config import Config, Selection
-from bidsapp.errors import DataError, NothingSelectedError, list_names
+from bidsapp.errors import MOST_PEOPLE_NAMED, DataError, NothingSelectedError, list_names
 from bidsapp.glm.design import Events
 from bidsapp.images.gifti import with_other_hemisphere
 from bidsapp.images.grid import Grid
@@ -140,9 +140,8 @@ def _unpacked(bits: np.ndarray, grid: Grid) -> np.ndarray:
 
 def report_short(names: list[str], selection: Selection, nobody_left: bool) -> None:
     """Log the `names` that the `selection`'s --min-time rules out; raise if `nobody_left`."""
-    message = (
-        f"Skipped for having less than {selection.min_time:g} s of data: {list_names(names, 500)}."
-    )
+    people = list_names(names, MOST_PEOPLE_NAMED)
+    message = f"Skipped for having less than {selection.min_time:g} s of data: {people}."
     if nobody_left:
         raise NothingSelectedError(f"{message} Nobody is left: lower --min-time.")
     log.warning("%s", message)
