@@ -9,11 +9,13 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from logging.handlers import MemoryHandler
+from pathlib import Path
 
 from bidsapp import __version__
 from bidsapp.bids.outputs.writing import inside, writing
 from bidsapp.config import Config
 from bidsapp.workflows import batch
+from bidsapp.workflows.execution.cluster import require_scheduler
 from bidsapp.workflows.execution.outcome import Outcome
 from bidsapp.workflows.execution.progress import log
 
@@ -45,14 +47,19 @@ def _logging_to(handler: logging.Handler, level: int) -> Iterator[None]:
         log.removeHandler(handler)
 
 
-def _open_log_file(config: Config, stack: ExitStack) -> logging.Handler:
-    """Start a file in the output's `logs` folder, which `stack` closes."""
+def _new_log_path(config: Config) -> Path:
+    """Name a file in the output's `logs` folder, which must not lead elsewhere."""
     started = time.strftime("%Y%m%d-%H%M%S")
     # Jobs on a cluster may start in the same second.
     unique = uuid.uuid4().hex[:8]
     name = f"{started}_{config.level}_{unique}.log"
+    return inside(config.output_dir, f"logs/{name}")
+
+
+def _open_log_file(config: Config, stack: ExitStack) -> logging.Handler:
+    """Start the command's log file, which `stack` closes."""
     with writing(config.output_dir):
-        path = inside(config.output_dir, f"logs/{name}")
+        path = _new_log_path(config)
         path.parent.mkdir(parents=True, exist_ok=True)
         handler = _LogFile(path, encoding="utf-8", errors="replace")
     handler.setFormatter(_FORMAT)
@@ -112,7 +119,11 @@ def run(config: Config, argv: list[str], verbosity: int) -> int:
         with outcome.isolating("bayesparc"):
             config, subjects = batch.prepare(config)
             jobs = batch.plan_jobs(config, subjects, outcome)
-            if jobs and not config.dry_run:
+            if jobs and config.dry_run:
+                # Each refuses what it would in a run.
+                _new_log_path(config)
+                require_scheduler(config.dask_scheduler)
+            elif jobs:
                 held_lines.setTarget(_open_log_file(config, stack))
                 batch.run_jobs(config, jobs, outcome)
         _sum_up(config, outcome)

@@ -8,12 +8,12 @@ moving into place, the next run finishes the move.
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from bidsapp.bids.names import Entities, file_stem, folder_of
+from bidsapp.bids.names import ACQUISITION, BidsFile, Entities, file_stem, files_in, folder_of
 from bidsapp.bids.outputs.writing import (
     checksum_of,
     inside,
@@ -27,6 +27,8 @@ from bidsapp.errors import DataError, OutputError, require_file
 from bidsapp.results.records.record import NewerFormatError, Record, decode, encode
 
 RECORD_SUFFIX = "_stat-summary_record.json"
+# The entities in which the files of one result differ. Each session may have a result of its own.
+_WITHIN_RESULT = {"hemi", "stat", "desc", *ACQUISITION} - {"sub", "ses", "task"}
 
 
 def read_record(path: Path) -> Record:
@@ -52,18 +54,36 @@ def record_paths(root: Path, folder: str) -> list[Path]:
     return sorted(path for path in paths if not path.name.startswith("."))
 
 
+def _unrecorded_error(path: Path) -> OutputError:
+    return OutputError(
+        f"{path} exists, and no record says how it was made. Add --overwrite to replace it, or use "
+        "another output folder."
+    )
+
+
 @dataclass(frozen=True)
 class ResultLocation:
-    """Where one result is stored. `record_name` is relative to the output folder `root`."""
+    """Where one result is stored.
+
+    Attributes
+    ----------
+    root
+        The output folder.
+    record_name
+        The record's path in it.
+    entities
+        Those that the names of all the result's files have.
+    """
 
     root: Path
     record_name: Path
+    entities: Entities
 
     @classmethod
     def of(cls, root: Path, entities: Entities) -> "ResultLocation":
         """Locate the result that has these `entities` in the output folder `root`."""
         file_name = file_stem(entities) + RECORD_SUFFIX
-        return cls(root, folder_of(entities, "func") / file_name)
+        return cls(root, folder_of(entities, "func") / file_name, entities)
 
     @property
     def name(self) -> str:
@@ -95,6 +115,50 @@ class ResultLocation:
             return None
         return read_record(self.root / self.record_name)
 
+    def staged(self) -> Record | None:
+        """Return the record of a result that a killed run left for `claimed` to move into place."""
+        path = self._staging / self.record_name
+        if not path.exists():
+            return None
+        return read_record(path)
+
+    def require_inside(self) -> None:
+        """Refuse the links out of the output folder that `claimed` would, and write nothing."""
+        state_path(self.root, "staging", self.name)
+        inside(self.root, self.record_name)
+
+    def require_free(self, overwrite: bool) -> None:
+        """Refuse, before the result is made, what would keep its files from their places.
+
+        That is a folder that leads out of the output folder and, without `overwrite`, a file of
+        the result's name that no record lists.
+        """
+        top_folder = self.record_name.parts[0]
+        func_folder = self.record_name.parent
+        named_alike = []
+        for folder in (func_folder, func_folder.with_name("anat"), Path(top_folder, "figures")):
+            inside(self.root, folder / self.name)
+            named_alike += filter(self._has_its_name, files_in(self.root / folder))
+        if overwrite or not named_alike or self.is_taken:
+            return
+        # A comparison may have the label of one of its atlas's task contrasts.
+        recorded: set[Path] = set()
+        for path in record_paths(self.root, top_folder):
+            with suppress(DataError):
+                recorded.update(self.root / name for name in read_record(path).files)
+        for file in named_alike:
+            if file.path not in recorded:
+                raise _unrecorded_error(file.path)
+
+    def _has_its_name(self, file: BidsFile) -> bool:
+        """Tell whether a file has the result's entities, and none that would make it another's."""
+        own = {key: label for key, label in self.entities.items() if label}
+        further = file.entities.keys() - own.keys() - _WITHIN_RESULT
+        # Among a group's files, a contrast may be a comparison, which is a result of its own.
+        if "sub" in own:
+            further.discard("contrast")
+        return not further and own.items() <= file.entities.items()
+
     def stage(self, relative: Path, content: bytes) -> None:
         """Write `content` to the staging folder, for the path `relative` to the output folder."""
         with writing(inside(self.root, relative)):
@@ -111,10 +175,7 @@ class ResultLocation:
         old_files = self._old_files()
         for name in files:
             if not overwrite and name not in old_files and os.path.lexists(self.root / name):
-                raise OutputError(
-                    f"{self.root / name} exists, and no record says how it was made. Add "
-                    "--overwrite to replace it, or use another output folder."
-                )
+                raise _unrecorded_error(self.root / name)
         sizes = {name: path.stat().st_size for name, path in files.items()}
         checksums = {name: checksum_of(path) for name, path in files.items()}
         content = encode(replace(record, files=sizes, checksums=checksums))

@@ -35,12 +35,17 @@ class Trial:
         code = main([str(word) for word in (self.root, self.out, *words)])
         return code, "".join(self._capsys.readouterr())
 
+    def _times_of_change(self):
+        return {path: path.lstat().st_mtime_ns for path in self.folder.rglob("*")}
+
     def refuses(self, remedy, *words, needs_the_data=False):
         """Check that the command fails with this advice. `words` are flags, or start with group.
 
         A dry run must fail too, unless the fault shows only once the data are read or fitted.
         """
+        before = self._times_of_change()
         rehearsed, _ = self._run((*words, "--dry-run"))
+        assert self._times_of_change() == before, "--dry-run wrote something"
         code, printed = self._run(words)
         assert code > 1, printed
         assert remedy in printed

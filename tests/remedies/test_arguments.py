@@ -61,7 +61,9 @@ def test_flags(trial, study, bad, remedy, better):
     bad, better = (
         [atlas if word == "ATLAS" else word for word in text.split()] for text in (bad, better)
     )
-    trial.refuses(remedy, *bad)
+    # The mask has the nodes for these, and only Ward's tree shows that they cannot be cut so.
+    shows_in_the_fit = "ward" in bad and "--min-parcel-size" in bad
+    trial.refuses(remedy, *bad, needs_the_data=shows_in_the_fit)
     trial.accepts(*better)
 
 

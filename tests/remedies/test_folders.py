@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import tomllib
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -12,12 +13,13 @@ import pytest
 from bidsapp import __version__
 from bidsapp.cli import main
 from bidsapp.cli.configure import parse
-from bidsapp.errors import BayesparcError
+from bidsapp.errors import BayesparcError, OutputError
+from bidsapp.results.storage import RECORD_SUFFIX, ResultLocation
 from bidsapp.simulate.study import SPACE
 from bidsapp.workflows import batch
 from bidsapp.workflows.execution import cluster
 from bidsapp.workflows.execution.outcome import Outcome
-from tests.support import free_port, one
+from tests.support import free_port, one, snapshot
 
 
 def test_the_input_folder(trial):
@@ -109,11 +111,13 @@ def test_the_output_folder(glm):
     glm.accepts()
 
 
-def test_a_link_out_of_the_output_folder(trial):
-    trial.out.mkdir()
-    (trial.out / "sub-01").symlink_to(trial.raw)
-    trial.refuses("remove the link")
-    (trial.out / "sub-01").unlink()
+@pytest.mark.parametrize("name", ["sub-01", "sub-01/figures", "logs", ".bayesparc"])
+def test_a_link_out_of_the_output_folder(trial, name):
+    link = trial.out / name
+    link.parent.mkdir(parents=True)
+    link.symlink_to(trial.raw)
+    assert "parcellating" not in trial.refuses("remove the link")
+    link.unlink()
     trial.accepts()
 
 
@@ -126,12 +130,53 @@ def test_results_that_are_in_the_way(trial):
         record.write_text(content)
         trial.refuses("delete it, and run that analysis again with --overwrite")
         record.unlink()
-        trial.refuses("no record says how it was made. Add --overwrite")
+        printed = trial.refuses("no record says how it was made. Add --overwrite")
+        assert "parcellating" not in printed
         trial.runs("--overwrite")
     record.write_text('{"FormatVersion": 99}')
     trial.refuses("upgrade bayesparc, or use another output folder")
     trial.out = trial.folder / "another"
     trial.accepts()
+
+
+def test_a_result_that_a_killed_run_left_half_moved_is_not_in_the_way(trial):
+    trial.runs()
+    whole = snapshot(trial.out)
+    record = one(trial.out, "*record.json")
+    staging = trial.out / ".bayesparc/staging" / record.name.removesuffix(RECORD_SUFFIX)
+    for path in (record, one(trial.out, "*dseg.nii.gz")):
+        staged = staging / path.relative_to(trial.out)
+        staged.parent.mkdir(parents=True, exist_ok=True)
+        path.rename(staged)
+    trial.runs("--dry-run")
+    trial.refuses("dummy_scans was null and is now 2", "--dummy-scans", 2)
+    assert snapshot(trial.out) == whole
+
+
+@pytest.mark.parametrize(
+    ("entities", "name", "is_in_the_way"),
+    [
+        ({"sub": "01"}, "sub-01_seg-ward4_dseg.tsv", True),
+        ({"sub": "01"}, "sub-01_hemi-L_seg-ward4_desc-stability_probseg.json", True),
+        ({"sub": "01"}, "sub-01_run-2_seg-ward4_stat-mean_timeseries.tsv", True),
+        ({"sub": "01"}, "sub-01_seg-ward4_contrast-a_stat-z_statmap.json", True),
+        ({"sub": "01"}, "sub-01_seg-ward40_dseg.tsv", False),
+        ({"sub": "01"}, "sub-01_seg-ward4_res-2_dseg.tsv", False),
+        ({"tpl": "A"}, "tpl-A_seg-ward4_dseg.tsv", True),
+        ({"tpl": "A"}, "tpl-A_seg-ward4_contrast-age_stat-edges_metrics.tsv", False),
+        ({"tpl": "A", "contrast": "age"}, "tpl-A_seg-ward4_contrast-age_stat-p_metrics.tsv", True),
+        ({"tpl": "A", "contrast": "ag"}, "tpl-A_seg-ward4_contrast-age_stat-p_metrics.tsv", False),
+        ({"tpl": "A", "contrast": "age"}, "tpl-A_seg-ward4_dseg.tsv", False),
+    ],
+)
+def test_only_files_of_a_results_own_name_are_in_its_way(entities, name, is_in_the_way, tmp_path):
+    place = ResultLocation.of(tmp_path, entities | {"seg": "ward4"})
+    path = tmp_path / place.record_name.with_name(name)
+    path.parent.mkdir(parents=True)
+    path.touch()
+    with pytest.raises(OutputError, match=name) if is_in_the_way else nullcontext():
+        place.require_free(overwrite=False)
+    place.require_free(overwrite=True)
 
 
 def test_too_little_memory(group):

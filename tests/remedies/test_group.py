@@ -2,6 +2,7 @@ import shutil
 
 import nibabel as nib
 import numpy as np
+import pytest
 
 from bidsapp.simulate.study import SPACE
 from tests.layouts import copy_to_space, write_volume
@@ -98,27 +99,28 @@ def test_results_for_several_sessions(group):
     group.runs("group", "--session-label", "b")
 
 
-def test_inputs_that_moved_or_changed(group):
-    hierarchical = "group", "--group-method", "hierarchical", "--no-split-half", "--overwrite"
+@pytest.mark.parametrize("method", ["hierarchical", "networks"])
+def test_inputs_that_moved_or_changed(group, method):
+    learned = "group", "--group-method", method, "--no-split-half", "--overwrite"
     group.runs()
     root, group.root = group.root, shutil.copytree(group.root, group.folder / "copy")
     group.file("bold.nii.gz").unlink()
-    group.refuses("give the folder that they were read from", *hierarchical)
+    group.refuses("give the folder that they were read from", *learned)
     shutil.rmtree(group.root / "sub-01")
-    group.refuses("give the folder that fMRIPrep wrote", *hierarchical)
+    group.refuses("give the folder that fMRIPrep wrote", *learned)
     group.root = root
-    group.runs(*hierarchical)
+    group.runs(*learned)
     crop(root, "*")
-    group.refuses("Run the participant level with --overwrite", *hierarchical)
+    group.refuses("Run the participant level with --overwrite", *learned)
     group.runs("--overwrite")
-    group.runs(*hierarchical)
+    group.runs(*learned)
 
 
 def test_more_parcels_than_there_is_room_for(group):
     group.runs()
     group.refuses("ask for fewer", "group", "--n-parcels", 1000)
     words = "group", "--overwrite", "--n-parcels", 6, "--min-parcel-size"
-    group.refuses("lower --n-parcels or --min-parcel-size", *words, 40)
+    group.refuses("lower --n-parcels or --min-parcel-size", *words, 40, needs_the_data=True)
     group.runs(*words, 2)
     group.runs(*words, 40, "--n-parcels", 2)
 

@@ -34,6 +34,10 @@ def rewrite(path, change):
     write_volume(path, values, affine=image.affine)
 
 
+def make_constant(path):
+    rewrite(path, flat_but_for_one_voxel)
+
+
 @pytest.mark.parametrize(
     ("spoil", "remedy"),
     [
@@ -51,10 +55,7 @@ def rewrite(path, change):
             "a real-valued image",
         ),
         (lambda path: nib.Nifti1Image(np.ones((9, 9)), None).to_filename(path), "3D or 4D"),
-        (
-            lambda path: rewrite(path, flat_but_for_one_voxel),
-            "leave it out with --bids-filter-file",
-        ),
+        (make_constant, "leave it out with --bids-filter-file"),
         (lambda path: rewrite(path, lambda values: values[1:]), "--bids-filter-file"),
     ],
 )
@@ -62,7 +63,7 @@ def test_a_bad_run_can_be_left_out_or_restored(trial, spoil, remedy):
     bold = trial.file("bold.nii.gz")
     original = bold.read_bytes()
     spoil(bold)
-    trial.refuses(remedy)
+    trial.refuses(remedy, needs_the_data=spoil is make_constant)
     trial.accepts(*trial.only(run=2))
     bold.write_bytes(original)
     trial.accepts()
@@ -102,7 +103,8 @@ def test_runs_that_do_not_go_together(trial):
                 values * np.isin(np.arange(7), np.arange(7)[part])[:, None, None, None]
             ),
         )
-    trial.refuses("one by one with --bids-filter-file, into separate output folders")
+    remedy = "one by one with --bids-filter-file, into separate output folders"
+    trial.refuses(remedy, needs_the_data=True)
     for run in (1, 2):
         trial.out = trial.folder / f"run{run}"
         trial.runs(*trial.only(run=run))

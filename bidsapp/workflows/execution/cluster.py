@@ -35,12 +35,8 @@ def _client_arguments(scheduler: str) -> dict[str, str]:
     return {"scheduler_file": scheduler}
 
 
-@contextmanager
-def connected(scheduler: str | None) -> Iterator[Any]:
-    """Yield a client for a `scheduler`'s address or file, or None for no scheduler."""
-    if scheduler is None:
-        yield None
-        return
+def _new_client(scheduler: str) -> Any:
+    """Connect to a `scheduler`'s address or file. The caller closes the client."""
     try:
         from distributed import Client
     except ImportError as error:
@@ -49,13 +45,27 @@ def connected(scheduler: str | None) -> Iterator[Any]:
         ) from error
     arguments = _client_arguments(scheduler)
     try:
-        client = Client(**arguments, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(**arguments, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise MissingInputError(
             f"No Dask scheduler answers at {scheduler} ({error}). Start one, or drop "
             "--dask-scheduler."
         ) from error
-    with client:
+
+
+def require_scheduler(scheduler: str | None) -> None:
+    """Refuse a `scheduler` that `connected` would refuse, and submit nothing to it."""
+    if scheduler is not None:
+        _new_client(scheduler).close()
+
+
+@contextmanager
+def connected(scheduler: str | None) -> Iterator[Any]:
+    """Yield a client for a `scheduler`'s address or file, or None for no scheduler."""
+    if scheduler is None:
+        yield None
+        return
+    with _new_client(scheduler) as client:
         if not client.nthreads():
             log.warning("The Dask cluster has no workers yet; waiting for them.")
         yield client

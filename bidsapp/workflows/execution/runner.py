@@ -77,8 +77,8 @@ def _stored_to_reuse(job: Job) -> Record | None:
     return job.place.stored()
 
 
-def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
-    """Tell whether a stored result is the job's, and whole. One made another way is an error."""
+def _require_same_command(job: Job, provenance: Provenance, stored: Record) -> None:
+    """Refuse a stored result that was made with other settings or inputs than the job's."""
     place = job.place
     conflicts = provenance.conflicts(stored.provenance)
     if conflicts:
@@ -92,7 +92,12 @@ def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
             f"{place.root / place.record_name.parent} holds {place.name}, made with other "
             f"settings or inputs ({listed}). Add --overwrite to replace it, or {alternative}."
         )
-    missing, altered = damage_to(stored, place.root, thorough=True)
+
+
+def _is_finished(job: Job, provenance: Provenance, stored: Record) -> bool:
+    """Tell whether a stored result is the job's, and whole. One made another way is an error."""
+    _require_same_command(job, provenance, stored)
+    missing, altered = damage_to(stored, job.place.root, thorough=True)
     if altered:
         # Someone may have edited it on purpose, so it is not replaced unasked.
         raise OutputError(
@@ -136,10 +141,17 @@ def _make(job: Job, provenance: Provenance) -> list[str]:
 
 def check_without_running(job: Job) -> None:
     """Refuse what `run` would refuse of a `job` before it fits anything, and write nothing."""
+    job.place.require_inside()
     with runtime.using(n_jobs=job.config.n_procs):
+        staged = job.place.staged()
+        # A run would first move it into place, whatever is there now.
+        if staged and not job.config.overwrite:
+            _require_same_command(job, provenance_of(job), staged)
+            return
         stored = _stored_to_reuse(job)
         if stored and _is_finished(job, provenance_of(job), stored):
             return
+        job.place.require_free(job.config.overwrite)
         for check in job.slow_checks:
             check()
 
@@ -152,5 +164,6 @@ def run(job: Job) -> Finished:
         if stored and _is_finished(job, provenance, stored):
             notes = _skip(job, provenance, stored)
             return Finished(was_made=False, notes=notes)
+        job.place.require_free(job.config.overwrite)
         notes = _make(job, provenance)
         return Finished(was_made=True, notes=notes)

@@ -72,12 +72,25 @@ def _with_other_hemisphere(bold: BidsFile, files: list[BidsFile]) -> list[BidsFi
     return [file for file in beside if file.path.name in names]
 
 
+def _scans_on_grid(
+    result: ParticipantResult, inputs: InputIndex, config: Config, grid: Grid
+) -> Scans:
+    scans = scans_of(result, inputs, config)
+    grid.require_same(scans.grid, "Run the participant level with --overwrite.")
+    return scans
+
+
+def require_runs(cohort: Cohort, inputs: InputIndex, config: Config, grid: Grid) -> None:
+    """Refuse a `cohort` whose runs are no longer among the `inputs`, or on the group's `grid`."""
+    for result in cohort.results:
+        _scans_on_grid(result, inputs, config, grid)
+
+
 def reread(
     result: ParticipantResult, inputs: InputIndex, config: Config, grid: Grid, sites: np.ndarray
 ) -> Dataset:
     """Return the cleaned data of a stored `result` at `sites` (n_nodes,) of the group's `grid`."""
-    scans = scans_of(result, inputs, config)
-    grid.require_same(scans.grid, "Run the participant level with --overwrite.")
+    scans = _scans_on_grid(result, inputs, config, grid)
     # The result's own record has the notes on these runs.
     discarded_notes: list[str] = []
     return load(scans, _as_fitted(result, config), discarded_notes, sites)

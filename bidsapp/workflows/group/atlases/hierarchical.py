@@ -27,7 +27,7 @@ from bidsapp.workflows.group.atlases.consensus import (
 )
 from bidsapp.workflows.group.atlases.pooling import Halves
 from bidsapp.workflows.group.plan import GroupPlan
-from bidsapp.workflows.group.rereading import require_fitted_data, reread
+from bidsapp.workflows.group.rereading import require_fitted_data, require_runs, reread
 from bidsapp.workflows.staging.nodes import Nodes
 from bidsapp.workflows.staging.parcels import NamedParcels
 
@@ -35,6 +35,7 @@ from bidsapp.workflows.staging.parcels import NamedParcels
 def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
     """The recipe of --group-method hierarchical."""
     require_fitted_data(plan.cohort, plan.inputs, work.config)
+    require_runs(plan.cohort, plan.inputs, work.config, plan.grid)
     nodes = common_nodes(plan, work)
     start = consensus_atlas(plan, nodes, work)
     atlas = _learned_from(start, plan, work)
@@ -44,6 +45,7 @@ def make_hierarchical(plan: GroupPlan, work: Workspace) -> GroupSummary:
 def make_networks(plan: GroupPlan, work: Workspace) -> GroupSummary:
     """The recipe of --group-method networks."""
     require_fitted_data(plan.cohort, plan.inputs, work.config)
+    require_runs(plan.cohort, plan.inputs, work.config, plan.grid)
     nodes = common_nodes(plan, work)
     start = _clustered_networks(plan, nodes, work)
     atlas = _learned_from(start, plan, work)

@@ -35,7 +35,7 @@ from bidsapp.workflows.group.plan import (
     plan_group,
     require_shared,
 )
-from bidsapp.workflows.group.rereading import require_fitted_data
+from bidsapp.workflows.group.rereading import require_fitted_data, require_runs
 from bidsapp.workflows.group.selection import Results, one_each
 from bidsapp.workflows.participant.fitting import requested_count, require_feasible_fit
 from bidsapp.workflows.participant.planning.scans import Scans
@@ -168,6 +168,9 @@ def atlas_job(
     else:
         seg = config.model.label
         slow_checks.append(partial(require_fitted_data, cohort, inputs, config))
+        # A consensus can do with the stored time courses.
+        if config.group_method != "consensus":
+            slow_checks.append(partial(require_runs, cohort, inputs, config, plan.grid))
         slow_checks.append(partial(_require_room, plan, config))
     entities = _with_session(_entities(plan, config, seg), cohort, config, notes)
     ensembles = []
