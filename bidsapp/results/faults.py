@@ -1,10 +1,13 @@
 """What is known to be wrong in the results of earlier releases."""
 
 import re
+from collections.abc import Iterable
 
 from bidsapp.config import GlmConfig
+from bidsapp.errors import MOST_PEOPLE_NAMED, list_names
+from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.records.record import Record
-from bidsapp.results.records.summaries import GroupSummary, ParticipantSummary
+from bidsapp.results.records.summaries import ComparisonSummary, GroupSummary, ParticipantSummary
 
 _BEFORE_0_3 = ("0.1.0", "0.2.0")
 _BEFORE_0_4 = (*_BEFORE_0_3, "0.3.0")
@@ -14,6 +17,13 @@ _FEWEST_PARTICIPANTS_FLIPPED = 5
 _MOST_FLIPS = 4000
 # Yeo's 7 or 17 networks, with each hemisphere's half counted as a parcel.
 _SPLIT_YEO_COUNTS = (14, 34)
+# A record does not show whether any of these mattered, so every such comparison has them all.
+_OF_COMPARISONS_BEFORE_0_4 = (
+    "That release did not check that the participants' results were alike.",
+    "It could misread codes in the table of people: 777 for a missing value, Levels for only some "
+    "values, or F beside female.",
+    "Its p values were too low in small or skewed groups.",
+)
 
 
 def known_faults(record: Record) -> list[str]:
@@ -21,9 +31,28 @@ def known_faults(record: Record) -> list[str]:
     faults = []
     if record.version in _BEFORE_0_4:
         faults += _faults_of_atlas(record)
+        if isinstance(record.summary, ComparisonSummary):
+            faults += _OF_COMPARISONS_BEFORE_0_4
     if record.version in _BEFORE_0_3:
         faults += _faults_before_0_3(record)
     return faults
+
+
+def notes_on_faults(results: Iterable[ParticipantResult]) -> list[str]:
+    """Return a note for each set of known faults, which names the people who have that set."""
+    by_faults: dict[str, list[ParticipantResult]] = {}
+    for result in results:
+        faults = " ".join(known_faults(result.record))
+        if faults:
+            by_faults.setdefault(faults, []).append(result)
+    notes = []
+    for faults, faulty in by_faults.items():
+        people = list_names((result.participant_id for result in faulty), MOST_PEOPLE_NAMED)
+        notes.append(
+            f"An earlier release made the results of {people}, such as {faulty[0].path.name}. "
+            f"{faults} Run the participant level with --overwrite."
+        )
+    return notes
 
 
 def _faults_of_atlas(record: Record) -> list[str]:

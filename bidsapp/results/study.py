@@ -15,7 +15,7 @@ from nibabel.filebasedimages import FileBasedImage
 from bidsapp.bids.outputs.dataset import Datasets
 from bidsapp.errors import UsageError, did_you_mean, list_names
 from bidsapp.results.cohort import Cohort
-from bidsapp.results.faults import known_faults
+from bidsapp.results.faults import notes_on_faults
 from bidsapp.results.participant import ParticipantResult
 from bidsapp.results.people import people_of
 from bidsapp.results.pooling import pool
@@ -513,11 +513,6 @@ def load_results(
     datasets = Datasets.linked_by(root)
     cohort = pool(results, datasets)
 
-    for caution in cohort.cautions:
-        warnings.warn(caution, stacklevel=2)
-    faulty = [result for result in cohort.results if known_faults(result.record)]
-    if faulty:
-        names = list_names(result.participant_id for result in faulty)
-        faults = " ".join(known_faults(faulty[0].record))
-        warnings.warn(f"An earlier release made the results of {names}. {faults}", stacklevel=2)
+    for message in [*cohort.cautions, *notes_on_faults(cohort.results)]:
+        warnings.warn(message, stacklevel=2)
     return Study(cohort, datasets)

@@ -229,3 +229,41 @@ def test_users_are_told_of_wrong_numbers_in_stored_results(stored, release, run)
         assert "coverage is wrong" in text
     run(*command, "--overwrite")
     assert "is wrong" not in run(*command)
+
+
+def test_a_comparison_may_have_the_label_of_the_groups_task_contrast(compared, stored, run):
+    command, _ = compared
+    assert list(stored.glob("compared/tpl*/func/*_contrast-d_*"))
+    run(*command, "group", "--compare", "d=diagnosis", "--dry-run")
+
+
+def test_users_are_told_to_make_a_stored_comparison_again(compared, stored, run):
+    command, steps = compared
+    page = stored / "compared/group.html"
+    faults = "results were alike", "777", "Levels", "F beside female", "too low in small or skewed"
+    lines = run(*command, *steps["comparison"]).splitlines()
+    of_comparison = " ".join(line for line in lines if " contrast-diagnosis: " in line)
+    for text in (of_comparison, page.read_text()):
+        assert [text.count(fault) for fault in faults] == [1] * len(faults)
+        assert "Add --overwrite to make it anew" in text
+    assert "up to date, skipped" in of_comparison
+    assert "777" not in " ".join(line for line in lines if " contrast-diagnosis: " not in line)
+    run(*command, *steps["comparison"], "--overwrite")
+    assert "777" not in run(*command, *steps["comparison"]) + page.read_text()
+
+
+def test_each_participant_is_named_with_their_own_faults(compared, stored, run):
+    command, _ = compared
+    for subject, version in (("02", "0.1.0"), ("03", "0.2.0"), ("05", "0.2.0")):
+        path = one(stored / "compared", f"sub-{subject}*record.json")
+        record = json.loads(path.read_text())
+        record["Summary"]["version"] = version
+        path.write_text(json.dumps(record))
+    with pytest.warns(UserWarning, match="An earlier release") as caught:
+        bidsapp.load_results(stored / "compared")
+    printed = run(*command, "group", "--overwrite", "--dry-run")
+    for messages in ([str(warning.message) for warning in caught], printed.splitlines()):
+        first, second = (text for text in messages if "An earlier release made the" in text)
+        assert "results of sub-02, such as" in first
+        assert "results of sub-03, sub-05, such as" in second
+        assert ["twice alpha" in text for text in (first, second)] == [False, True]

@@ -8,7 +8,7 @@ from bidsapp.errors import MOST_EXAMPLES_LISTED, MOST_PEOPLE_NAMED, list_names
 from bidsapp.models.registry import find_method
 from bidsapp.results.cohort import Cohort
 from bidsapp.results.currency import damage_to_sources
-from bidsapp.results.faults import known_faults
+from bidsapp.results.faults import notes_on_faults
 
 
 def _notes_on_age(cohort: Cohort) -> Iterator[str]:
@@ -22,14 +22,7 @@ def _notes_on_age(cohort: Cohort) -> Iterator[str]:
             f"An earlier model made the parcels of {people}. Run the participant level with "
             "--overwrite to make them anew."
         )
-    faulty = [result for result in results if known_faults(result.record)]
-    if faulty:
-        people = list_names(result.participant_id for result in faulty)
-        faults = " ".join(known_faults(faulty[0].record))
-        yield (
-            f"An earlier release made the results of {people}, such as {faulty[0].path.name}. "
-            f"{faults} Run the participant level with --overwrite."
-        )
+    yield from notes_on_faults(results)
 
 
 def _notes_on_sources(cohort: Cohort, config: Config) -> Iterator[str]:
