@@ -143,6 +143,8 @@ class _Image(NamedTuple):
         parcels = [
             label for index, label in legend.items() if index != 0 or not is_background(label.name)
         ]
+        if not parcels:
+            raise DataError(f"{table} names no labels.")
         if len(parcels) == len(self.labels):
             note = f"The labels of {name} were named in the order of {table.name}."
             return dict(zip(self.labels.tolist(), parcels, strict=True)), [note]

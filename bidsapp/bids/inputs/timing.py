@@ -52,6 +52,7 @@ def read_timing(
     """
     source = bold
     t_r = cifti_step
+    start_source = bold
     start = None
     for path in sidecars:
         content = read_json(path)
@@ -62,6 +63,7 @@ def read_timing(
                 "frame_times."
             )
         if start is None:
+            start_source = path
             start = _seconds(path, content, "StartTime")
         stated_t_r = _seconds(path, content, "RepetitionTime")
         if stated_t_r is not None:
@@ -79,7 +81,9 @@ def read_timing(
             f"{_LONGEST_TR:g} s. If it is in milliseconds, write it in seconds."
         )
     if start is not None and abs(start) > _LONGEST_TR:
-        raise DataError(f"{source}: a StartTime of {start:g} is too large. Write it in seconds.")
+        raise DataError(
+            f"{start_source}: a StartTime of {start:g} is too large. Write it in seconds."
+        )
     return t_r, start
 
 

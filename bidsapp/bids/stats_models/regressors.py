@@ -243,7 +243,9 @@ class _Run:
             level = condition_name(match[2])
             # The column may have been read as words or as numbers.
             spellings = (level, parse_number(FLAGS.get(level.lower(), level)))
-            has_level = np.array([value is not None and value in spellings for value in values])
+            flags = [value is not None and value in spellings for value in values]
+            # Without any event, numpy would take them for floats.
+            has_level = np.array(flags, bool)
             indicator = (has_level ^ is_negated).astype(float)
             self.variables[name] = self._sparse(name, list(indicator))
             if not has_level.any():

@@ -261,3 +261,8 @@ def test_an_annotation_whose_numbers_have_gaps(tmp_path):
     (tmp_path / "lh.toy.annot").write_bytes(content)
     atlas, _ = atlas_at(tmp_path / "lh.toy.annot")
     assert (atlas.names, atlas.indices.tolist()) == (["a", "b"], [2, 5])
+
+
+def test_a_list_of_only_the_background_names_nothing(shipped):
+    with pytest.raises(DataError, match=r"toy\.txt names no labels"):
+        shipped("toy.nii", {"toy.txt": "Background\n"})

@@ -215,3 +215,10 @@ def test_fuzzed_names_give_only_plain_labels(name):
     assert file is None or all(
         value.replace("+", "a").isalnum() and value.isascii() for value in file.entities.values()
     )
+
+
+@pytest.mark.parametrize(("other", "cifti_step"), [('{"RepetitionTime": 2}', None), ("{}", 2)])
+def test_a_start_time_is_blamed_on_the_file_that_gives_it(other, cifti_step, saved, tmp_path):
+    sidecars = [saved('{"StartTime": 950}', "start.json"), saved(other, "other.json")]
+    with pytest.raises(DataError, match=r"start\.json: a StartTime of 950"):
+        read_timing(tmp_path / "bold.nii", sidecars, cifti_step)

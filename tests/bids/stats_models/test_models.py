@@ -264,3 +264,10 @@ def test_dataset_nodes_run_as_comparisons(tmp_path, run):
     slope = np.linalg.lstsq(np.c_[np.arange(7) > 2, ages, np.ones(7)][:6], own[:6])[0][0]
     found = study.map("*adjustedFmOnTrialTypeA_stat-effect_desc-voxel_statmap")
     np.testing.assert_allclose(found, slope, atol=1e-4)
+
+
+def test_a_level_in_a_run_without_timed_events_is_absent(tmp_path):
+    table = {"onset": [np.nan], "duration": [1], "trial_type": ["a"]}
+    run = node("Run", BOTH, [CONVOLVE])
+    found = regressors(tmp_path, run, table, np.arange(30) * 2.0)
+    assert not any(values.any() for values in found.values())
