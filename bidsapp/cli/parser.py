@@ -369,7 +369,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
         "--mem_gb",
         type=values.gigabytes,
         metavar="SIZE",
-        help="the same limit in GB, or with a unit, as 8G or 8000M",
+        help="the limit of --mem-mb in GB, or with a unit, as 8G or 8000M",
     )
     add(
         "--outputs",

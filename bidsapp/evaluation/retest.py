@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 # Two points always lie on a line, so a correlation needs this many.
 _FEWEST_PAIRS = 3
@@ -108,7 +108,8 @@ class Moments:
         dof = (halves_term + error_term) ** 2 / (halves_term**2 + error_term**2 / (n - 1))
 
         def icc_at(quantile: float) -> np.ndarray:
-            ms_people_limit = ms_people / stats.f.ppf(quantile, n - 1, dof)
+            f_quantile = special.fdtri(n - 1, dof, quantile)
+            ms_people_limit = ms_people / f_quantile
             others = 2 * ms_halves + (n - 2) * ms_error
             return n * (ms_people_limit - ms_error) / (n * ms_people_limit + others)
 
@@ -134,7 +135,8 @@ class Moments:
             others.add(first, second, sign=-1)
             left_out.append(others.mean_icc())
         n = len(left_out)
+        t_quantile = special.stdtrit(n - 1, 0.975)
         # The jackknife's standard error is √(n - 1) times the SD of these values.
-        margin = stats.t.ppf(0.975, n - 1) * np.sqrt(n - 1) * np.std(left_out)
+        margin = t_quantile * np.sqrt(n - 1) * np.std(left_out)
         low, high = np.clip(self.mean_icc() + np.array([-margin, margin]), -1, 1)
         return float(low), float(high)

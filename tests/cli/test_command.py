@@ -42,7 +42,8 @@ def test_the_default_analysis_spares_the_slowest_imports(study, tmp_path):
     )
     loaded = {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
     assert "bidsapp.glm.response" in loaded
-    assert not loaded & {"nilearn", "sklearn", "scipy.stats"}
+    # A package that is loaded lazily shows only by its submodules.
+    assert not [name for name in loaded if re.match(r"(nilearn|sklearn|scipy\.stats)\b", name)]
 
 
 def test_aliases_options_and_negative_values():
@@ -157,3 +158,8 @@ def test_habitual_flags_pass_and_idle_ones_are_named():
     assert (config.mem_mb, config.cleaning.dummy_scans, config.warnings) == (8192, None, ())
     config, _ = parse(["in", "out", "group", "--option", "bogus=3", "--contrast", "nothing - here"])
     assert config.warnings[0].startswith("--contrast, --option: no effect")
+
+
+def test_the_help_of_mem_names_the_flag_that_it_stands_for():
+    (action,) = (one for one in build_parser()._actions if "--mem" in one.option_strings)
+    assert "--mem-mb" in action.help
