@@ -22,6 +22,8 @@ RESPONSE_MODELS = (
     "glover+derivative",
     "glover+derivative+dispersion",
 )
+# Rounding must not put a scan of exactly --min-time under it.
+_TOLERANCE_SECONDS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,10 @@ class Selection:
     filter_file: Path | None = None
     desc: str | None = None
     min_time: float | None = None
+
+    def is_too_short(self, seconds: float) -> bool:
+        """Tell whether `min_time` rules out a participant who has these `seconds` of data."""
+        return seconds + _TOLERANCE_SECONDS < (self.min_time or 0)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Resting-state cleaning, and XCP-D's outputs."""
 
 import json
+import re
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +11,8 @@ from nilearn.signal import clean
 
 from bidsapp.images.cleaning import Band, CleanRun
 from bidsapp.simulate.parcels import noise_field
+from bidsapp.workflows.participant.load import load
+from tests.bids.inputs.plans import planned
 from tests.layouts import write_volume
 from tests.octants import BRIEF, OCTANTS, SPACE, WARD, Study
 from tests.support import table_of
@@ -94,6 +97,31 @@ def test_least_and_most_time(tmp_path, run):
     counts = [study.table(f"*run-{n}*mean_timeseries.tsv").count().iloc[0] for n in (1, 2)]
     assert counts == [37, 38]
     assert not list(study.out.rglob("*run-3*")) + list(study.out.glob("sub-02"))
+
+
+def test_a_scan_of_exactly_the_least_time_is_kept_at_both_levels(tmp_path, run):
+    """Three runs of 36.4 s add up to just under 109.2 s in floating point."""
+    study = Study(tmp_path, t_r=0.7, n_volumes=52).add().add(run=2).add(run=3)
+    command = study.root / "prep", study.out
+    for level in (("participant", *BRIEF, *WARD), ("group", "--dry-run")):
+        assert "lower --min-time" in run(*command, *level, "--min-time", 109.201, code=18)
+        assert "Skipped" not in run(*command, *level, "--min-time", 109.2)
+
+
+def test_notes_are_in_the_order_of_the_runs_whichever_is_cleaned_first(tmp_path, monkeypatch):
+    def last_first(function, *items):
+        return list(map(function, *(list(one)[::-1] for one in items)))[::-1]
+
+    study = Study(tmp_path, n_volumes=60).add().add(run=2)
+    for number in (1, 2):
+        bold = study.bold["01", number]
+        bold[..., -5:] = bold[..., -6:-5]
+        write_volume(study.file(f"*run-{number}*bold.nii.gz"), bold, affine=study.affine)
+    (job,) = planned(tmp_path / "prep", *BRIEF)
+    monkeypatch.setattr("bidsapp.workflows.participant.load.map_threads", last_first)
+    notes = []
+    load(job.plan.scans, job.config, notes)
+    assert re.findall(r"run-(\d)\S* are repeats", " ".join(notes)) == ["1", "2"]
 
 
 def as_xcpd(study, cut, n_dummy=0):

@@ -11,9 +11,6 @@ from bidsapp.workflows.participant.planning.scans import report_short
 
 Results = list[ParticipantResult]
 
-# Rounding must not put a scan of exactly --min-time under it.
-_TOLERANCE_SECONDS = 1e-6
-
 
 def _is_selected(result: ParticipantResult, config: Config) -> bool:
     selection = config.selection
@@ -34,11 +31,10 @@ def _is_selected(result: ParticipantResult, config: Config) -> bool:
 
 def _long_enough(results: Results, selection: Selection) -> Results:
     """Leave out the results with less data than --min-time, and report them."""
-    min_time = selection.min_time or 0
     kept = []
     too_short = []
     for result in results:
-        if result.amounts.seconds + _TOLERANCE_SECONDS < min_time:
+        if selection.is_too_short(result.amounts.seconds):
             too_short.append(f"{result.participant_id} ({result.amounts.seconds:g} s)")
         else:
             kept.append(result)

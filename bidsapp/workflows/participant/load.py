@@ -164,10 +164,14 @@ def _clean_all(
 ) -> tuple[list[CleanRun], list[RunPlan]]:
     """Return the runs that can be used, on `sites`, and their plans. The others get a note."""
 
-    def clean(plan: RunPlan, mask: np.ndarray) -> CleanRun | str:
-        return _clean(scans, plan, sites, mask[sites], config, notes)
+    def clean(plan: RunPlan, mask: np.ndarray, run_notes: list[str]) -> CleanRun | str:
+        return _clean(scans, plan, sites, mask[sites], config, run_notes)
 
-    outcomes = map_threads(clean, scans.runs, scans.run_masks())
+    # Each run has a list of its own, so that the notes' order does not depend on the threads.
+    notes_by_run: list[list[str]] = [[] for _ in scans.runs]
+    outcomes = map_threads(clean, scans.runs, scans.run_masks(), notes_by_run)
+    for run_notes in notes_by_run:
+        notes.extend(run_notes)
     runs = []
     plans = []
     for plan, run_or_reason in zip(scans.runs, outcomes, strict=True):

@@ -199,7 +199,7 @@ def _usable_runs(
     runs = [plan_run(files, config, model, notes) for files in separate_runs]
     runs = _long_enough(runs, notes)
     seconds = sum(run.seconds for run in runs)
-    if seconds < (config.selection.min_time or 0):
+    if config.selection.is_too_short(seconds):
         raise TooLittleDataError(f"sub-{task.subject} task-{task.task} ({seconds:g} s)")
     if runs and config.cleaning.max_time:
         runs = _cut_to(runs, config.cleaning.max_time, notes)
