@@ -81,14 +81,15 @@ class CheckpointFile:
                 raise ValueError("it is from a newer bayesparc")
             if str(arrays["fingerprint"]) != self.fingerprints[version]:
                 raise ValueError("the settings or inputs have changed")
+            n_finished = int(arrays["n_finished"])
             chains = _chains_in(arrays)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
             log.warning(
                 "The checkpoint %s is not used, so this fit starts afresh: %s", self.path, error
             )
             return None
-        log.info("Resuming after round %d from %s", arrays["n_finished"], self.path)
-        return Snapshot(version=version, n_finished=int(arrays["n_finished"]), chains=chains)
+        log.info("Resuming after round %d from %s", n_finished, self.path)
+        return Snapshot(version=version, n_finished=n_finished, chains=chains)
 
     def save(self, snapshot: Snapshot) -> None:
         """Replace the file with a `snapshot`, unless the last save was only just now."""

@@ -141,6 +141,16 @@ def test_stale_and_damaged_checkpoints_are_not_used(tmp_path, monkeypatch):
     assert checkpoints.CheckpointFile(path, {2: "a"}).load() is None
 
 
+@pytest.mark.parametrize(
+    "arrays", [{"n_states": 1}, {"n_states": 1, "n_finished": 3, "1/links": np.arange(4)}]
+)
+def test_a_checkpoint_without_its_round_or_with_a_chain_too_many_is_not_used(arrays, tmp_path):
+    from bidsapp.workflows.execution import checkpoints
+
+    np.savez(tmp_path / "fit.npz", version=2, fingerprint="a", **arrays)
+    assert checkpoints.CheckpointFile(tmp_path / "fit.npz", {2: "a"}).load() is None
+
+
 def test_a_full_disk_keeps_the_earlier_result(study, tmp_path, run, monkeypatch):
     command = study.derivatives, tmp_path / "out", "participant", *QUICK, *ONE
     run(*command)
