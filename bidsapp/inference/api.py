@@ -122,8 +122,9 @@ def compare(
     if networks is not None:
         networks = arguments.one_for_each_parcel("networks", networks, n_parcels)
 
+    categorical = arguments.as_list(categorical)
     # These are only checked to be there.
-    for name in arguments.as_list(categorical) + arguments.as_list(family):
+    for name in categorical + arguments.as_list(family):
         arguments.checked_terms(name, people)
     request = Request(
         terms=arguments.checked_terms(column, people),
@@ -137,7 +138,7 @@ def compare(
     # Our threads take the place of those of the linear algebra.
     one_thread_each = threadpool_limits(1) if n_jobs > 1 else nullcontext()
     with one_thread_each, runtime.using(n_jobs=n_jobs), spelling.for_python():
-        question, readings = arguments.question_for(people, request, arguments.as_list(categorical))
+        question, readings = arguments.question_for(people, request, categorical)
         comparison = _answer(array, parcels, networks, question, n_permutations, random_state)
 
     notes = question.notes + comparison.notes

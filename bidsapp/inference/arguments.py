@@ -124,7 +124,7 @@ def reference_names(reference: str | Iterable[str] | None) -> list[str]:
     """Spell one reference, several or none as the names of groups. Each may also be a number."""
     if np.isscalar(reference):
         return [spelt(reference)]
-    if not reference:
+    if reference is None:
         return []
     return [spelt(level) for level in reference]
 

@@ -238,3 +238,17 @@ def test_made_up_groups_of_real_families_do_not_differ(twins, rng):
     assert np.mean(np.array(lowest) <= 0.05, axis=0) == pytest.approx(0.045, abs=0.03)
     with pytest.warns(UserWarning, match="add family='family_id'"):
         quickly(matrices, people, "sex")
+
+
+def test_categorical_may_be_a_generator(people, rng):
+    values = rng.standard_normal((N, 3))
+    found = quickly(values, people, "site", categorical=(name for name in ["site"]))
+    assert found.notes == quickly(values, people, "site", categorical="site").notes
+    assert "site was read as groups" in " ".join(found.notes)
+
+
+def test_references_may_be_an_array(people, rng):
+    values, references = rng.standard_normal((N, 3)), ["patient", "M"]
+    found = quickly(values, people, "group:sex", reference=np.array(references))
+    expected = quickly(values, people, "group:sex", reference=references)
+    pd.testing.assert_frame_equal(found.overall, expected.overall)
