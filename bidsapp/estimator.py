@@ -1,5 +1,6 @@
 """`Parcellator`: `parcellate` for images, in the manner of nilearn's `Parcellations`."""
 
+import warnings
 from inspect import signature
 from typing import Any
 
@@ -31,6 +32,8 @@ from bidsapp.models.group import group_atlas
 _CLEANING = ("detrend", "low_pass", "high_pass", "t_r", "standardize_confounds")
 # The default mask has the voxels that are in more than this share of the images' masks.
 _SHARE_OF_MASKS = 0.5
+# The fitted attributes that not every method sets, so that a refit must remove them.
+_OF_SOME_METHODS = ("parcellation_", "atlas_", "probabilities_img_")
 
 
 class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -72,7 +75,8 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     mask_args : dict, optional
         Further arguments for computing those masks.
     n_sweeps, n_chains : int, optional
-        The length and the number of chains, as for `parcellate`. "hierarchical" ignores them.
+        The length and the number of chains, as for `parcellate`. "hierarchical" ignores them,
+        with a warning.
     options : dict, optional
         The method's own options.
     random_state : int, numpy generator or None, default=0
@@ -307,7 +311,8 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         Parameters
         ----------
         imgs : image, path, glob pattern, or list of images or paths
-            4D volumes, or nilearn surface images.
+            4D volumes, or nilearn surface images. A list of 3D volumes is taken as one series in
+            both steps.
         y : None
             Ignored. It is there for scikit-learn's pipelines.
         confounds : array, DataFrame or path, or a list with one for each image, optional
@@ -332,6 +337,7 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         >>> Parcellator("ward", n_parcels=3, mask=mask).fit_transform(img).shape
         (30, 3)
         """
+        imgs = as_series(listed(imgs))
         return self.fit(imgs, confounds=confounds).transform(imgs, confounds)
 
     def inverse_transform(self, signals: Any) -> Any:
@@ -464,12 +470,17 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
         `atlas` has a row for each node, as from `_atlas_rows`.
         """
+        for name in _OF_SOME_METHODS:
+            vars(self).pop(name, None)
         settings = self._settings("t_r")
         settings["n_parcels"] = self.n_parcels
         settings["random_state"] = self.random_state
         settings["n_jobs"] = self.n_jobs
         settings.update(self.options or {})
         if self.method == "hierarchical" and atlas is None:
+            for name in ("n_sweeps", "n_chains"):
+                if getattr(self, name) is not None:
+                    warnings.warn(f'"hierarchical" ignores {name}: leave it out.', stacklevel=3)
             self.atlas_ = group_atlas(runs, self.connectivity_, **settings)
             return self.atlas_
         if atlas is not None:

@@ -142,3 +142,37 @@ def test_a_list_of_volumes_is_one_series():
     assert ami(truth, ours.parcellation_.labels) > 0.95
     with pytest.raises(ValueError, match="not all on one grid"):
         Parcellator(**settings).fit([*volumes, volumes[0].slicer[1:]])
+
+
+def test_volumes_that_are_fitted_as_one_series_are_transformed_as_one(rng):
+    data = rng.standard_normal((4, 4, 2, 30))
+    volumes = [nib.Nifti1Image(data[..., number], np.eye(4)) for number in range(30)]
+    mask = nib.Nifti1Image(np.ones((4, 4, 2), np.int8), np.eye(4))
+    estimator = Parcellator("ward", 3, mask=mask)
+    signals = estimator.fit_transform(volumes)
+    assert isinstance(signals, np.ndarray)
+    labels = estimator.labels_img_.get_fdata()
+    expected = [data[labels == label].mean(axis=0) for label in (1, 2, 3)]
+    np.testing.assert_allclose(signals.T, expected, atol=1e-5)
+    assert estimator.fit_transform(volumes, confounds=rng.normal(size=(30, 2))).shape == (30, 3)
+
+
+@pytest.mark.parametrize("case", ["volume"], indirect=True)
+def test_a_refit_keeps_nothing_of_another_method(case):
+    def fitted_by(method):
+        estimator.set_params(method=method).fit(imgs)
+        return vars(estimator).keys() & {"parcellation_", "atlas_", "probabilities_img_"}
+
+    imgs, mask, _, _ = case
+    estimator = Parcellator(n_parcels=5, mask=mask)
+    assert fitted_by("ward") == {"parcellation_"}
+    assert fitted_by("hierarchical") == {"atlas_", "probabilities_img_"}
+    assert fitted_by("ward") == {"parcellation_"}
+
+
+@pytest.mark.parametrize("case", ["volume"], indirect=True)
+@pytest.mark.parametrize("name", ["n_sweeps", "n_chains"])
+def test_hierarchical_warns_of_what_it_ignores(name, case):
+    imgs, mask, _, _ = case
+    with pytest.warns(UserWarning, match=f'"hierarchical" ignores {name}'):
+        Parcellator("hierarchical", 5, mask=mask, **{name: 2}).fit(imgs)
