@@ -109,8 +109,8 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
             return ["ward", "kmeans", "random"]
         return ["kmeans", "random"]
 
-    def _ward_labels(self, n_slots: int, rng: np.random.Generator) -> np.ndarray:
-        """Return one of the default method's starts, with at most `n_slots` parcels."""
+    def _ward_starts(self) -> Starts:
+        """Return the default method's starts, with parcels of any size."""
         problem = self.problem
         noise = Noise.of(problem)
         n_parcels = problem.n_parcels
@@ -121,7 +121,11 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
                 n_inferred = parcel_count(problem, noise)
             n_parcels = min(_START_OVERSEGMENTATION * n_inferred, problem.n_nodes)
         any_size = MinimumSize(1, 1)
-        labels = replace(Starts.of(problem, noise, n_parcels), min_size=any_size).drawn(rng)
+        return replace(Starts.of(problem, noise, n_parcels), min_size=any_size)
+
+    def _ward_labels(self, starts: Starts, n_slots: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw one of the `starts`, and merge it to at most `n_slots` parcels."""
+        labels = starts.drawn(rng)
         if count_parcels(labels) > n_slots:
             return merge_to(self._points, None, labels, n_slots, min_size=1)
         return labels
@@ -129,17 +133,23 @@ class Mixture(Model[MixtureOptions, MixtureSampler, MixtureChain]):
     def initialise(self, calibration: MixtureSampler, chains: range) -> list[MixtureChain]:
         problem = self.problem
         kinds = self._start_kinds()
+        kind_of_chain = {chain: kinds[chain % len(kinds)] for chain in chains}
         n_clusters = problem.n_parcels
         if not n_clusters:
             n_clusters = min(int(np.sqrt(problem.n_nodes)) + 1, calibration.n_slots)
         # Computed here, so that the threads share one copy.
         points = self._points
+        # So are these, whose warnings cannot be silenced safely in threads.
+        ward_starts = None
+        if "ward" in kind_of_chain.values():
+            ward_starts = self._ward_starts()
 
         def start(chain: int) -> MixtureChain:
             rng = problem.rng(3, chain)
-            kind = kinds[chain % len(kinds)]
+            kind = kind_of_chain[chain]
             if kind == "ward":
-                labels = self._ward_labels(calibration.n_slots, rng)
+                assert ward_starts is not None
+                labels = self._ward_labels(ward_starts, calibration.n_slots, rng)
             else:
                 labels = kmeans_labels(points, n_clusters, rng, rough=n_clusters > N_OFFERED)
             return calibration.start(labels, shuffle=kind == "random", rng=rng)

@@ -1,11 +1,14 @@
 """The mixtures' chains as the fit runs them, hyperparameters included."""
 
+import threading
+
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
+from bidsapp import runtime
 from bidsapp.graph.adjacency import lattice
 from bidsapp.models.core.state import samples_of
 from bidsapp.models.likelihoods.spherical import SphericalComponents
@@ -66,3 +69,20 @@ def test_splits_part_clusters_that_start_as_one(moves, rng):
         last_sample(truth // 2, data, rng, split_merge=one, alpha=1e-6) for one in ("none", moves)
     )
     assert ami(truth, split) > 0.95 > 0.85 > ami(truth, stuck)
+
+
+def test_the_number_for_wards_starts_is_inferred_once_before_the_threads(rng, monkeypatch):
+    """Its warnings are silenced, which is not safe in threads."""
+
+    def count(problem, noise):
+        threads.append(threading.current_thread())
+        return 2
+
+    threads = []
+    monkeypatch.setattr("bidsapp.models.mixture.model.parcel_count", count)
+    data = parcel_series(np.arange(36) // 18, 40, rng, 0.5)
+    problem = problem_of("gmm-spherical", data, lattice((6, 6)), 1, 2, start="ward")
+    model = Mixture(problem, SphericalComponents)
+    with runtime.using(n_jobs=2):
+        assert len(model.initialise(model.calibrate(), range(2))) == 2
+    assert threads == [threading.current_thread()]
