@@ -282,13 +282,13 @@ def require_positions(grid: Grid, in_template: bool, purpose: str) -> str | None
     spaces = position_spaces(grid)
     if not spaces:
         return None
-    problem = None
-    if None in spaces:
-        problem = "is no anatomical surface"
-    elif in_template and "T1w" in spaces:
-        problem = "has the participant's own coordinates"
-    if problem:
-        source = mesh_sources(grid)[0]
+    problems: dict[str | None, str] = {None: "is no anatomical surface"}
+    if in_template:
+        problems["T1w"] = "has the participant's own coordinates"
+    for space, problem in problems.items():
+        if space not in spaces:
+            continue
+        source = next(mesh.source for mesh in _meshes_of(grid) if mesh.space == space)
         owner = "template" if in_template else "participant"
         raise DataError(
             f"{purpose} needs each vertex's position, and {source} {problem}. Give --mesh the "

@@ -172,11 +172,14 @@ def other_arms(reliability: Reliability) -> list[str]:
 
 
 def _place(peak: Cluster) -> str:
+    """Give a peak's coordinates and its network, as far as they are known."""
+    parts = []
     position = [f"{value:.0f}" for value in (peak.x, peak.y, peak.z) if value is not None]
-    place = f"{', '.join(position)} mm"
+    if position:
+        parts.append(f"{', '.join(position)} mm")
     if peak.network:
-        place += f", in {peak.network}"
-    return place
+        parts.append(f"in {peak.network}")
+    return ", ".join(parts)
 
 
 def peaks(contrasts: Mapping[str, ContrastMaps]) -> Iterator[str]:
@@ -194,7 +197,10 @@ def peaks(contrasts: Mapping[str, ContrastMaps]) -> Iterator[str]:
     sentence = f"In the {peak.arm} arm, "
     if len(all_maps) > 1:
         sentence += f"{len(highest_peaks)} of the {len(all_maps)} maps have significant clusters; "
-    yield f"{sentence}“{expression}” peaks at z = {peak.peak_z:.1f} ({_place(peak)})."
+    sentence += f"“{expression}” peaks at z = {peak.peak_z:.1f}"
+    if place := _place(peak):
+        sentence += f" ({place})"
+    yield f"{sentence}."
 
 
 def _left_out(maps: ContrastMaps) -> str | None:

@@ -24,9 +24,8 @@ def findings(summary: ComparisonSummary, settings: Settings) -> Iterator[str]:
         yield _overall(summary.overall, alpha)
     if summary.networks and summary.networks.n_tested:
         yield from _networks(summary.networks, alpha, name_contrast)
-    if not summary.tables:
-        return
-    yield _counts(summary, settings)
+    if summary.tables:
+        yield _counts(summary, settings)
     for stat, tested in summary.tables.items():
         if tested.n_significant:
             yield _strongest(MEASURES[stat].noun, tested, name_contrast)

@@ -1,8 +1,13 @@
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from bidsapp.errors import DataError
 from bidsapp.graph.adjacency import from_faces
-from bidsapp.images.meshes import find_mesh
+from bidsapp.images.meshes import find_mesh, require_positions
 from bidsapp.images.structures import Vertices
 
 
@@ -22,3 +27,22 @@ def test_the_coarse_fsaverages_are_closed_icosahedra_that_need_no_file(hemi, spa
     )
     np.testing.assert_array_equal(mesh.positions, finer.positions[:n_vertices])
     assert enclosed_volume(mesh) == pytest.approx(enclosed_volume(finer), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("spaces", "said"),
+    [
+        (("fsaverage", None), "R.gii is no anatomical surface"),
+        (("fsaverage", "T1w"), "R.gii has the participant's own"),
+        (("T1w", None), "R.gii is no anatomical surface"),
+        ((None, "fsaverage"), "L.gii is no anatomical surface"),
+    ],
+)
+def test_the_mesh_that_has_no_positions_is_named(spaces, said):
+    structures = []
+    for hemi, space in zip("LR", spaces, strict=True):
+        part = Vertices(hemi, 642)
+        mesh = replace(find_mesh(part, "fsaverage3", None), source=Path(f"{hemi}.gii"), space=space)
+        structures.append(replace(part, attached_mesh=mesh))
+    with pytest.raises(DataError, match=said):
+        require_positions(SimpleNamespace(structures=structures), True, "--mask")

@@ -93,9 +93,9 @@ def _name_of(node: Node, levels: tuple, contrast: Contrast) -> str:
 def _weights(node: Node, contrast: Contrast, columns: list[str]) -> np.ndarray:
     """Return (1, n_columns): the contrast's weight for each of the design's `columns`."""
     weights = {plain_name(name): weight for name, weight in contrast.weights.items()}
-    unknown = weights.keys() - set(columns)
+    unknown = [name for name in weights if name not in columns]
     if unknown:
-        name = unknown.pop()
+        name = unknown[0]
         listed = list_names(columns, _MOST_COLUMNS_NAMED)
         raise DataError(
             f"{node.path}: contrast {contrast.name!r} of {node} needs {name!r}, but the design has "
