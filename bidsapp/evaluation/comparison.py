@@ -86,7 +86,7 @@ def _joined(runs: Sequence[np.ndarray]) -> np.ndarray:
     return joined
 
 
-def yardsticks(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dict[str, np.ndarray]:
+def baselines(half: Half, geometry: Geometry, n_parcels: int, seed: int) -> dict[str, np.ndarray]:
     """Return the baselines by name: Ward's parcels in three versions, and random compact ones.
 
     Parameters
@@ -228,13 +228,13 @@ def compare_halves(
     `_lead` are the result's score less the row's.
     """
     counts = [len(np.unique(half_labels)) for half_labels in labels]
-    first, second = map_threads(yardsticks, halves, [geometry] * 2, counts, [seed + 1, seed + 2])
-    baselines = {baseline: [first[baseline], second[baseline]] for baseline in first}
+    first, second = map_threads(baselines, halves, [geometry] * 2, counts, [seed + 1, seed + 2])
+    others = {baseline: [first[baseline], second[baseline]] for baseline in first}
     if references:
         for reference, fixed_labels in references.items():
-            baselines[reference] = [fixed_labels, fixed_labels]
-    names = [name, *baselines]
-    candidates = [labels, *baselines.values()]
+            others[reference] = [fixed_labels, fixed_labels]
+    names = [name, *others]
+    candidates = [labels, *others.values()]
 
     coefficients = {}
     for measure in MEASURES:

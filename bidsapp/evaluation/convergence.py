@@ -14,8 +14,8 @@ _MOST_COMPARED_CHAINS = 4
 def split_rhat(traces: np.ndarray) -> float:
     """Return the split R-hat of `traces`, which is chains × draws.
 
-    It is infinite for chains that are frozen apart, and NaN with too few draws or if nothing
-    varies, as for a fixed number of parcels.
+    It is infinite for chains that are stuck at different values, and NaN with too few draws or if
+    nothing varies, as for a fixed number of parcels.
     """
     n_per_half = traces.shape[1] // 2
     if n_per_half < 2:

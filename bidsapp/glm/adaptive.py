@@ -1,7 +1,7 @@
 """Partial pooling, by amounts learned from the data.
 
-A node's series is a weighted mean of itself, two Gaussian neighbourhoods, and its parcel-mates. The
-weights minimise Stein's unbiased estimate of the squared error of the effect maps b,
+A node's series is a weighted mean of itself, two Gaussian neighbourhoods, and the rest of its
+parcel. The weights minimise Stein's unbiased estimate of the squared error of the effect maps b,
 
     ‖Sb - b‖² + 2 tr(SΣ),
 

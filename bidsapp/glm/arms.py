@@ -19,8 +19,9 @@ DESCRIPTIONS = {
     "parcel": "the mean of each parcel",
     "ensemble": "each node's parcel mean, averaged over posterior samples of the parcellation",
     "posterior": "the posterior time course of each parcel",
-    "adaptive": "each node, partly pooled with its neighbours and parcel-mates by learned amounts; "
-    "its effect and percent are shrunk towards 0, so they understate the response",
+    "adaptive": "each node, partly pooled with its neighbours and the rest of its parcel by "
+    "learned amounts; its effect and percent are shrunk towards 0, so they understate the "
+    "response",
 }
 # Takes nodes × columns and each node's relative SD (0 if it has no data), and returns pooled rows.
 Pool = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -47,15 +47,6 @@ class Effect:
             n_runs=self.n_runs + other.n_runs,
         )
 
-    def at(self, series: np.ndarray) -> "Effect":
-        """Return the effects of some `series`, given as indices or flags."""
-        return Effect(
-            total=self.total[series],
-            variance=self.variance[series],
-            dof=self.dof[series],
-            n_runs=self.n_runs[series],
-        )
-
     @property
     def size(self) -> np.ndarray:
         """Return the mean effect over the runs with data."""

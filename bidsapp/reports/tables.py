@@ -8,8 +8,9 @@ import msgspec
 import pandas as pd
 
 from bidsapp.bids.names import file_stem
+from bidsapp.evaluation.comparison import WARD_FWHM
 from bidsapp.glm.arms import DESCRIPTIONS
-from bidsapp.glm.reliability import dice_summary
+from bidsapp.glm.reliability import HEADLINE_SHARE, dice_summary
 from bidsapp.reports import activation, headlines
 from bidsapp.results.records.record import Record
 from bidsapp.results.records.summaries import ParcellationSummary, Reliability, Run, Summary
@@ -41,7 +42,7 @@ _RESULT = "This result"
 _BASELINES = {
     "atlas": "The unchanged atlas",
     "ward": "Ward",
-    "ward4mm": "Ward, smoothed 4 mm",
+    "ward4mm": f"Ward, smoothed {WARD_FWHM:g} mm",
     "ward+moves": "Ward, boundaries moved",
     "random": "Random parcels",
 }
@@ -168,7 +169,10 @@ def paired_rows(summary: ParcellationSummary, contrast: str) -> list[Cells]:
     tests = summary.reliability.paired
     rows = as_cells(test for test in tests if test.contrast == contrast and test.data == "all")
     for row in rows:
-        row["threshold"] = "threshold" if row["threshold"] == "fwe" else "top 10%"
+        if row["threshold"] == "fwe":
+            row["threshold"] = "threshold"
+        else:
+            row["threshold"] = f"top {HEADLINE_SHARE:.0%}"
     return rows
 
 

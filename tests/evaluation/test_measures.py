@@ -7,7 +7,7 @@ from scipy.stats import zscore
 from sklearn import metrics
 
 from bidsapp.evaluation.agreement import agreement, node_agreement, parcel_consistency
-from bidsapp.evaluation.comparison import Half, yardsticks
+from bidsapp.evaluation.comparison import Half, baselines
 from bidsapp.evaluation.convergence import split_rhat
 from bidsapp.evaluation.fit import between_participant_correlation, goodness_of_fit
 from bidsapp.evaluation.geometry import Geometry
@@ -90,5 +90,5 @@ def test_ward_finds_the_same_parcels_in_the_components_of_long_runs(monkeypatch,
     runs = [zscore(parcel_series(truth, 150, rng, 0.2), axis=1) for _ in range(2)]
     geometry = Geometry(graph, np.zeros((400, 3)), lambda _: lambda values: values, None)
     monkeypatch.setattr("bidsapp.evaluation.comparison.ward_width", lambda _: 30)
-    ward = yardsticks(Half(runs, runs, None), geometry, 6, 0)["ward"]
+    ward = baselines(Half(runs, runs, None), geometry, 6, 0)["ward"]
     assert agreement(truth, ward)["ami"] > 0.99

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bidsapp.inference.tangent import SHRINKAGE
 from bidsapp.measures.registry import MEASURES
 from bidsapp.reports.methods.references import Citations
 from bidsapp.reports.methods.wording import in_a_row
@@ -56,9 +57,9 @@ def _joint_tests(summary: ComparisonSummary, cite: Citations) -> Iterator[str]:
         yield f"{sentence}."
     if summary.networks:
         yield (
-            "For that, connectomes were shrunk by 0.2 towards the identity and embedded in the "
-            f"tangent space at their mean {cite('Varoquaux2010')}. Each pair of networks was "
-            "tested in its mean edge, and by the same kernel test in the pattern of its edges."
+            f"For that, connectomes were shrunk by {SHRINKAGE:g} towards the identity and embedded "
+            f"in the tangent space at their mean {cite('Varoquaux2010')}. Each pair of networks "
+            "was tested in its mean edge, and by the same kernel test in the pattern of its edges."
         )
 
 

@@ -19,7 +19,7 @@ from bidsapp.reports.figures import MOST_NAMED
 from bidsapp.results.records import summaries, tables
 from bidsapp.workflows.staging.nodes import Nodes
 
-# JSON has no infinity, so a record gives this R-hat to chains that are frozen apart.
+# JSON has no infinity, so a record gives this R-hat to chains that are stuck at different values.
 _FROZEN_APART = 999.0
 
 # What the sidecars say of each file, and of each column of the dseg's table.
@@ -31,7 +31,7 @@ _STABILITY = (
 _AGREEMENT = "Dice of the node's parcel in one half of the data with its parcel in the other."
 _EVALUATION = (
     "Parcels learned on one half of the data and scored on the other, both ways round, and the "
-    "agreement of the two halves. The yardsticks have the same numbers of parcels. local_dcbc "
+    "agreement of the two halves. The baselines have the same numbers of parcels. local_dcbc "
     "compares each node only with itself. _lead is the result's score less the row's; _low and "
     "_high bound 95% intervals."
 )

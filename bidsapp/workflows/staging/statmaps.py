@@ -10,6 +10,7 @@ from bidsapp.config import GlmConfig
 from bidsapp.glm.arms import DESCRIPTIONS
 from bidsapp.glm.clusters import clusters
 from bidsapp.glm.maps import Maps, StatMap
+from bidsapp.glm.reliability import HEADLINE_SHARE
 from bidsapp.glm.thresholds import Thresholding
 from bidsapp.results.records.summaries import ArmMaps, ContrastMaps
 from bidsapp.results.records.tables import Cluster
@@ -26,8 +27,8 @@ PREDICTION = (
 )
 VERSUS = (
     "The parcel arm against the voxel arm, averaged over the task contrasts: in effect prediction, "
-    "and in the Dice of the halves' top tenth of nodes (dice_top) and of those past the "
-    "family-wise threshold (dice_fwe). The paired difference has a 95% interval."
+    f"and in the Dice of the halves' top {HEADLINE_SHARE:.0%} of nodes (dice_top) and of those "
+    "past the family-wise threshold (dice_fwe). The paired difference has a 95% interval."
 )
 _SHRUNK = " That of the adaptive arm is shrunk towards 0: report another arm's."
 _EFFECT = f"Mean effect of the contrast, in SDs of the cleaned signal.{_SHRUNK}"
