@@ -471,7 +471,8 @@ class Parcellator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         `atlas` has a row for each node, as from `_atlas_rows`.
         """
         for name in _OF_SOME_METHODS:
-            vars(self).pop(name, None)
+            if hasattr(self, name):
+                delattr(self, name)
         settings = self._settings("t_r")
         settings["n_parcels"] = self.n_parcels
         settings["random_state"] = self.random_state

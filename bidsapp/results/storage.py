@@ -135,7 +135,7 @@ class ResultLocation:
         """
         top_folder = self.record_name.parts[0]
         func_folder = self.record_name.parent
-        named_alike = []
+        named_alike: list[BidsFile] = []
         for folder in (func_folder, func_folder.with_name("anat"), Path(top_folder, "figures")):
             inside(self.root, folder / self.name)
             named_alike += filter(self._has_its_name, files_in(self.root / folder))

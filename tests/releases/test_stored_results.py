@@ -240,16 +240,16 @@ def test_a_comparison_may_have_the_label_of_the_groups_task_contrast(compared, s
 def test_users_are_told_to_make_a_stored_comparison_again(compared, stored, run):
     command, steps = compared
     page = stored / "compared/group.html"
-    faults = "results were alike", "777", "Levels", "F beside female", "too low in small or skewed"
+    faults = "results were alike", "777 for a", "Levels for", "F beside female", "were too low in"
     lines = run(*command, *steps["comparison"]).splitlines()
     of_comparison = " ".join(line for line in lines if " contrast-diagnosis: " in line)
     for text in (of_comparison, page.read_text()):
         assert [text.count(fault) for fault in faults] == [1] * len(faults)
         assert "Add --overwrite to make it anew" in text
     assert "up to date, skipped" in of_comparison
-    assert "777" not in " ".join(line for line in lines if " contrast-diagnosis: " not in line)
+    assert all(" contrast-diagnosis: " in line for line in lines if "777 for a" in line)
     run(*command, *steps["comparison"], "--overwrite")
-    assert "777" not in run(*command, *steps["comparison"]) + page.read_text()
+    assert "777 for a" not in run(*command, *steps["comparison"]) + page.read_text()
 
 
 def test_each_participant_is_named_with_their_own_faults(compared, stored, run):

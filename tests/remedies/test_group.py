@@ -107,7 +107,8 @@ def test_inputs_that_moved_or_changed(group, method):
     group.file("bold.nii.gz").unlink()
     group.refuses("give the folder that they were read from", *learned)
     shutil.rmtree(group.root / "sub-01")
-    group.refuses("give the folder that fMRIPrep wrote", *learned)
+    remedy = f"sub-01 are no longer in {group.root}: give the folder that they were read from"
+    group.refuses(remedy, *learned)
     group.root = root
     group.runs(*learned)
     crop(root, "*")

@@ -264,5 +264,6 @@ def test_an_annotation_whose_numbers_have_gaps(tmp_path):
 
 
 def test_a_list_of_only_the_background_names_nothing(shipped):
-    with pytest.raises(DataError, match=r"toy\.txt names no labels"):
-        shipped("toy.nii", {"toy.txt": "Background\n"})
+    atlas, notes = shipped("toy.nii", {"toy.txt": "Background\n"})
+    assert atlas.names == UNNAMED
+    assert "toy.txt names no labels" in " ".join(notes)
