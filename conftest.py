@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 _READS_OUTPUTS = Path(__file__).parent / "bidsapp" / "results" / "study.py"
+# Looking for examples imports every module, and these are scripts.
+collect_ignore = ["tests/releases/freeze.py", "tests/shipping/every_method.py"]
 
 
 @pytest.fixture(scope="session")

@@ -152,6 +152,12 @@ def test_the_manuals_python_examples_run():
     assert names["fit"].connectivity.shape == (3, 3)
 
 
+def test_every_docstrings_examples_run_with_the_tests(pytestconfig):
+    with_examples = {path for path in ROOT.glob("bidsapp/**/*.py") if b">>>" in path.read_bytes()}
+    assert with_examples <= {ROOT / name for name in pytestconfig.getini("testpaths")}
+    assert pytestconfig.getoption("doctestmodules")
+
+
 def test_habitual_flags_pass_and_idle_ones_are_named():
     words = "in out participant --skip_bids_validator --notrack --omp-nthreads 2 --mem 8G"
     config, _ = parse([*words.split(), "--work_dir", "work", "--dummy-scans", "auto"])

@@ -1,5 +1,3 @@
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +6,6 @@ from scipy import linalg, stats
 
 import bidsapp
 from bidsapp.correlations import edges_of
-from bidsapp.inference import api
 from bidsapp.inference.tangent import SHRINKAGE, embed
 from bidsapp.simulate.parcels import noise_field
 from tests.support import DATA, needs_data
@@ -41,10 +38,6 @@ def connectomes(rng, shared):
 
 def quickly(*arguments, **options):
     return bidsapp.compare(*arguments, n_permutations=499, **options)
-
-
-def test_the_example_in_the_docstring():
-    assert doctest.testmod(api) == (0, 6)
 
 
 @pytest.mark.parametrize(
@@ -251,4 +244,4 @@ def test_references_may_be_an_array(people, rng):
     values, references = rng.standard_normal((N, 3)), ["patient", "M"]
     found = quickly(values, people, "group:sex", reference=np.array(references))
     expected = quickly(values, people, "group:sex", reference=references)
-    pd.testing.assert_frame_equal(found.overall, expected.overall)
+    pd.testing.assert_frame_equal(found.table, expected.table)
