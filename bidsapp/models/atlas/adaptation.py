@@ -38,10 +38,11 @@ from bidsapp.runtime import Snapshot, map_threads
 _REACH = 8
 # A low, a middling and a high mean correlation of the nodes with their parcels.
 _CORRELATIONS = (0.25, 0.5, 0.75)
-# The power of the posterior for `confidence` at each, interpolated between. Weak data leave the
-# labels to a prior that may be wrong. In strong data, as in small parcels, labels repeat better
-# than the learned weight says.
-_POWERS = (0.9, 1.0, 1.25)
+# The power of the posterior for `confidence` at each, interpolated between. In strong data, as in
+# small parcels, labels repeat better than the learned weight says.
+_POWERS = (1.0, 1.0, 1.25)
+# Weak data leave the labels to the prior, which is only a guess if the atlas has no probabilities.
+_POWERS_UNDER_LABELS = (0.9, 1.0, 1.25)
 # Added to the weights of a parcel's nodes in the atlas, so that no parcel's weights are all 0.
 _LEAST_CORE_WEIGHT = 1e-6
 
@@ -166,7 +167,9 @@ class Adaptation(Model[AdaptationOptions, Learned, AdaptationChain]):
         shares = (half_shares[0] + half_shares[1]) / 2
         log_posterior = model.log_posterior(shares, model.log_likelihoods(shares))
         correlation = model.mean_correlation(shares)
-        power = np.interp(correlation, _CORRELATIONS, _POWERS)
+        has_probabilities = self.problem.atlas_probabilities is not None
+        powers = _POWERS if has_probabilities else _POWERS_UNDER_LABELS
+        power = np.interp(correlation, _CORRELATIONS, powers)
         posterior = prior.by_parcel(softmax(np.float32(power) * log_posterior, axis=1))
 
         offers_distant = self._reaches_anywhere and not self.has_networks
