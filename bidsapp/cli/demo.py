@@ -11,6 +11,8 @@ from bidsapp import cli
 from bidsapp.cli import values
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from bidsapp.simulate.study import Study
 
 _MARKER = "derivatives/fmriprep/dataset_description.json"
@@ -21,37 +23,65 @@ _STEPS = (
     ["group", "--compare", "diagnosis", "--covariate", "age"],
 )
 _N_PARCELS = 30
+_ATLAS = "tpl-*/func/*_seg-caesar_dseg.nii.gz"
+# How `write_study` makes patients differ: the table that should show it, and the true labels.
+_DIFFERENCES = (
+    ("edges", "a stronger edge between", (29, 30)),
+    ("sizes", "no difference in size", ()),
+    ("parceleffects", "a weaker response to faces in", (1, 2, 3)),
+)
 
 
-def _score(study: "Study", output: Path) -> None:
+def _print_recovery(name: str, truth: "np.ndarray", path: Path) -> None:
+    """Compare the parcels in the image at `path` with the `truth`, a 3D array of labels."""
+    import nibabel as nib
+    import numpy as np
+
+    from bidsapp.evaluation.agreement import agreement
+
+    labels = np.asarray(nib.load(path).dataobj)
+    in_both = (truth > 0) & (labels > 0)
+    score = agreement(truth[in_both], labels[in_both])["ami"]
+    print(f"  {name:7} {labels.max():3} of {truth.max()} parcels, AMI {score:.3f}")
+
+
+def _print_findings(study: "Study", output: Path) -> None:
+    """Set each simulated difference beside what the comparison found."""
     import nibabel as nib
     import numpy as np
     import pandas as pd
 
-    from bidsapp.evaluation.agreement import agreement
+    atlas = np.asarray(nib.load(next(output.glob(_ATLAS))).dataobj)
+    for stat, simulated, true_labels in _DIFFERENCES:
+        best_matches = [np.bincount(atlas[study.atlas == label]).argmax() for label in true_labels]
+        names = sorted(f"parcel{label:03d}" for label in best_matches)
+        print(f"  Simulated: {simulated} {', '.join(names)}".rstrip())
 
-    print("\nRecovery of the true parcels (AMI: 1 is perfect, 0 is chance)")
-    for name, truth in (("sub-01", study.parcels["01"]), ("tpl-*", study.atlas)):
-        path = next(output.glob(f"{name}/func/*_seg-caesar_dseg.nii.gz"))
-        labels = np.asarray(nib.load(path).dataobj)
-        both = (truth > 0) & (labels > 0)
-        score, name = agreement(truth[both], labels[both])["ami"], name.replace("tpl-*", "group")
-        print(f"  {name:7} {labels.max():3} of {truth.max()} parcels, AMI {score:.3f}")
+        path = next(output.glob(f"tpl-*/func/*stat-{stat}_metrics.tsv"))
+        table = pd.read_csv(path, sep="\t")
+        significant = table[table.p_fwe < 0.05].filter(regex="parcel$")
+        findings = [" with ".join(parcels) for parcels in significant.to_numpy()]
+        print(f"  Found:     {', '.join(findings) or 'nothing'}")
 
-    def found_as(true_labels: range) -> str:
-        best = (np.bincount(labels[study.atlas == label]).argmax() for label in true_labels)
-        return ", ".join(sorted(f"parcel{label:03d}" for label in best))
 
-    print("\nPatients against controls (family-wise p < 0.05)")
-    for stat, words, true_labels in (
-        ("edges", "a stronger edge between", range(_N_PARCELS - 1, _N_PARCELS + 1)),
-        ("sizes", "no difference in size", range(0)),
-        ("parceleffects", "a weaker response to faces in", range(1, _N_PARCELS // 10 + 1)),
-    ):
-        table = pd.read_csv(next(output.glob(f"tpl-*/func/*stat-{stat}_metrics.tsv")), sep="\t")
-        rows = table[table.p_fwe < 0.05].filter(regex="parcel$").to_numpy()
-        print(f"  Simulated: {words} {found_as(true_labels)}".rstrip())
-        print(f"  Found:     {', '.join(' with '.join(row) for row in rows) or 'nothing'}")
+def _simulate(raw: Path) -> "Study":
+    """Write the study to the folder `raw`, unless that holds anything but an earlier demo."""
+    from bidsapp.simulate.study import Head, write_study
+
+    marker = raw / _MARKER
+    is_of_demo = marker.is_file() and "bayesparc-demo" in marker.read_text()
+    if raw.exists() and not is_of_demo:
+        raise FileExistsError(f"{raw} holds something else")
+    print(f"Simulating six controls and six patients in {raw}", flush=True)
+    return write_study(
+        raw,
+        n_participants=12,
+        n_runs=2,
+        shape=Head.template(voxel_mm=6),
+        n_parcels=_N_PARCELS,
+        smoothness=0.6,
+        n_patients=6,
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -60,17 +90,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         "folder", nargs="?", default="demo", type=values.path, help="default: ./demo"
     )
     folder: Path = parser.parse_args(argv).folder
-
-    from bidsapp.simulate.study import Head, write_study
-
-    raw, output = folder / "study", folder / "results"
+    output = folder / "results"
     try:
-        if raw.exists() and not (
-            (raw / _MARKER).is_file() and "bayesparc-demo" in (raw / _MARKER).read_text()
-        ):
-            raise FileExistsError(f"{raw} holds something else")
-        print(f"Simulating six controls and six patients in {raw}", flush=True)
-        study = write_study(raw, 12, 2, Head.template(6), _N_PARCELS, smoothness=0.6, n_patients=6)
+        study = _simulate(folder / "study")
     except OSError as error:
         print(f"bayesparc-demo: error: {error}. Give another folder.", file=sys.stderr)
         return 73
@@ -79,7 +101,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\n$ bayesparc {shlex.join(command)}", flush=True)
         if code := cli.main(command):
             return code
-    _score(study, output)
+
+    print("\nRecovery of the true parcels (AMI: 1 is perfect, 0 is chance)")
+    own_parcels = next(output.glob("sub-01/func/*_seg-caesar_dseg.nii.gz"))
+    _print_recovery("sub-01", study.parcels["01"], own_parcels)
+    _print_recovery("group", study.atlas, next(output.glob(_ATLAS)))
+    print("\nPatients against controls (family-wise p < 0.05)")
+    _print_findings(study, output)
     print(f"\nResults: {output}\nOpen {output / 'group.html'} and {output / 'sub-01.html'}")
     return 0
 
