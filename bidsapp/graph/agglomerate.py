@@ -1,4 +1,9 @@
-"""Greedy merging of neighbouring clusters, under any linkage."""
+"""Greedy merging of neighbouring clusters, under any linkage.
+
+The *leaves* are what is merged: nodes, or parcels. A *linkage* says what a merge costs. It is a
+namedtuple of arrays with a row for each leaf and a field `sizes`, and it implements `pair_costs`
+and `fuse`. A cluster is kept in the row of one of its leaves.
+"""
 
 import heapq
 from typing import Any, NamedTuple
@@ -10,23 +15,44 @@ from bidsapp.graph.labels import components, root_of
 from bidsapp.jit import as_index, implements, inlined, inner, kernel
 
 # Scales a cost past any real one, so that the merge comes after all the others.
-_LAST = 1e30
+_POSTPONED = 1e30
 
 
 def pair_costs(linkage: Any, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
-    """Write the cost of merging `cluster` with each of `others`. Kernels only."""
+    """Write the cost of merging one cluster with each of some others. Kernels only.
+
+    Parameters
+    ----------
+    linkage
+        Its type selects the implementation.
+    cluster
+        The row of the one cluster.
+    others : (n_others,) array
+        The rows of the others.
+    out : (n_others,) array
+        The output.
+    """
     raise NotImplementedError
 
 
 def fuse(linkage: Any, cluster: int, other: int) -> None:
-    """Merge `other` into `cluster`, before `linkage.sizes` changes. Kernels only."""
+    """Merge row `other` into row `cluster`, before `linkage.sizes` changes. Kernels only."""
     raise NotImplementedError
 
 
 class Tree(NamedTuple):
-    """Merges in order. Each row of `pairs` names one leaf from either side.
+    """Merges, in the order in which they were made.
 
-    `n_large` clusters are left once all those under the minimum size have merged.
+    Attributes
+    ----------
+    n_leaves
+        The number of clusters before the first merge.
+    pairs : (n_merges, 2) array
+        One leaf from each of the two clusters that merged.
+    costs : (n_merges,) array
+        What each merge cost.
+    n_large
+        The number of clusters that are left once all those under the minimum size have merged.
     """
 
     n_leaves: int
@@ -35,16 +61,21 @@ class Tree(NamedTuple):
     n_large: int
 
     def cut(self, n_clusters: int) -> np.ndarray:
-        """Label the leaves; separate pieces of the graph can leave more than `n_clusters`."""
-        pairs = self.pairs[: max(self.n_leaves - n_clusters, 0)]
+        """Return each leaf's cluster; a graph of many connected parts leaves over `n_clusters`."""
+        n_merges = max(self.n_leaves - n_clusters, 0)
+        pairs = self.pairs[:n_merges]
         return components(pairs[:, 0], pairs[:, 1], self.n_leaves)
 
 
 class Ward(NamedTuple):
     """Ward's linkage, the rise in the within-cluster sum of squares.
 
-    `means` is leaves × features, and `sizes` has one entry per leaf. A cluster lives in the row of
-    one of its leaves.
+    Attributes
+    ----------
+    means : (n_leaves, n_features) array
+        Each cluster's mean.
+    sizes : (n_leaves,) array
+        Its number of nodes.
     """
 
     means: np.ndarray
@@ -53,22 +84,28 @@ class Ward(NamedTuple):
 
 @implements(pair_costs, Ward, inline=True)
 def _ward_costs(linkage: Ward, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
-    """Write nm / (n + m) ‖a - b‖² for sizes n, m and means a, b (Ward 1963)."""
-    mean, size = linkage.means[cluster], linkage.sizes[cluster]
+    """Write to `out` the cost of merging `cluster` with each of `others`.
+
+    That is nm / (n + m) ‖a - b‖², for sizes n, m and means a, b (Ward 1963).
+    """
+    mean = linkage.means[cluster]
+    size = linkage.sizes[cluster]
     for position in range(len(others)):
-        other_mean, other_size = linkage.means[others[position]], linkage.sizes[others[position]]
-        distance = np.float32(0)
+        other_mean = linkage.means[others[position]]
+        other_size = linkage.sizes[others[position]]
+        squared_distance = np.float32(0)
         for feature in range(len(mean)):
             difference = mean[feature] - other_mean[feature]
-            distance += difference * difference
-        out[position] = distance * size * other_size / (size + other_size)
+            squared_distance += difference * difference
+        out[position] = squared_distance * size * other_size / (size + other_size)
 
 
 @implements(fuse, Ward, inline=True)
 def _ward_fuse(linkage: Ward, cluster: int, other: int) -> None:
-    """Give `cluster` the mean of both."""
+    """Give row `cluster` the mean over its nodes and those of row `other`."""
     share = np.float32(linkage.sizes[other] / (linkage.sizes[cluster] + linkage.sizes[other]))
-    mean, other_mean = linkage.means[cluster], linkage.means[other]
+    mean = linkage.means[cluster]
+    other_mean = linkage.means[other]
     for feature in range(len(mean)):
         mean[feature] += share * (other_mean[feature] - mean[feature])
 
@@ -77,13 +114,14 @@ def _ward_fuse(linkage: Ward, cluster: int, other: int) -> None:
 def _cheapest(
     others: np.ndarray, costs: np.ndarray, parent: np.ndarray, start: int, stop: int
 ) -> int:
-    """Return the cheapest edge in `start:stop` to a live cluster, or -1.
+    """Return the cheapest of the edges `start:stop` that lead to a live cluster, or -1.
 
-    `others` and `costs` are the pool of edges: the cluster at the far end, and the price.
+    `others`, `costs` and `parent` are the arrays of `_merge_all`.
     """
     best = -1
     for edge in range(start, stop):
-        if parent[others[edge]] == others[edge] and (best < 0 or costs[edge] < costs[best]):
+        is_live = parent[others[edge]] == others[edge]
+        if is_live and (best < 0 or costs[edge] < costs[best]):
             best = edge
     return best
 
@@ -97,104 +135,151 @@ def _compact(
     parent: np.ndarray,
     n_clusters: int,
 ) -> int:
-    """Drop the edge lists of merged clusters from the pool, and return its new end.
+    """Move the edges of live clusters to the front of the pool, and return its new end.
 
-    Cluster c's edges are `start[c]:stop[c]` of `others` and `costs`; it lives if `parent[c]` is c.
+    The arrays are those of `_merge_all`, and `n_clusters` is the number of ids given out so far.
     """
     end = 0
     for cluster in range(n_clusters):
         if parent[cluster] == cluster:
             first = end
             for edge in range(start[cluster], stop[cluster]):
-                others[end], costs[end] = others[edge], costs[edge]
+                others[end] = others[edge]
+                costs[end] = costs[edge]
                 end += 1
-            start[cluster], stop[cluster] = first, end
+            start[cluster] = first
+            stop[cluster] = end
     return end
 
 
 @inlined
-def _price(
+def _write_costs(
     linkage: Any, leaf: int, other_leaves: np.ndarray, out: np.ndarray, min_size: int
 ) -> None:
-    """Write to `out` the cost of merging `leaf` with each of `other_leaves`, small ones first."""
+    """Write to `out` the `linkage`'s cost of merging row `leaf` with each of `other_leaves`.
+
+    Merges of two clusters that both have `min_size` nodes are postponed, so small ones go first.
+    """
     pair_costs(linkage, leaf, other_leaves, out)
     if min_size > 1 and linkage.sizes[leaf] >= min_size:
         for position in range(len(other_leaves)):
             if linkage.sizes[other_leaves[position]] >= min_size:
-                out[position] = _LAST * (1.0 + out[position])
+                out[position] = _POSTPONED * (1.0 + out[position])
 
 
 @kernel
 def _merge_all(
     linkage: Any, graph: Graph, n_merges: int, min_size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Make up to `n_merges` merges; return their merges × 2 leaves, and their costs."""
-    # Every merge makes a new cluster id that prices all its edges, so the heap needs only each
-    # cluster's cheapest edge, and a stale entry is replaced from that cluster's stored prices.
-    n_leaves, end = len(graph.indptr) - 1, len(graph.indices)
-    parent = np.arange(2 * n_leaves)
-    leaf = np.empty(2 * n_leaves, np.int32)
-    start, stop = np.empty(2 * n_leaves, np.int64), np.empty(2 * n_leaves, np.int64)
-    listed_by = np.zeros(2 * n_leaves, np.int64)
-    others, costs = np.empty(3 * end, np.int32), np.empty(3 * end)
-    other_leaves = np.empty(n_leaves, np.int32)
-    pairs, heights = np.empty((n_merges, 2), np.int32), np.empty(n_merges)
+    """Make up to `n_merges` merges, and return the `pairs` and `costs` of a `Tree`.
 
+    The other arguments are those of `agglomerate`. Every merge makes a cluster with a new id, and
+    stores the costs of all its edges. So the heap needs only each cluster's cheapest edge, and an
+    entry whose partner has merged is replaced from the stored costs.
+    """
+    n_leaves = len(graph.indptr) - 1
+    n_edges = len(graph.indices)
+    n_ids = 2 * n_leaves
+
+    # By cluster id: the cluster that it merged into, or itself while it is live; its row in
+    # `linkage`; its edges' range in the pool; and the last cluster to list it as a neighbour.
+    parent = np.arange(n_ids)
+    leaf = np.empty(n_ids, np.int32)
+    start = np.empty(n_ids, np.int64)
+    stop = np.empty(n_ids, np.int64)
+    listed_by = np.zeros(n_ids, np.int64)
+
+    # The pool of edges: the cluster at the far end, and the cost of merging with it. New clusters
+    # append theirs at `end`, so it has room to spare.
+    others = np.empty(3 * n_edges, np.int32)
+    costs = np.empty(3 * n_edges)
+    end = n_edges
+
+    other_leaves = np.empty(n_leaves, np.int32)
+    pairs = np.empty((n_merges, 2), np.int32)
+    merge_costs = np.empty(n_merges)
+
+    # Entries are (cost, cluster, partner). This first one stays, and tells numba their type.
     heap = [(np.inf, 0, 0)]
-    for edge in range(end):
+    for edge in range(n_edges):
         others[edge] = graph.indices[edge]
     for node in range(n_leaves):
-        first, last = graph.indptr[node], graph.indptr[node + 1]
-        leaf[node], start[node], stop[node] = node, first, last
-        _price(linkage, as_index(node), others[first:last], costs[first:last], min_size)
+        first = graph.indptr[node]
+        last = graph.indptr[node + 1]
+        leaf[node] = node
+        start[node] = first
+        stop[node] = last
+        _write_costs(linkage, as_index(node), others[first:last], costs[first:last], min_size)
         edge = _cheapest(others, costs, parent, start[node], stop[node])
         if edge >= 0:
             heapq.heappush(heap, (costs[edge], node, as_index(others[edge])))
 
-    done = 0
-    while done < n_merges and len(heap) > 1:
+    n_done = 0
+    while n_done < n_merges and len(heap) > 1:
         cost, cluster, partner = heapq.heappop(heap)
         if parent[cluster] != cluster:
             continue
         if parent[partner] == partner:
-            new = n_leaves + done
-            if end + len(graph.indices) > len(others):
+            new = n_leaves + n_done
+            if end + n_edges > len(others):
                 end = _compact(others, costs, start, stop, parent, new)
-            kept, gone = as_index(leaf[cluster]), as_index(leaf[partner])
-            pairs[done, 0], pairs[done, 1], heights[done] = kept, gone, cost
-            done += 1
-            fuse(linkage, kept, gone)
-            linkage.sizes[kept] += linkage.sizes[gone]
-            parent[cluster] = parent[partner] = listed_by[new] = new
-            leaf[new], start[new] = kept, end
+
+            # Record the merge, and make it.
+            kept = as_index(leaf[cluster])
+            absorbed = as_index(leaf[partner])
+            pairs[n_done, 0] = kept
+            pairs[n_done, 1] = absorbed
+            merge_costs[n_done] = cost
+            n_done += 1
+            fuse(linkage, kept, absorbed)
+            linkage.sizes[kept] += linkage.sizes[absorbed]
+            parent[cluster] = new
+            parent[partner] = new
+            leaf[new] = kept
+
+            # List the live neighbours of both sides once each, and not the new cluster itself.
+            listed_by[new] = new
+            start[new] = end
             for side in (cluster, partner):
                 for edge in range(start[side], stop[side]):
                     other = root_of(parent, as_index(others[edge]))
                     if listed_by[other] != new:
                         listed_by[other] = new
-                        others[end], other_leaves[end - start[new]] = other, leaf[other]
+                        others[end] = other
+                        other_leaves[end - start[new]] = leaf[other]
                         end += 1
             stop[new] = end
-            _price(
-                linkage, kept, other_leaves[: end - start[new]], costs[start[new] : end], min_size
-            )
+            n_others = end - start[new]
+            _write_costs(linkage, kept, other_leaves[:n_others], costs[start[new] : end], min_size)
             cluster = new
         edge = _cheapest(others, costs, parent, start[cluster], stop[cluster])
         if edge >= 0:
             heapq.heappush(heap, (costs[edge], cluster, as_index(others[edge])))
-    return pairs[:done], heights[:done]
+    return pairs[:n_done], merge_costs[:n_done]
 
 
 def agglomerate(linkage: Any, graph: Graph, n_clusters: int = 1, min_size: int = 1) -> Tree:
-    """Merge neighbours, cheapest first, down to `n_clusters`. This uses up `linkage`.
+    """Merge neighbouring clusters, the cheapest pair first.
 
-    Clusters under `min_size` merge before all others; the costs of those others are then not
-    meaningful.
+    Parameters
+    ----------
+    linkage
+        What a merge costs. Its arrays are overwritten.
+    graph
+        Which leaves are neighbours.
+    n_clusters
+        Merging stops at this many clusters.
+    min_size
+        Clusters of fewer nodes merge before all others. If it is over 1, the costs that the tree
+        gives for those others are not meaningful.
     """
-    n_merges = max(graph.n_nodes - n_clusters, 0)
+    n_leaves = graph.n_nodes
+    n_merges = max(n_leaves - n_clusters, 0)
     pairs, costs = _merge_all(linkage, graph, n_merges, int(min_size))
-    n_forced = int(np.sum(costs < _LAST / 2)) if min_size > 1 else 0
-    return Tree(graph.n_nodes, pairs, costs, graph.n_nodes - n_forced)
+    n_forced = 0
+    if min_size > 1:
+        n_forced = int(np.sum(costs < _POSTPONED / 2))
+    return Tree(n_leaves=n_leaves, pairs=pairs, costs=costs, n_large=n_leaves - n_forced)
 
 
 def ward_tree(
@@ -204,7 +289,18 @@ def ward_tree(
     n_clusters: int = 1,
     min_size: int = 1,
 ) -> Tree:
-    """Run Ward's method on the rows of `means`, which it may overwrite."""
-    sizes = np.ones(len(means)) if sizes is None else sizes.astype(np.float64)
-    linkage = Ward(np.ascontiguousarray(means, np.float32), sizes)
+    """Merge neighbouring clusters by Ward's method.
+
+    Parameters
+    ----------
+    means : (n_leaves, n_features) array
+        Each leaf's mean. It may be overwritten.
+    sizes : (n_leaves,) array, optional
+        Each leaf's number of nodes; 1 by default.
+    graph, n_clusters, min_size
+        As for `agglomerate`.
+    """
+    if sizes is None:
+        sizes = np.ones(len(means))
+    linkage = Ward(means=np.ascontiguousarray(means, np.float32), sizes=sizes.astype(np.float64))
     return agglomerate(linkage, graph, n_clusters, min_size)

@@ -1,7 +1,8 @@
 """Evidence accumulation (Fred and Jain 2005) without the nodes × nodes matrix.
 
-The mean co-assignment of two clusters is the inner product of their histograms over every
-(sample, label) pair, divided by their sizes and the number of samples.
+The *co-assignment* of two nodes is the share of samples that put them in one parcel. Its mean over
+two clusters is the inner product of their histograms over every (sample, label) pair, divided by
+their sizes and the number of samples. `Votes` gives each such pair a number, its *key*.
 """
 
 from typing import NamedTuple
@@ -15,13 +16,26 @@ from bidsapp.graph.coassignment import Votes
 from bidsapp.graph.labels import breadth_first, by_parcel, components, contract
 from bidsapp.jit import as_index, implements, inlined, inner, kernel
 
+# Among tied merges, those of small clusters go first, as one cluster that grows node by node takes
+# quadratic time. This weight on their size is only meant to break ties.
+_TIE_BREAK = 1e-12
+
 
 class _Histograms(NamedTuple):
-    """Average linkage. A cluster's sparse histogram fills a chain of rows, from that of its leaf.
+    """Average linkage. A cluster's sparse histogram fills a linked list of rows, from its leaf's.
 
-    `keys` and `counts` are rows × samples, and `used[row]` of a row's columns are filled.
-    `next_row` and `last_row` chain a cluster's rows. `table` (a count per key, zero between calls)
-    and `touched` (the keys that are set in it) are scratch.
+    Attributes
+    ----------
+    keys, counts : (n_nodes, n_samples) arrays
+        The keys that occur in a cluster, and how many of its nodes have each.
+    used : (n_nodes,) array
+        How many columns of each row are filled.
+    next_row : (n_nodes,) array
+        The row that continues each one, or -1.
+    last_row, sizes : (n_leaves,) arrays
+        The end of each cluster's list, and its number of nodes.
+    table, touched : (n_keys,) arrays
+        Scratch: a dense histogram, which is zero between calls, and the keys that are set in it.
     """
 
     keys: np.ndarray
@@ -36,11 +50,12 @@ class _Histograms(NamedTuple):
 
 @inlined
 def _tally(linkage: _Histograms, cluster: int, n_touched: int) -> int:
-    """Add a cluster's histogram to `table`, and return the new number of `touched` keys."""
+    """Add `cluster`'s histogram to `table`, which has `n_touched` keys; return their new number."""
     row = cluster
     while row >= 0 and linkage.used[row] > 0:
         for column in range(linkage.used[row]):
             key = linkage.keys[row, column]
+            # The entry is kept only if the key is new. Adding the comparison avoids a branch.
             linkage.touched[n_touched] = key
             n_touched += linkage.table[key] == 0
             linkage.table[key] += linkage.counts[row, column]
@@ -50,43 +65,48 @@ def _tally(linkage: _Histograms, cluster: int, n_touched: int) -> int:
 
 @implements(pair_costs, _Histograms)
 def _distances(linkage: _Histograms, cluster: int, others: np.ndarray, out: np.ndarray) -> None:
-    """Write one less the share of samples and pairs of nodes that have one parcel."""
+    """Write to `out` one minus the mean co-assignment of `cluster` with each of `others`."""
     n_touched = _tally(linkage, cluster, as_index(0))
     for position in range(len(others)):
-        row, shared = others[position], 0.0
+        row = others[position]
+        n_together = 0.0
         while row >= 0 and linkage.used[row] > 0:
-            keys, counts = linkage.keys[row], linkage.counts[row]
+            keys = linkage.keys[row]
+            counts = linkage.counts[row]
             for column in range(linkage.used[row]):
-                shared += np.float64(linkage.table[np.uint32(keys[column])]) * counts[column]
+                n_together += np.float64(linkage.table[np.uint32(keys[column])]) * counts[column]
             row = linkage.next_row[row]
         n_pairs = linkage.sizes[cluster] * linkage.sizes[others[position]]
-        distance = 1 - shared / (n_pairs * linkage.keys.shape[1])
-        # Among ties, small clusters go first: one cluster growing node by node is quadratic.
-        out[position] = distance + 1e-12 * np.sqrt(n_pairs)
+        n_samples = linkage.keys.shape[1]
+        distance = 1 - n_together / (n_pairs * n_samples)
+        out[position] = distance + _TIE_BREAK * np.sqrt(n_pairs)
     for key in linkage.touched[:n_touched]:
         linkage.table[key] = 0
 
 
 @inner
 def _store(linkage: _Histograms, cluster: int, n_touched: int) -> None:
-    """Move the histogram in `table` to a cluster's rows, of which there are enough."""
-    row, written = cluster, 0
+    """Move the `n_touched` keys of `table` to `cluster`'s rows, of which there must be enough."""
+    row = cluster
+    n_written = 0
     while row >= 0:
-        linkage.used[row] = min(n_touched - written, linkage.keys.shape[1])
+        linkage.used[row] = min(n_touched - n_written, linkage.keys.shape[1])
         if linkage.used[row] == 0:
             break
         for column in range(linkage.used[row]):
-            key = linkage.touched[written + column]
-            linkage.keys[row, column], linkage.counts[row, column] = key, linkage.table[key]
+            key = linkage.touched[n_written + column]
+            linkage.keys[row, column] = key
+            linkage.counts[row, column] = linkage.table[key]
             linkage.table[key] = 0
-        written += linkage.used[row]
+        n_written += linkage.used[row]
         row = linkage.next_row[row]
 
 
 @implements(fuse, _Histograms)
 def _fuse(linkage: _Histograms, cluster: int, other: int) -> None:
-    """Give `cluster` the votes and the rows of both."""
-    n_touched = _tally(linkage, other, _tally(linkage, cluster, as_index(0)))
+    """Add the histogram and the rows of `other` to those of `cluster`."""
+    n_touched = _tally(linkage, cluster, as_index(0))
+    n_touched = _tally(linkage, other, n_touched)
     linkage.next_row[linkage.last_row[cluster]] = other
     linkage.last_row[cluster] = linkage.last_row[other]
     _store(linkage, cluster, n_touched)
@@ -94,94 +114,139 @@ def _fuse(linkage: _Histograms, cluster: int, other: int) -> None:
 
 @inner
 def _fill(linkage: _Histograms, votes: Votes, order: np.ndarray, bounds: np.ndarray) -> None:
-    """Count the votes of each leaf k, whose nodes are `order[bounds[k]:bounds[k+1]]`."""
-    spare_row = len(bounds) - 1
-    for leaf in range(len(bounds) - 1):
+    """Give each leaf of an empty `linkage` the histogram of its nodes' `votes`.
+
+    The nodes of leaf k are `order[bounds[k] : bounds[k + 1]]`.
+    """
+    n_leaves = len(bounds) - 1
+    spare_row = n_leaves
+    for leaf in range(n_leaves):
         n_touched = as_index(0)
         for node in order[bounds[leaf] : bounds[leaf + 1]]:
             for key in votes.keys[node]:
                 if key > 0:
+                    # As in `_tally`, adding the comparison avoids a branch.
                     linkage.touched[n_touched] = key
                     n_touched += linkage.table[key] == 0
                     linkage.table[key] += 1
-        for _ in range((n_touched - 1) // votes.keys.shape[1]):
-            linkage.next_row[linkage.last_row[leaf]] = linkage.last_row[leaf] = spare_row
+        n_extra_rows = (n_touched - 1) // votes.keys.shape[1]
+        for _ in range(n_extra_rows):
+            linkage.next_row[linkage.last_row[leaf]] = spare_row
+            linkage.last_row[leaf] = spare_row
             spare_row += 1
         _store(linkage, leaf, n_touched)
 
 
 @kernel
 def _agreements(votes: Votes, graph: Graph) -> np.ndarray:
-    """Count the samples that keep the two ends together, for each of `graph.edges()`."""
+    """Count, for each of `graph.edges()`, the samples whose `votes` keep its two ends together."""
     counts = np.empty(len(graph.indices), np.int32)
     for node in range(len(votes.keys)):
         for edge in range(graph.indptr[node], graph.indptr[node + 1]):
-            ours, theirs, count = votes.keys[node], votes.keys[graph.indices[edge]], 0
-            for column in range(len(ours)):
-                count += (ours[column] == theirs[column]) & (ours[column] > 0)
+            head_keys = votes.keys[node]
+            tail_keys = votes.keys[graph.indices[edge]]
+            count = 0
+            for sample in range(len(head_keys)):
+                # Adding the comparison avoids a branch.
+                count += (head_keys[sample] == tail_keys[sample]) & (head_keys[sample] > 0)
             counts[edge] = count
     return counts
 
 
 @kernel
 def _closest(indptr: np.ndarray, indices: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the column of each sparse row's highest share if that is over half, else the row."""
+    """Return the column of each row's highest share if that is over half, and else the row.
+
+    `indptr`, `indices` and `shares` are the arrays of a square CSR matrix.
+    """
     closest = np.arange(len(indptr) - 1)
     for row in range(len(closest)):
         highest = 0.5
         for entry in range(indptr[row], indptr[row + 1]):
             if shares[entry] > highest:
-                closest[row], highest = indices[entry], shares[entry]
+                closest[row] = indices[entry]
+                highest = shares[entry]
     return closest
 
 
 def _leaves(votes: Votes, graph: Graph, cell_size: int) -> np.ndarray:
-    """Join neighbours that every sample keeps together, then grow those groups to `cell_size`.
+    """Return each node's leaf: a connected group of nodes that the tree takes as one.
 
-    In each round, a small group joins the neighbour whose border with it is least often cut, if
-    most samples leave that uncut.
+    Neighbours that every sample keeps together are joined first. Then, in rounds, each group under
+    `cell_size` joins the neighbour whose border with it is least often cut, if most samples leave
+    that uncut.
     """
-    (heads, tails), shares = graph.edges(), _agreements(votes, graph) / votes.keys.shape[1]
+    n_samples = votes.keys.shape[1]
+    heads, tails = graph.edges()
+    shares = _agreements(votes, graph) / n_samples
     leaves = components(heads[shares == 1], tails[shares == 1], graph.n_nodes)
+
+    # A round at least doubles the size of the smallest groups that find a neighbour.
     for _ in range(int(np.log2(cell_size))):
         sizes = np.bincount(leaves)
-        due = (sizes[leaves[heads]] < cell_size) & (leaves[heads] != leaves[tails])
-        heads, tails, shares = heads[due], tails[due], shares[due]
-        ends, shape = (leaves[heads], leaves[tails]), (len(sizes),) * 2
-        borders = sparse.csr_matrix((shares, ends), shape)
-        borders.data /= sparse.csr_matrix((np.ones(len(shares)), ends), shape).data
+        n_leaves = len(sizes)
+        exits_small_leaf = (sizes[leaves[heads]] < cell_size) & (leaves[heads] != leaves[tails])
+        heads = heads[exits_small_leaf]
+        tails = tails[exits_small_leaf]
+        shares = shares[exits_small_leaf]
+
+        # Repeated entries are summed, so this is the mean share along each border.
+        leaf_pairs = (leaves[heads], leaves[tails])
+        shape = (n_leaves, n_leaves)
+        borders = sparse.csr_matrix((shares, leaf_pairs), shape)
+        borders.data /= sparse.csr_matrix((np.ones(len(shares)), leaf_pairs), shape).data
+
         closest = _closest(borders.indptr, borders.indices, borders.data)
-        leaves = components(np.arange(len(sizes)), closest, len(sizes))[leaves]
+        joined = components(np.arange(n_leaves), closest, n_leaves)
+        leaves = joined[leaves]
     return leaves
 
 
 def coassignment_tree(
     samples: np.ndarray, graph: Graph, min_size: int = 1, cell_size: int = 1
 ) -> Tree:
-    """Merge neighbours by average linkage; a cost is one minus the mean co-assignment.
+    """Merge neighbouring nodes by average linkage; a cost is one minus the mean co-assignment.
 
-    A large cluster that takes in single nodes prices its whole border each time. So for cuts into
-    large parcels, nodes can first be joined, at no cost, into cells of about `cell_size`.
+    Parameters
+    ----------
+    samples : (n_samples, n_nodes) array
+        The labels of each sample, with -1 for a node that it lacks.
+    graph
+        Only neighbours merge.
+    min_size
+        Clusters of fewer nodes merge before all others, as in `agglomerate`.
+    cell_size
+        Nodes are first joined, at no cost, into groups of about this many. That saves time if the
+        tree is to be cut into large parcels: a large cluster that takes in single nodes has to
+        score its whole border each time.
     """
     votes = Votes.of(samples)
     leaves = _leaves(votes, graph, cell_size)
     order, bounds = by_parcel(leaves)
-    firsts = order[bounds[:-1]]
+    first_nodes = order[bounds[:-1]]
+    n_leaves = len(first_nodes)
     # Rows that no histogram needs are never touched, and so take no memory.
     linkage = _Histograms(
         keys=np.empty_like(votes.keys),
         counts=np.empty_like(votes.keys),
         used=np.zeros(graph.n_nodes, np.int32),
         next_row=np.full(graph.n_nodes, -1, np.int32),
-        last_row=np.arange(len(firsts), dtype=np.int32),
+        last_row=np.arange(n_leaves, dtype=np.int32),
         sizes=np.diff(bounds).astype(float),
         table=np.zeros(votes.n_keys, np.int32),
         touched=np.empty(votes.n_keys, np.int32),
     )
     _fill(linkage, votes, order, bounds)
     del votes
-    tree = agglomerate(linkage, contract(graph, leaves), min_size=min_size)
+    leaf_tree = agglomerate(linkage, contract(graph, leaves), min_size=min_size)
+
     # Nodes join their leaf breadth first, so that every cut has connected parcels.
-    others = breadth_first(graph, leaves, firsts)[len(firsts) :]
-    pairs = np.vstack([np.column_stack([firsts[leaves[others]], others]), firsts[tree.pairs]])
-    return Tree(graph.n_nodes, pairs, np.r_[np.zeros(len(others)), tree.costs], tree.n_large)
+    later_nodes = breadth_first(graph, leaves, first_nodes)[n_leaves:]
+    pairs_within_leaves = np.column_stack([first_nodes[leaves[later_nodes]], later_nodes])
+    pairs_between_leaves = first_nodes[leaf_tree.pairs]
+    return Tree(
+        n_leaves=graph.n_nodes,
+        pairs=np.vstack([pairs_within_leaves, pairs_between_leaves]),
+        costs=np.r_[np.zeros(len(later_nodes)), leaf_tree.costs],
+        n_large=leaf_tree.n_large,
+    )

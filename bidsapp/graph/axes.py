@@ -7,37 +7,53 @@ from bidsapp.graph.adjacency import Graph
 
 
 def edge_axes(graph: Graph) -> np.ndarray:
-    """Return the axis of each of `graph.edges()`, from the fastest in node order; 0 if no grid.
+    """Return the axis of each of `graph.edges()`, or 0 for all if the graph is no grid.
 
-    Masked voxels in C or Fortran order lie 1, about a row, or about a slice from their neighbours.
-    Only a few edges in the smallest slices of a mask are given the wrong axis.
+    Axis 0 is the one that changes fastest in the order of the nodes. In C or Fortran order, the
+    numbers of neighbouring masked voxels differ by 1, by about a row, or by about a slice. Only a
+    few edges in the smallest slices of a mask are given the wrong axis.
     """
     heads, tails = graph.edges()
-    steps, no_grid = np.abs(heads - tails), np.zeros(len(heads), np.int8)
+    no_grid = np.zeros(len(heads), np.int8)
+    # Inside a grid, a node has one later neighbour along each axis.
     n_later = np.bincount(heads[tails > heads], minlength=graph.n_nodes)
     n_axes = int(n_later.max(initial=0))
     if n_axes not in (2, 3):
         return no_grid
-    # Neighbours are sorted, so a node's last ones are the next along each axis.
-    ends = graph.indptr[1:][n_later == n_axes, None]
-    typical = np.median(steps[ends - np.arange(n_axes, 0, -1)], axis=0)
-    probes = graph.matrix()[sample_rows(graph.n_nodes)]
-    if typical[0] != 1 or (probes @ graph.matrix()).multiply(probes).nnz:
+
+    # Neighbours are sorted, so such a node's last edges lead to the next node along each axis.
+    steps = np.abs(heads - tails)
+    stops = graph.indptr[1:][n_later == n_axes]
+    last_edges = stops[:, None] - np.arange(n_axes, 0, -1)
+    typical_steps = np.median(steps[last_edges], axis=0)
+    if typical_steps[0] != 1 or _has_triangles(graph):
         return no_grid
-    limits = [1.5, *np.sqrt(typical[1:-1] * typical[2:])]
+
+    # Axis 0 has steps of exactly 1. Later axes are told apart at the geometric mean of theirs.
+    limits = [1.5, *np.sqrt(typical_steps[1:-1] * typical_steps[2:])]
     return np.searchsorted(limits, steps).astype(np.int8)
+
+
+def _has_triangles(graph: Graph) -> bool:
+    """Tell whether two neighbours of some sampled node are neighbours too, as never in a grid."""
+    adjacency = graph.matrix()
+    one_step = adjacency[sample_rows(graph.n_nodes)]
+    two_steps = one_step @ adjacency
+    return two_steps.multiply(one_step).nnz > 0
 
 
 def along(graph: Graph, chosen: np.ndarray) -> Graph:
     """Return the graph of the `chosen` edges, given as one flag for each of `graph.edges()`."""
-    n_before = np.r_[0, np.cumsum(chosen)].astype(np.int32)
-    return Graph(n_before[graph.indptr], graph.indices[chosen])
+    n_chosen_before = np.r_[0, np.cumsum(chosen)].astype(np.int32)
+    return Graph(n_chosen_before[graph.indptr], graph.indices[chosen])
 
 
 def with_diagonals(graph: Graph) -> Graph:
-    """Add to a grid the pairs of nodes that have two neighbours in common."""
-    steps = graph.matrix()
-    wider = (steps @ steps > 1) + steps
+    """Add to the `graph` of a grid the pairs of nodes that have two neighbours in common."""
+    adjacency = graph.matrix()
+    # The square counts the neighbours that two nodes have in common.
+    wider = (adjacency @ adjacency > 1) + adjacency
     wider.sort_indices()
     with_loops = Graph(wider.indptr.astype(np.int32), wider.indices.astype(np.int32))
-    return along(with_loops, np.not_equal(*with_loops.edges()))
+    is_pair = np.not_equal(*with_loops.edges())
+    return along(with_loops, is_pair)

@@ -12,15 +12,24 @@ from bidsapp.jit import as_index, inlined, inner
 
 # Greedy passes stop once fewer than one node in this many moves: the rest changes no score.
 SETTLED = 2000
+# The default bound on their number, which limits the time if they do not settle.
+MOST_PASSES = 12
+# One pass in this many looks at all nodes. The others save time by looking only next to moves.
+_PASSES_PER_FULL = 3
+# A move must gain this many nats, so that rounding does not pass a node back and forth.
+_LEAST_GAIN = 1e-4
+
+# The ddCRP prior counts spanning trees. On a lattice of degree d, a cut edge lowers the log of
+# their number by about this over d.
+_CUT_COST_TIMES_DEGREE = 2.3
+# The degree of a line, the sparsest lattice. It bounds the cost in graphs with few edges or none.
+_LOWEST_DEGREE = 2.0
 
 
 def boundary_cost(graph: Graph) -> float:
-    """Approximate what the ddCRP prior charges for each edge on a boundary.
-
-    The prior counts spanning trees, and on a lattice of degree d a cut edge costs about 2.3 / d
-    of their log number.
-    """
-    return 2.3 / max(len(graph.indices) / graph.n_nodes, 2.0)
+    """Return about how many nats the ddCRP prior on `graph` charges for each edge that is cut."""
+    mean_degree = len(graph.indices) / graph.n_nodes
+    return _CUT_COST_TIMES_DEGREE / max(mean_degree, _LOWEST_DEGREE)
 
 
 class ShapePrior(NamedTuple):
@@ -28,10 +37,12 @@ class ShapePrior(NamedTuple):
 
     Attributes
     ----------
-    neighbours, edge_costs
-        The pairs that cost something if they are cut, and a cost for each of `neighbours.indices`.
+    neighbours
+        The pairs of nodes that cost something if they lie in different parcels.
+    edge_costs : (len(neighbours.indices),) float32 array
+        That cost, in nats.
     log_size_weight : (n_nodes + 1,) array
-        Entry n is for a parcel of n nodes.
+        Entry n is what a parcel of n nodes adds to the log prior.
     """
 
     neighbours: Graph
@@ -39,14 +50,22 @@ class ShapePrior(NamedTuple):
     log_size_weight: np.ndarray
 
     @classmethod
+    def _uniform(cls, neighbours: Graph, cost: float) -> "ShapePrior":
+        """Charge one `cost` for every pair of `neighbours`, and prefer no size."""
+        return cls(
+            neighbours=neighbours,
+            edge_costs=np.full(len(neighbours.indices), cost, np.float32),
+            log_size_weight=np.zeros(neighbours.n_nodes + 1),
+        )
+
+    @classmethod
     def plain(cls, graph: Graph) -> "ShapePrior":
-        """Return the ddCRP's own prior, as far as a cost for each edge can express it."""
-        costs = np.full(len(graph.indices), boundary_cost(graph), np.float32)
-        return cls(graph, costs, np.zeros(graph.n_nodes + 1))
+        """Return the ddCRP's own prior on `graph`, as far as a cost per edge can express it."""
+        return cls._uniform(graph, boundary_cost(graph))
 
     @classmethod
     def isotropic(cls, graph: Graph) -> "ShapePrior":
-        """Return the same cost on average, but whatever the direction of a boundary.
+        """Return the cost of `plain` on average, but whatever a boundary's direction in `graph`.
 
         On a grid, a slanted boundary cuts up to 1.7 times as many faces as an upright one, which
         makes boxes. Counting diagonal neighbours too leaves 9% either way.
@@ -54,29 +73,35 @@ class ShapePrior(NamedTuple):
         n_axes = int(edge_axes(graph).max(initial=0)) + 1
         if n_axes == 1:
             return cls.plain(graph)
-        wider = with_diagonals(graph)
-        # A plane cuts pairs by their length: 2 n faces of 1, and 2 n (n - 1) diagonals of √2.
-        cost = boundary_cost(graph) / (1 + np.sqrt(2) * (n_axes - 1))
-        return cls(
-            wider, np.full(len(wider.indices), cost, np.float32), np.zeros(graph.n_nodes + 1)
-        )
+        # A plane cuts pairs by their length. With n axes, a node has 2 n neighbours at a distance
+        # of 1, and 2 n (n - 1) diagonal ones at √2.
+        cut_pairs_per_face = 1 + np.sqrt(2) * (n_axes - 1)
+        return cls._uniform(with_diagonals(graph), boundary_cost(graph) / cut_pairs_per_face)
 
 
 @inner
 def cut_cost(prior: ShapePrior, labels: np.ndarray) -> float:
-    """Sum the costs of the pairs that `labels` (one for each node) put in different parcels."""
-    total, graph = 0.0, prior.neighbours
+    """Sum the `prior`'s costs of the pairs that (n_nodes,) `labels` put in different parcels."""
+    total = 0.0
+    graph = prior.neighbours
     for node in range(len(labels)):
         for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+            # Multiplying by the comparison avoids a branch.
             total += prior.edge_costs[edge] * (labels[graph.indices[edge]] != labels[node])
+    # Each pair was met from both ends.
     return total / 2
 
 
 @inlined
 def _prior_gain(prior: ShapePrior, labels: np.ndarray, node: int, target: int, size: int) -> float:
-    """Return the log prior of a node in parcel `target`, which has `size` nodes without it."""
-    gain, graph = prior.log_size_weight[size + 1] - prior.log_size_weight[size], prior.neighbours
+    """Return what the log `prior` gains if `node` joins parcel `target` of (n_nodes,) `labels`.
+
+    `size` is the number of nodes that the parcel has without it.
+    """
+    gain = prior.log_size_weight[size + 1] - prior.log_size_weight[size]
+    graph = prior.neighbours
     for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+        # Multiplying by the comparison avoids a branch.
         gain += prior.edge_costs[edge] * (labels[graph.indices[edge]] == target)
     return gain
 
@@ -93,39 +118,53 @@ def _move_once(
     queue: np.ndarray,
     piece: np.ndarray,
 ) -> int:
-    """Offer each pending node its neighbours' parcels, and return how many moved.
+    """Move each pending node to the best of its neighbours' parcels, and return how many moved.
 
-    `labels` and `pending` (whether to look at a node) have one entry per node, and are updated.
-    `seen` and `queue` are scratch for `can_leave`, and `piece` holds one node.
+    Parameters
+    ----------
+    model, graph, labels, prior, min_size
+        As for `move_boundaries`.
+    pending : (n_nodes,) array of bool
+        Which nodes to look at. It is cleared for those, and set next to any that move.
+    seen, queue : (n_nodes,) arrays
+        Scratch for `can_leave`.
+    piece : (1,) array
+        Scratch for the node that may move.
     """
     n_moved = 0
     for node in range(len(labels)):
-        home = as_index(labels[node])
-        if not pending[node] or model.sizes[home] <= min_size:
+        source = as_index(labels[node])
+        if not pending[node] or model.sizes[source] <= min_size:
             continue
         pending[node] = False
         neighbours = graph.indices[graph.indptr[node] : graph.indptr[node + 1]]
-        n_home = 0
+        n_in_source = 0
         for other in neighbours:
-            n_home += labels[other] == home
-        if n_home == len(neighbours):
+            # Adding the comparison avoids a branch.
+            n_in_source += labels[other] == source
+        if n_in_source == len(neighbours):
             continue
+
         piece[0] = node
-        gather(model, piece, home)
-        best, best_gain = home, join_gain(model, len(piece), home, home)
-        best_gain += _prior_gain(prior, labels, node, home, model.sizes[home] - 1)
+        gather(model, piece, source)
+        best = source
+        best_gain = join_gain(model, len(piece), source, source)
+        best_gain += _prior_gain(prior, labels, node, source, model.sizes[source] - 1)
         for position in range(len(neighbours)):
             target = as_index(labels[neighbours[position]])
-            first = target != home
+            # Each parcel is scored once, however many neighbours lie in it.
+            is_new = target != source
             for earlier in range(position):
-                first &= labels[neighbours[earlier]] != target
-            if first:
-                gain = join_gain(model, len(piece), home, target)
+                is_new &= labels[neighbours[earlier]] != target
+            if is_new:
+                gain = join_gain(model, len(piece), source, target)
                 gain += _prior_gain(prior, labels, node, target, model.sizes[target])
-                if gain > best_gain + 1e-4:
-                    best, best_gain = target, gain
-        if best != home and can_leave(graph, labels, node, seen, queue):
-            move_piece(model, labels, piece, home, best)
+                if gain > best_gain + _LEAST_GAIN:
+                    best = target
+                    best_gain = gain
+
+        if best != source and can_leave(graph, labels, node, seen, queue):
+            move_piece(model, labels, piece, source, best)
             n_moved += 1
             for other in neighbours:
                 pending[other] = True
@@ -138,16 +177,36 @@ def move_boundaries(
     labels: np.ndarray,
     prior: ShapePrior,
     min_size: int = 1,
-    n_passes: int = 12,
+    n_passes: int = MOST_PASSES,
 ) -> None:
-    """Move nodes in place to raise the likelihood times `prior`."""
+    """Move single nodes to neighbouring parcels, wherever that raises the posterior.
+
+    Parameters
+    ----------
+    model
+        A parcel model of `labels`, which gives the likelihood. It is updated.
+    graph
+        Which nodes are neighbours. Parcels stay connected in it.
+    labels : (n_nodes,) array
+        Each node's slot in `model`. It is updated.
+    prior
+        The prior on boundaries and sizes.
+    min_size
+        A parcel of this many nodes, or fewer, loses none.
+    n_passes
+        The most passes over the nodes.
+    """
     n_nodes = len(labels)
     pending = np.ones(n_nodes, bool)
-    scratch = np.zeros(n_nodes, np.int8), np.empty(n_nodes, np.int32), np.empty(1, np.int32)
+    seen = np.zeros(n_nodes, np.int8)
+    queue = np.empty(n_nodes, np.int32)
+    piece = np.empty(1, np.int32)
     for number in range(n_passes):
-        # Between full passes, look only where something has just moved.
-        full = number % 3 == 0
-        pending |= full
-        n_moved = _move_once(model, graph, labels, prior, int(min_size), pending, *scratch)
-        if full and n_moved <= n_nodes // SETTLED:
+        is_full = number % _PASSES_PER_FULL == 0
+        if is_full:
+            pending[:] = True
+        n_moved = _move_once(
+            model, graph, labels, prior, int(min_size), pending, seen, queue, piece
+        )
+        if is_full and n_moved <= n_nodes // SETTLED:
             break

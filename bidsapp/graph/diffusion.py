@@ -8,12 +8,14 @@ from bidsapp.jit import inner
 
 @inner
 def _step(values: np.ndarray, graph: Graph, rate: np.float32, out: np.ndarray) -> None:
-    """Write to `out` each row of `values`, plus `rate` times its differences to its neighbours."""
+    """Write one step of `diffused`, which describes the arguments, to nodes × columns `out`."""
     for node in range(len(values)):
-        row, result = values[node], out[node]
-        kept = np.float32(1 - rate * (graph.indptr[node + 1] - graph.indptr[node]))
+        row = values[node]
+        result = out[node]
+        degree = graph.indptr[node + 1] - graph.indptr[node]
+        kept_share = np.float32(1 - rate * degree)
         for column in range(len(row)):
-            result[column] = kept * row[column]
+            result[column] = kept_share * row[column]
         for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
             neighbour = values[other]
             for column in range(len(row)):
@@ -21,7 +23,19 @@ def _step(values: np.ndarray, graph: Graph, rate: np.float32, out: np.ndarray) -
 
 
 def diffused(values: np.ndarray, graph: Graph, rate: float, n_steps: int = 1) -> np.ndarray:
-    """Return float32 nodes × columns after steps in which each edge carries `rate` of the gap."""
+    """Return the values smoothed by diffusion, as float32.
+
+    Parameters
+    ----------
+    values : (n_nodes, n_columns) array
+        Left unchanged.
+    graph
+        Which nodes are neighbours.
+    rate
+        In a step, node i gains `rate` times the sum of xⱼ - xᵢ over its neighbours j.
+    n_steps
+        The number of steps.
+    """
     values = np.ascontiguousarray(values, np.float32)
     for _ in range(n_steps):
         result = np.empty_like(values)

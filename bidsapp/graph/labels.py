@@ -1,4 +1,8 @@
-"""Labellings of a graph: one parcel number per node, from 0, with -1 for none."""
+"""Labellings of a graph.
+
+Throughout, `labels` is an (n_nodes,) array of each node's parcel, numbered from 0. Where a function
+allows it, -1 stands for none.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,34 +11,47 @@ from scipy.sparse.csgraph import breadth_first_order
 from bidsapp.graph.adjacency import Graph, from_edges
 from bidsapp.jit import inlined, inner, kernel
 
-# Nodes searched for a way round a node that leaves. A longer detour means a neck worth keeping.
+# Nodes searched for a way round a node that leaves. If the detour is longer, the node stays.
 _SEARCH_LIMIT = 96
+# The marks of that search, beside 0: a neighbour that it has yet to reach, and any node it reached.
+_SOUGHT = 1
+_REACHED = 2
 
 
 def contract(graph: Graph, labels: np.ndarray) -> Graph:
-    """Return the graph whose nodes are the parcels."""
+    """Return the graph whose nodes are the parcels of `labels`, joined if they touch in `graph`."""
     heads, tails = graph.edges()
-    ours, theirs = labels[heads], labels[tails]
-    once = ours < theirs
-    return from_edges(ours[once], theirs[once], count_parcels(labels))
+    head_labels = labels[heads]
+    tail_labels = labels[tails]
+    # This takes each edge between two parcels in one of its directions.
+    crosses = head_labels < tail_labels
+    return from_edges(head_labels[crosses], tail_labels[crosses], count_parcels(labels))
 
 
 def count_parcels(labels: np.ndarray) -> int:
+    """Return the highest of `labels` plus one, which also counts lower numbers that no node has."""
     return int(labels.max()) + 1
 
 
 def renumber(labels: np.ndarray) -> np.ndarray:
-    """Number parcels 0..K-1 in order of their first node."""
-    if labels.dtype.kind not in "iu" or labels.min() < 0 or labels.max() > 2 * len(labels):
-        labels = np.unique(labels, return_inverse=True)[1]
-    first = np.full(labels.max() + 1, len(labels))
-    np.minimum.at(first, labels, np.arange(len(labels)))
-    return np.argsort(np.argsort(first)).astype(np.int32)[labels]
+    """Return int32 labels that number the parcels from 0, in order of their first node.
+
+    `labels` may be any values. -1 is a parcel like the others.
+    """
+    n_nodes = len(labels)
+    # Small whole numbers can index a table as they are, which saves sorting all nodes.
+    can_index = labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() <= 2 * n_nodes
+    if not can_index:
+        _, labels = np.unique(labels, return_inverse=True)
+    first_nodes = np.full(labels.max() + 1, n_nodes)
+    np.minimum.at(first_nodes, labels, np.arange(n_nodes))
+    ranks = np.argsort(np.argsort(first_nodes)).astype(np.int32)
+    return ranks[labels]
 
 
 @inlined
 def root_of(parent: np.ndarray, node: int) -> int:
-    """Follow `parent` (one entry per node) to a node that is its own, halving the way there."""
+    """Follow (n_nodes,) `parent` from `node` to one that is its own, halving that path in place."""
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
@@ -43,50 +60,77 @@ def root_of(parent: np.ndarray, node: int) -> int:
 
 @kernel
 def _components(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> np.ndarray:
-    """Join sets by union-find. Each one's root is its first node, which gives their order."""
-    parent, labels, n_sets = np.arange(n_nodes), np.empty(n_nodes, np.int32), 0
+    """Do the work of `components`, which describes the arguments, by union-find."""
+    parent = np.arange(n_nodes)
+    labels = np.empty(n_nodes, np.int32)
+    n_sets = 0
     for edge in range(len(heads)):
-        ours, theirs = root_of(parent, heads[edge]), root_of(parent, tails[edge])
-        parent[max(ours, theirs)] = min(ours, theirs)
+        head_root = root_of(parent, heads[edge])
+        tail_root = root_of(parent, tails[edge])
+        parent[max(head_root, tail_root)] = min(head_root, tail_root)
+    # A set's root is its first node, and a parent comes before its children: it has its label.
     for node in range(n_nodes):
-        labels[node] = n_sets if parent[node] == node else labels[parent[node]]
-        n_sets += parent[node] == node
+        is_root = parent[node] == node
+        labels[node] = n_sets if is_root else labels[parent[node]]
+        # Adding the flag avoids a branch.
+        n_sets += is_root
     return labels
 
 
 def components(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> np.ndarray:
-    """Label the groups of nodes that the given edges connect, in order of their first node."""
+    """Label the groups of nodes that some edges connect, in order of their first node.
+
+    Parameters
+    ----------
+    heads, tails : (n_edges,) arrays
+        The two ends of each edge, in either order.
+    n_nodes
+        The number of nodes. One without edges is a group of its own.
+    """
     return _components(heads.astype(np.int64), tails.astype(np.int64), n_nodes)
 
 
 def connected_parts(graph: Graph, labels: np.ndarray | None = None) -> np.ndarray:
-    """Label the connected pieces of the graph, or of each parcel."""
+    """Label the connected parts of `graph` or, with `labels`, those of each parcel."""
     heads, tails = graph.edges()
-    keep = slice(None) if labels is None else labels[heads] == labels[tails]
-    return components(heads[keep], tails[keep], graph.n_nodes)
+    if labels is None:
+        return components(heads, tails, graph.n_nodes)
+    inside = labels[heads] == labels[tails]
+    return components(heads[inside], tails[inside], graph.n_nodes)
 
 
 def indicator(labels: np.ndarray, n_parcels: int | None = None) -> sparse.csr_matrix:
-    """Return the parcels × nodes matrix that sums over each parcel. Label -1 is in none."""
-    present, shape = labels >= 0, (n_parcels or count_parcels(labels), len(labels))
-    starts = np.r_[0, np.cumsum(present)]
-    return sparse.csc_matrix(
-        (np.ones(starts[-1], np.float32), labels[present], starts), shape
-    ).tocsr()
+    """Return the parcels × nodes matrix that sums over each parcel of `labels`; -1 is in none.
+
+    It has `n_parcels` rows, or by default as many as `labels` need.
+    """
+    shape = (n_parcels or count_parcels(labels), len(labels))
+    is_labelled = labels >= 0
+    # A node's column has one entry, in the row of its parcel, or none.
+    indptr = np.r_[0, np.cumsum(is_labelled)]
+    ones = np.ones(indptr[-1], np.float32)
+    return sparse.csc_matrix((ones, labels[is_labelled], indptr), shape).tocsr()
 
 
 def parcel_means(
     values: np.ndarray, labels: np.ndarray, n_parcels: int | None = None
 ) -> np.ndarray:
-    """Average the rows of `values` within parcels; an empty parcel gives NaN."""
+    """Average nodes × columns `values` into parcels × columns; an empty parcel gives NaN.
+
+    `labels` and `n_parcels` are as for `indicator`.
+    """
     membership = indicator(labels, n_parcels)
     sizes = np.diff(membership.indptr).astype(np.float32)
-    return (membership @ values) / np.where(sizes > 0, sizes, np.nan)[:, None]
+    divisors = np.where(sizes > 0, sizes, np.nan)
+    return (membership @ values) / divisors[:, None]
 
 
 @kernel
 def spread_labels(graph: Graph, labels: np.ndarray) -> np.ndarray:
-    """Give each node whose label is -1 that of the nearest labelled node that it can reach."""
+    """Return `labels` with each -1 replaced by the label that is the fewest steps away in `graph`.
+
+    A node that can reach no label keeps -1.
+    """
     labels = labels.copy()
     queue = np.empty(len(labels), np.int32)
     n_queued = 0
@@ -107,10 +151,21 @@ def spread_labels(graph: Graph, labels: np.ndarray) -> np.ndarray:
 
 
 def random_parcels(graph: Graph, n_parcels: int, rng: np.random.Generator) -> np.ndarray:
-    """Grow compact parcels from random seeds, at least one in each piece of the graph."""
+    """Return the labels of compact parcels, grown from random seed nodes.
+
+    Parameters
+    ----------
+    graph
+        Each of its connected parts gets a seed, even if that makes more than `n_parcels`.
+    n_parcels
+        The number of seeds.
+    rng
+        The source of the draws.
+    """
     order = rng.permutation(graph.n_nodes)
-    firsts = np.unique(connected_parts(graph)[order], return_index=True)[1]
-    seeds = np.r_[order[firsts], np.delete(order, firsts)][: max(n_parcels, len(firsts))]
+    _, first_in_parts = np.unique(connected_parts(graph)[order], return_index=True)
+    candidates = np.r_[order[first_in_parts], np.delete(order, first_in_parts)]
+    seeds = candidates[: max(n_parcels, len(first_in_parts))]
     labels = np.full(graph.n_nodes, -1, np.int32)
     labels[seeds] = np.arange(len(seeds))
     return spread_labels(graph, labels)
@@ -120,50 +175,78 @@ def random_parcels(graph: Graph, n_parcels: int, rng: np.random.Generator) -> np
 def can_leave(
     graph: Graph, labels: np.ndarray, node: int, seen: np.ndarray, queue: np.ndarray
 ) -> bool:
-    """Tell whether a short search proves the node's parcel non-empty and connected without it.
+    """Tell whether a short search proves a node's parcel non-empty and connected without it.
 
-    `seen` and `queue` are scratch arrays of one entry per node; `seen` is all zero between calls.
+    The search starts at one of the node's neighbours in the parcel, and must reach all the others.
+
+    Parameters
+    ----------
+    graph, labels
+        Which nodes are neighbours, and each one's parcel.
+    node
+        The node that would leave.
+    seen, queue : (n_nodes,) arrays of int
+        Scratch. `seen` is all zero between calls.
     """
-    home = labels[node]
+    source = labels[node]
     neighbours = graph.indices[graph.indptr[node] : graph.indptr[node + 1]]
-    missing = 0
+    n_sought = 0
     for other in neighbours:
-        if labels[other] == home:
-            seen[other] = 1
+        if labels[other] == source:
+            seen[other] = _SOUGHT
             queue[0] = other
-            missing += 1
-    if missing == 0:
+            n_sought += 1
+    if n_sought == 0:
         return False
-    seen[node] = seen[queue[0]] = 2
-    missing -= 1
-    position, n_queued = 0, 1
-    while missing > 0 and position < min(n_queued, _SEARCH_LIMIT):
+
+    # Marking the node itself keeps the search from passing through it.
+    seen[node] = _REACHED
+    seen[queue[0]] = _REACHED
+    n_sought -= 1
+    position = 0
+    n_queued = 1
+    while n_sought > 0 and position < min(n_queued, _SEARCH_LIMIT):
         current = queue[position]
         position += 1
         for other in graph.indices[graph.indptr[current] : graph.indptr[current + 1]]:
-            if seen[other] != 2 and labels[other] == home:
-                missing -= seen[other]
-                seen[other] = 2
+            if seen[other] != _REACHED and labels[other] == source:
+                # The mark is 1 if the node is sought, and else 0. Subtracting it avoids a branch.
+                n_sought -= seen[other]
+                seen[other] = _REACHED
                 queue[n_queued] = other
                 n_queued += 1
+
     for other in queue[:n_queued]:
         seen[other] = 0
     for other in neighbours:
         seen[other] = 0
     seen[node] = 0
-    return missing == 0
+    return n_sought == 0
 
 
 def breadth_first(graph: Graph, labels: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """Order the nodes by their steps, within their own connected parcel, from its root."""
+    """Order the nodes by their steps from their parcel's root, without leaving the parcel.
+
+    Parameters
+    ----------
+    graph, labels
+        Which nodes are neighbours, and each one's parcel. Parcels must be connected.
+    roots : (n_parcels,) array
+        One node of each parcel. They come first.
+    """
     heads, tails = graph.edges()
-    inside, source = labels[heads] == labels[tails], graph.n_nodes
-    ends = np.r_[heads[inside], np.full(len(roots), source)], np.r_[tails[inside], roots]
-    joins = sparse.csr_matrix((np.ones(len(ends[0])), ends), (source + 1,) * 2)
-    return breadth_first_order(joins, source, return_predecessors=False)[1:]
+    inside = labels[heads] == labels[tails]
+    # One search from an extra node that leads to every root covers all parcels.
+    extra_node = graph.n_nodes
+    rows = np.r_[heads[inside], np.full(len(roots), extra_node)]
+    columns = np.r_[tails[inside], roots]
+    shape = (graph.n_nodes + 1, graph.n_nodes + 1)
+    adjacency = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape)
+    order = breadth_first_order(adjacency, extra_node, return_predecessors=False)
+    return order[1:]
 
 
 def by_parcel(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return `order` and `bounds`: the nodes of parcel k are `order[bounds[k]:bounds[k+1]]`."""
+    """Return `order` and `bounds`: parcel k of `labels` is `order[bounds[k] : bounds[k + 1]]`."""
     membership = indicator(labels)
     return membership.indices, membership.indptr

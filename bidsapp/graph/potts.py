@@ -4,6 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize_scalar
 
+# The exponential overflows a float64 from about 710. This leaves room for sums and products.
+_HIGHEST_EXPONENT = 500
+# The search for β stops at this absolute precision.
+_PRECISION = 0.01
+
 
 def fitted_strength(
     agreeing: sparse.coo_matrix,
@@ -29,16 +34,25 @@ def fitted_strength(
         Its mean over all labels, weighted by `shares`.
     most
         The highest β to consider: labels without stray nodes have no finite estimate.
+
+    Returns
+    -------
+    strength, gain
+        β, and the nats by which it predicts better than β = 0. Both are 0 if no β does.
     """
+    n_nodes = len(total)
 
     def loss(strength: float) -> float:
-        extra = shares[agreeing.col] * np.expm1(
-            np.minimum(strength * agreeing.data, 500, dtype=float)
-        )
-        normaliser, predicted = (
-            np.bincount(agreeing.row, one, len(total)) for one in (extra, extra * near)
-        )
-        return np.sum(np.log1p(normaliser) - np.log1p(predicted / total))
+        """Return the log likelihood without the field, less that at this `strength`."""
+        # The field adds weight only to labels that some neighbour has, so the sums are sparse.
+        exponents = np.minimum(strength * agreeing.data, _HIGHEST_EXPONENT, dtype=float)
+        added_weights = shares[agreeing.col] * np.expm1(exponents)
+        del exponents
+        added_normaliser = np.bincount(agreeing.row, added_weights, minlength=n_nodes)
+        added_likelihood = np.bincount(agreeing.row, added_weights * near, minlength=n_nodes)
+        return np.sum(np.log1p(added_normaliser) - np.log1p(added_likelihood / total))
 
-    best = minimize_scalar(loss, bounds=(0, most), method="bounded", options={"xatol": 0.01})
-    return (float(best.x), -float(best.fun)) if best.fun < 0 else (0.0, 0.0)
+    best = minimize_scalar(loss, bounds=(0, most), method="bounded", options={"xatol": _PRECISION})
+    if best.fun < 0:
+        return float(best.x), -float(best.fun)
+    return 0.0, 0.0
