@@ -12,9 +12,22 @@ from bidsapp.models.core.runs import Run
 from bidsapp.models.likelihoods.gaussian_process import GaussianParcels
 from bidsapp.runtime import map_threads
 
+# A thread projects this many nodes at a time, so no run is ever copied whole.
+_NODES_PER_BLOCK = 1024
+
 
 class Features(NamedTuple):
-    """`values` is nodes × features with noise of this `precision`, each with its own ratio."""
+    """The nodes' series in a basis in which signal and noise are independent between features.
+
+    Attributes
+    ----------
+    values : (n_nodes, n_features) array
+        Each node's features.
+    noise_to_signal : (n_features,) array
+        The variance of a node's noise, over that of a parcel's signal.
+    precision
+        One over the variance of the noise, which is the same for all features.
+    """
 
     values: np.ndarray
     noise_to_signal: np.ndarray
@@ -22,42 +35,73 @@ class Features(NamedTuple):
 
     @classmethod
     def assumed(cls, series: np.ndarray) -> "Features":
-        """Take z-scored nodes × volumes as they are, with the usual share of signal."""
-        noise = 1 - BOLD_SIGNAL_SHARE
-        return cls(series, np.full(series.shape[1], noise / BOLD_SIGNAL_SHARE), 1 / noise)
+        """Take z-scored nodes × volumes `series` as they are, with the usual share of signal."""
+        noise_variance = 1 - BOLD_SIGNAL_SHARE
+        return cls(
+            values=series,
+            noise_to_signal=np.full(series.shape[1], noise_variance / BOLD_SIGNAL_SHARE),
+            precision=1 / noise_variance,
+        )
 
     def parcels(self, labels: np.ndarray, n_slots: int | None = None) -> GaussianParcels:
-        n_slots = n_slots or count_parcels(labels)
+        """Return the parcel model of (n_nodes,) `labels`, with `n_slots` slots or just enough."""
         return GaussianParcels.of(
-            self.values, self.noise_to_signal, labels, n_slots, self.precision
+            features=self.values,
+            noise_to_signal=self.noise_to_signal,
+            labels=labels,
+            n_slots=n_slots or count_parcels(labels),
+            precision=self.precision,
         )
 
     def weights(self, size: float) -> np.ndarray:
-        """Weigh features by how much of a mean over `size` nodes is signal."""
-        return np.sqrt(size / (size + self.noise_to_signal)).astype(np.float32)
+        """Return, by feature, the root of the signal's share in a mean over `size` nodes."""
+        signal_shares = size / (size + self.noise_to_signal)
+        return np.sqrt(signal_shares).astype(np.float32)
 
     def inflated(self, factor: float) -> "Features":
         """Take the noise's variance to be `factor` times as large."""
-        return Features(self.values, factor * self.noise_to_signal, self.precision / factor)
+        return Features(
+            values=self.values,
+            noise_to_signal=factor * self.noise_to_signal,
+            precision=self.precision / factor,
+        )
 
 
 def projected(
     runs: Sequence[Run], forwards: Sequence[np.ndarray], ratios: Sequence[np.ndarray]
 ) -> Features:
-    """Multiply each run by its volumes × features `forwards`, with these noise-to-signal ratios.
+    """Turn each run's volumes into features, and put those of all runs side by side.
 
-    Of long runs, only the features with the most signal are kept.
+    If they would take too much memory, each run keeps only its features with the most signal.
+
+    Parameters
+    ----------
+    runs
+        The data, each nodes × volumes.
+    forwards : (n_volumes, n_features) arrays
+        For each run, the matrix that turns its volumes into features with noise of variance 1.
+    ratios : (n_features,) arrays
+        For each run, those features' noise-to-signal ratios.
     """
     n_nodes = len(runs[0].values)
-    share = working_share(n_nodes, sum(map(len, ratios)))
-    kept = [np.sort(np.argsort(one)[: max(int(share * len(one)), 1)]) for one in ratios]
-    forwards = [one[:, k].astype(np.float32) for one, k in zip(forwards, kept, strict=True)]
-    stops = np.cumsum(list(map(len, kept)))
-    values = np.empty((n_nodes, stops[-1]), np.float32)
+    kept_share = working_share(n_nodes, sum(map(len, ratios)))
+    kept_forwards = []
+    kept_ratios = []
+    for forward, run_ratios in zip(forwards, ratios, strict=True):
+        n_kept = max(int(kept_share * len(run_ratios)), 1)
+        kept = np.sort(np.argsort(run_ratios)[:n_kept])
+        kept_forwards.append(forward[:, kept].astype(np.float32))
+        kept_ratios.append(run_ratios[kept])
+    noise_to_signal = np.concatenate(kept_ratios)
+    values = np.empty((n_nodes, len(noise_to_signal)), np.float32)
 
     def fill(rows: slice) -> None:
-        for run, forward, stop in zip(runs, forwards, stops, strict=True):
-            np.matmul(run.rows(rows), forward, out=values[rows, stop - forward.shape[1] : stop])
+        start = 0
+        for run, forward in zip(runs, kept_forwards, strict=True):
+            stop = start + forward.shape[1]
+            np.matmul(run.rows(rows), forward, out=values[rows, start:stop])
+            start = stop
 
-    map_threads(fill, [slice(row, row + 1024) for row in range(0, n_nodes, 1024)])
-    return Features(values, np.concatenate([one[k] for one, k in zip(ratios, kept, strict=True)]))
+    first_rows = range(0, n_nodes, _NODES_PER_BLOCK)
+    map_threads(fill, [slice(row, row + _NODES_PER_BLOCK) for row in first_rows])
+    return Features(values, noise_to_signal)
