@@ -2,6 +2,9 @@
 
 Each node links to itself (weight α) or to a neighbour (weight 1), and linked nodes form a parcel
 (Blei and Frazier 2011; Janssen et al. 2016, Eqs. 5 to 7). So every parcel is connected.
+
+The node that another links to is its *parent*. When a node's link is redrawn, it takes its *piece*
+with it: itself, and the nodes that link to it, however indirectly.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +23,17 @@ _FORBIDDEN = -1e10
 
 
 class LinkPrior(NamedTuple):
-    """The ddCRP, times a prior on the parcels' shapes, within bounds on their number."""
+    """The ddCRP, times a prior on the parcels' shapes, within bounds on their number.
+
+    Attributes
+    ----------
+    log_alpha
+        The log weight of a node linking to itself.
+    shape
+        The prior on boundaries and sizes, beyond what the ddCRP charges by itself.
+    min_parcels, max_parcels
+        No move takes the number of parcels below the one, or above the other.
+    """
 
     log_alpha: float
     shape: ShapePrior
@@ -31,39 +44,79 @@ class LinkPrior(NamedTuple):
     def of(
         cls, graph: Graph, alpha: float, shape: ShapePrior, fewest: int, most: int
     ) -> "LinkPrior":
-        """Take out of `shape` the cost of edges that the ddCRP charges by itself."""
+        """Build the prior under which boundaries cost in all about what `shape` says.
+
+        Parameters
+        ----------
+        graph
+            Where nodes may link.
+        alpha
+            The weight of a node linking to itself.
+        shape
+            The whole prior on boundaries and sizes. What the ddCRP charges for a cut edge by
+            itself is taken out of it.
+        fewest, most
+            The bounds on the number of parcels.
+        """
         pairs = shape.neighbours
         costs = sparse.csr_matrix(
-            (shape.edge_costs, pairs.indices, pairs.indptr), (pairs.n_nodes,) * 2
+            (shape.edge_costs, pairs.indices, pairs.indptr), (pairs.n_nodes, pairs.n_nodes)
         )
         costs = costs - np.float32(boundary_cost(graph)) * graph.matrix()
-        rest = ShapePrior(Graph(costs.indptr, costs.indices), costs.data, shape.log_size_weight)
-        return cls(float(np.log(alpha)), rest, fewest, most)
+        beyond_ddcrp = ShapePrior(
+            neighbours=Graph(costs.indptr, costs.indices),
+            edge_costs=costs.data,
+            log_size_weight=shape.log_size_weight,
+        )
+        return cls(
+            log_alpha=float(np.log(alpha)), shape=beyond_ddcrp, min_parcels=fewest, max_parcels=most
+        )
 
     def log_density(self, links: np.ndarray, labels: np.ndarray) -> float:
-        """Return the log prior of a state, up to a constant."""
+        """Return the log prior of `links` and their `labels`, each (n_nodes,), up to a constant."""
         sizes = np.bincount(labels)
-        weights = self.shape.log_size_weight[sizes[sizes > 0]]
-        n_self = np.count_nonzero(links == np.arange(len(links)))
-        # An island below a hard minimum can never change, so it is part of the constant.
-        total = self.log_alpha * n_self + weights[weights > _FORBIDDEN / 2].sum()
+        size_weights = self.shape.log_size_weight[sizes[sizes > 0]]
+        # A connected part of the graph that is below a hard minimum can never change, so it is
+        # part of the constant.
+        is_allowed = size_weights > _FORBIDDEN / 2
+        n_self_links = np.count_nonzero(links == np.arange(len(links)))
+        total = self.log_alpha * n_self_links + size_weights[is_allowed].sum()
         return float(total - cut_cost(self.shape, labels))
 
 
 def with_minimum_size(shape: ShapePrior, min_size: int, softness: float = 0.0) -> ShapePrior:
-    """Charge sizes n below d by (d - n)² / 2w². With w = 0 such parcels are forbidden."""
-    shortfall = np.maximum(min_size - np.arange(len(shape.log_size_weight)), 0)
-    weights = -0.5 * (shortfall / softness) ** 2 if softness else _FORBIDDEN * (shortfall > 0)
-    return shape._replace(log_size_weight=shape.log_size_weight + weights)
+    """Return a prior that also charges a parcel of n < d nodes (d - n)² / 2w² nats.
+
+    Parameters
+    ----------
+    shape
+        The prior to add to.
+    min_size
+        d, in nodes.
+    softness
+        w, in nodes. With 0, such parcels are forbidden.
+    """
+    sizes = np.arange(len(shape.log_size_weight))
+    shortfall = np.maximum(min_size - sizes, 0)
+    if softness:
+        log_weights = -0.5 * (shortfall / softness) ** 2
+    else:
+        log_weights = np.where(shortfall > 0, _FORBIDDEN, 0.0)
+    return shape._replace(log_size_weight=shape.log_size_weight + log_weights)
 
 
 def labels_of(links: np.ndarray) -> np.ndarray:
-    return components(np.arange(len(links)), links, len(links))
+    """Return each node's parcel, given the node that it `links` to. Both are (n_nodes,)."""
+    n_nodes = len(links)
+    return components(np.arange(n_nodes), links, n_nodes)
 
 
 @kernel
 def _spanning_links(graph: Graph, labels: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Return a link per node, breadth first from the node of each parcel that `order` has first."""
+    """Do the work of `links_for`, which describes `graph` and `labels`, breadth first.
+
+    A parcel's root is the first of its nodes in `order`, a permutation of all nodes.
+    """
     links = np.full(len(labels), -1, np.int32)
     queue = np.empty(len(labels), np.int32)
     for root in order:
@@ -83,7 +136,17 @@ def _spanning_links(graph: Graph, labels: np.ndarray, order: np.ndarray) -> np.n
 
 
 def links_for(graph: Graph, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Span each connected parcel by a tree of links from a random root."""
+    """Return (n_nodes,) links that span each parcel by a tree, whose root links to itself.
+
+    Parameters
+    ----------
+    graph
+        Where nodes may link.
+    labels : (n_nodes,) array
+        Each node's parcel. One that is not connected gets a tree for each connected part.
+    rng
+        It draws the roots.
+    """
     return _spanning_links(graph, labels, rng.permutation(len(labels)))
 
 
@@ -129,7 +192,7 @@ class _Offers(NamedTuple):
 
 @inlined
 def _unlink(forest: _Forest, node: int, parent: int) -> None:
-    """Take `node` out of `parent`'s children."""
+    """Take `node` out of `parent`'s children in `forest`."""
     if parent == node:
         return
     child = forest.first_child[parent]
@@ -143,7 +206,7 @@ def _unlink(forest: _Forest, node: int, parent: int) -> None:
 
 @inlined
 def _link(forest: _Forest, node: int, parent: int) -> None:
-    """Put `node` among `parent`'s children."""
+    """Put `node` among `parent`'s children in `forest`, unless it links to itself."""
     if parent != node:
         forest.next_sibling[node] = forest.first_child[parent]
         forest.first_child[parent] = node
@@ -151,7 +214,7 @@ def _link(forest: _Forest, node: int, parent: int) -> None:
 
 @inlined
 def _collect_subtree(forest: _Forest, node: int, most: int) -> int:
-    """Fill `piece` with `node` and all that link to it, however indirectly; return their number.
+    """Fill `forest.piece` with the piece of `node`, and return its number of nodes.
 
     It gives up once there are more than `most`.
     """
@@ -176,7 +239,11 @@ def _collect_subtree(forest: _Forest, node: int, most: int) -> int:
 def _list_targets(
     graph: Graph, labels: np.ndarray, node: int, forest: _Forest, offers: _Offers
 ) -> int:
-    """List the parcels of `node`'s neighbours outside its piece, and return their number."""
+    """List in `offers` the parcels that `node` could link to, and return their number.
+
+    They are the (n_nodes,) `labels` of its neighbours in `graph` that are outside its piece, which
+    `forest` holds. Their `border` is set to 0.
+    """
     n_targets = 0
     for edge in range(graph.indptr[node], graph.indptr[node + 1]):
         other = as_unsigned(graph.indices[edge])
@@ -194,13 +261,18 @@ def _list_targets(
 def _measure_borders(
     shape: ShapePrior, labels: np.ndarray, piece: np.ndarray, forest: _Forest, offers: _Offers
 ) -> None:
-    """Add to `border` the costs of the edges that leave `piece`, by the parcel that they reach."""
+    """Add to `offers.border` the costs in `shape` of the edges that leave a piece.
+
+    Each goes to the parcel that it reaches, by the (n_nodes,) `labels`. `piece` has the nodes, its
+    root first, as `forest` has marked them.
+    """
     root = piece[0]
     pairs = shape.neighbours
     for node in piece:
         for edge in range(pairs.indptr[node], pairs.indptr[node + 1]):
             other = as_unsigned(pairs.indices[edge])
             leaves_piece = forest.in_piece[other] != root
+            # Multiplying by the flag avoids a branch.
             offers.border[as_unsigned(labels[other])] += shape.edge_costs[edge] * leaves_piece
 
 
@@ -215,10 +287,22 @@ def _draw_parent(
     alpha: float,
     uniform: float,
 ) -> tuple[int, float]:
-    """Draw `node`'s link by the targets' `odds`, and return it with its probability.
+    """Draw a node's link, and return its new parent with the probability of that draw.
 
-    A link into the node's own piece has the weight `odds_apart`, and one to itself `alpha` times
-    that. `uniform` is a random number from 0 to 1.
+    Parameters
+    ----------
+    graph, labels
+        As for `sweep_links`.
+    node, forest
+        The node, and the forest that holds its piece.
+    offers
+        Its `odds` are the weights of a link into each target.
+    odds_apart
+        The weight of a link into the node's own piece, which leaves that a parcel by itself.
+    alpha
+        A link to the node itself has `alpha` times that weight.
+    uniform
+        A random number from 0 to 1.
     """
     first = graph.indptr[node]
     last = graph.indptr[node + 1]
@@ -344,8 +428,6 @@ def sweep_links(
 ) -> float:
     """Redraw some links once each, in place, and return the log probability of those draws.
 
-    A node takes its *piece* with it: the nodes that link to it, however indirectly.
-
     Parameters
     ----------
     model
@@ -380,6 +462,17 @@ def sweep_links(
     )
     free_slots = np.empty(n_slots, np.int64)
     uniforms = rng.random(len(order))
-    most = largest_piece or n_nodes
-    state = links, labels, order, uniforms
-    return _sweep(model, graph, prior, *state, float(power), most, forest, offers, free_slots)
+    return _sweep(
+        model,
+        graph,
+        prior,
+        links,
+        labels,
+        order,
+        uniforms,
+        float(power),
+        largest_piece or n_nodes,
+        forest,
+        offers,
+        free_slots,
+    )
