@@ -1,5 +1,6 @@
-"""Step 2: the number of parcels, and whether it is more than the work of noise."""
+"""Step 2: the number of parcels, and whether noise alone could have given them."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -18,69 +19,53 @@ from bidsapp.models.likelihoods.features import Features
 from bidsapp.models.noise.boundaries import marks_boundaries
 from bidsapp.runtime import map_threads
 
-# The held-out test needs no more than a region of this many nodes and parcels, and these volumes.
-_N_NODES, _N_PARCELS, _MOST_VOLUMES = 5000, 30, 800
 # From this many parcels, a run's connectivity table takes some 40 MB.
 _VERY_MANY = 2000
-# Trees whose counts are averaged, the two extremes aside.
+
+# On real brains many numbers are almost equally probable. So the count is the mean over this many
+# trees, without the highest and the lowest.
 _N_TREES = 6
-# They merge this many times a first count of parcels, which leaves the count room to rise.
+# Their leaves are this many times a first count of parcels, which leaves the count room to rise.
 _HEADROOM = 4
 
+# The held-out test saves time by taking one region. It needs no more than about this many nodes,
+_REGION_NODES = 5000
+# as long as they hold this many parcels,
+_REGION_PARCELS = 30
+# and this many volumes from all runs together.
+_MOST_VOLUMES = 800
 
-def _most_probable(noise: Noise, min_size: int | None) -> int:
-    """Find the most probable cut of Ward's tree, and count the parcels that are no specks.
-
-    On real brains the peak is flat, so the count is averaged over several ways to merge.
-    """
-    features = noise.features.inflated(noise.spatial.inflation_of(noise.variance, DISCOUNT_POWER))
-    graph, first = noise.graph, noise.hierarchy.most_probable_count(features, noise.graph)
-    min_size = min_size or default_min_size(graph.n_nodes, first, inferred=True)
-    fine = noise.hierarchy.cut(_HEADROOM * first)
-
-    def count(rng: np.random.Generator) -> int:
-        hierarchy = Hierarchy.of_parcels(features, graph, fine, rng)
-        labels = hierarchy.cut(hierarchy.most_probable_count(features, graph))
-        return Hierarchy.of_parcels(features, graph, labels, min_size=min_size).tree.n_large
-
-    counts = sorted(map_threads(count, np.random.default_rng(0).spawn(_N_TREES)))
-    return round(np.mean(counts[1:-1]))
-
-
-def holds_in_new_data(runs: Sequence[Run], graph: Graph, n_parcels: int) -> bool:
-    """Test on the later volumes whether parcels of the earlier ones mark any boundaries."""
-    n_regions = max(min(graph.n_nodes // _N_NODES, n_parcels // _N_PARCELS), 1)
-    regions = random_parcels(graph, n_regions, np.random.default_rng(0))
-    nodes = np.flatnonzero(regions == np.bincount(regions).argmax())
-    length = -(-_MOST_VOLUMES // len(runs))
-    data = np.hstack([run.window(slice(length)).rows(nodes) for run in runs])
-    earlier, later = (Run.standardised(half).rows() for half in np.array_split(data, 2, axis=1))
-    region, count = subgraph(graph, nodes), max(n_parcels * len(nodes) // graph.n_nodes, 2)
-    features = Features.assumed(earlier)
-    labels = Posterior.plain(features, region).optimised(
-        Hierarchy.of_nodes(features, region).cut(count)
-    )
-    return marks_boundaries(later, region, labels)
+# The frames from `_warn` up to the user's code: `parcel_count`, `fit` and `parcellate` lie between.
+_USER_STACKLEVEL = 5
 
 
 def parcel_count(problem: Problem, noise: Noise) -> int:
-    """Return the number that was asked for, or else the most probable one times `granularity`."""
-    granularity, graph = getattr(problem.options, "granularity", 1), problem.graph
+    """Return the number of parcels that `problem` asks for, or else infer one under its `noise`.
+
+    The inferred number is the most probable one, times the option `granularity`. If the data show
+    nothing beyond noise, each connected part of the graph is one parcel, and there is a warning.
+    """
     if problem.n_parcels:
         return problem.n_parcels
-    count = _most_probable(noise, getattr(problem.options, "min_parcel_size", None))
-    n_pieces, holds = (
-        count_parcels(connected_parts(graph)),
-        holds_in_new_data(problem.runs, graph, count),
-    )
-    if count == n_pieces or not (holds or noise.spatial.shows_signal):
+    graph = problem.graph
+    # Other methods call this too, and may lack these options.
+    granularity = getattr(problem.options, "granularity", 1)
+    min_size = getattr(problem.options, "min_parcel_size", None)
+
+    count = _most_probable(noise, min_size)
+    n_parts = count_parcels(connected_parts(graph))
+    parcels_hold = holds_in_new_data(problem.runs, graph, count)
+    has_structure = parcels_hold or noise.spatial.shows_signal
+    if count == n_parts or not has_structure:
         _warn(
             "The data show no parcels beyond what smooth noise would, so each piece of the mask "
             "is one parcel. Set n_parcels to divide it all the same."
         )
-        return n_pieces
-    # Noise can have a tail too: from a filter that is not Gaussian, or across folds.
-    if noise.spatial.may_be_folds or not holds:
+        return n_parts
+
+    # Noise can correlate at long range as signal does: after a filter that is not Gaussian, or
+    # across the folds of the cortex.
+    if noise.spatial.may_be_folds or not parcels_hold:
         _warn(
             f"The data show little structure beyond what smooth noise would, so the {count} "
             "parcels may hold nothing. Trust them only if their held-out DCBC, which the command "
@@ -91,13 +76,74 @@ def parcel_count(problem: Problem, noise: Noise) -> int:
             f"The data support {count:,} parcels, whose connectivity tables will be very large. "
             "For fewer, set n_parcels, or --parcel-size on the command line."
         )
-    return int(np.clip(round(granularity * count), n_pieces, graph.n_nodes))
+    return int(np.clip(round(granularity * count), n_parts, graph.n_nodes))
 
 
 def supported_count(problem: Problem) -> int:
-    """Return the same for another method, which has no use for the noise."""
-    return problem.n_parcels or parcel_count(problem, Noise.of(problem))
+    """Return the `parcel_count` of `problem`, for a method that has no other use for the noise."""
+    if problem.n_parcels:
+        return problem.n_parcels
+    return parcel_count(problem, Noise.of(problem))
+
+
+def _most_probable(noise: Noise, min_size: int | None) -> int:
+    """Count the parcels in the most probable cut of Ward's tree, once its specks are merged.
+
+    Specks have fewer nodes than `min_size`, or with None than the default minimum.
+    """
+    graph = noise.graph
+    inflation = noise.spatial.inflation_of(noise.variance, DISCOUNT_POWER)
+    features = noise.features.inflated(inflation)
+    first_count = noise.hierarchy.most_probable_count(features, graph)
+    min_size = min_size or default_min_size(graph.n_nodes, first_count, inferred=True)
+    fine = noise.hierarchy.cut(_HEADROOM * first_count)
+
+    def count_in_random_tree(rng: np.random.Generator) -> int:
+        hierarchy = Hierarchy.of_parcels(features, graph, fine, rng)
+        labels = hierarchy.cut(hierarchy.most_probable_count(features, graph))
+        specks_first = Hierarchy.of_parcels(features, graph, labels, min_size=min_size)
+        return specks_first.tree.n_large
+
+    rngs = np.random.default_rng(0).spawn(_N_TREES)
+    counts = sorted(map_threads(count_in_random_tree, rngs))
+    return round(np.mean(counts[1:-1]))
+
+
+def holds_in_new_data(runs: Sequence[Run], graph: Graph, n_parcels: int) -> bool:
+    """Tell whether parcels from one half of the volumes mark any boundaries in the other.
+
+    Parameters
+    ----------
+    runs
+        The data. The first volumes of each are put side by side, and that series is halved.
+    graph
+        Which nodes are neighbours.
+    n_parcels
+        The number of parcels in the whole graph. The region that is tested gets its share.
+    """
+    nodes = _test_region(graph, n_parcels)
+    region = subgraph(graph, nodes)
+    n_region_parcels = max(n_parcels * len(nodes) // graph.n_nodes, 2)
+
+    first_volumes = slice(math.ceil(_MOST_VOLUMES / len(runs)))
+    series = np.hstack([run.window(first_volumes).rows(nodes) for run in runs])
+    earlier, later = np.array_split(series, 2, axis=1)
+    earlier = Run.standardised(earlier).rows()
+    later = Run.standardised(later).rows()
+
+    features = Features.assumed(earlier)
+    labels = Hierarchy.of_nodes(features, region).cut(n_region_parcels)
+    labels = Posterior.plain(features, region).optimised(labels)
+    return marks_boundaries(later, region, labels)
+
+
+def _test_region(graph: Graph, n_parcels: int) -> np.ndarray:
+    """Return the nodes of a compact region that is large enough for the held-out test."""
+    n_regions = min(graph.n_nodes // _REGION_NODES, n_parcels // _REGION_PARCELS)
+    regions = random_parcels(graph, max(n_regions, 1), np.random.default_rng(0))
+    largest = np.bincount(regions).argmax()
+    return np.flatnonzero(regions == largest)
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
+    warnings.warn(message, stacklevel=_USER_STACKLEVEL)
