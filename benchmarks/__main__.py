@@ -10,6 +10,7 @@ from benchmarks import (
     cohorts,
     groups,
     kernels,
+    last_release,
     loading,
     long_runs,
     memory,
@@ -58,6 +59,7 @@ SUITES = {
     ],
     "speed": [
         whole_brain.forrest,
+        last_release.last_release,
         long_runs.long_runs,
         memory.estimates,
         memory.comparison_estimates,

@@ -145,8 +145,9 @@ def prediction() -> list[Row]:
     rows = []
     for name in ("forrest", "haxby"):
         glm, halves, fits = _activation(name), real(name).halves, default_fits(name)
-        table = glm.prediction(halves, list(map(glm.fit, halves, fits)), fits)
-        scores = {row["arm"]: row["effect_prediction"] for row in table if row["contrast"] is None}
+        table, _ = glm.prediction(halves, list(map(glm.fit, halves, fits)), fits)
+        over_contrasts = table[table.contrast.isna()]
+        scores = dict(zip(over_contrasts.arm, over_contrasts.effect_prediction, strict=True))
         width = best_smoothing(scores)
         arms = {arm: scores[arm] for arm in ("voxel", "parcel", "ensemble", "adaptive")}
         rows.append(

@@ -94,7 +94,7 @@ def mixture_sweeps() -> list[Row]:
 
 
 def start_up() -> list[Row]:
-    """start-up, compiling, and finding one participant"""
+    """start-up, and compiling"""
 
     def seconds(*arguments: object, repeats: int = 3, **variables: str) -> float:
         words = [sys.executable, "-m", "bidsapp", *map(str, arguments)]
@@ -109,16 +109,7 @@ def start_up() -> list[Row]:
         first, second = (
             seconds(*command, "--overwrite", repeats=1, NUMBA_CACHE_DIR=folder) for _ in range(2)
         )
-        alone = seconds(*command, "--dry-run")
-        for number in range(1000, 1999):
-            (root / f"sub-{number}/func").mkdir(parents=True)
-            for path in (root / "sub-01/func").iterdir():
-                (root / f"sub-{number}/func" / path.name.replace("sub-01", f"sub-{number}")).touch()
         return [
             {"": "--help", "seconds": seconds("--help")},
             {"": "compiling in a first default run", "seconds": first - second},
-            {
-                "": "one participant of 1,000, over one of one",
-                "seconds": seconds(*command, "--dry-run") - alone,
-            },
         ]

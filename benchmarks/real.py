@@ -27,7 +27,7 @@ def _shape(one: Real, labels: np.ndarray) -> Row:
 
 
 def parcels() -> list[Row]:
-    """caesar and its yardsticks; the lead is caesar's score less the row's, with its interval"""
+    """caesar and the baselines; the lead is caesar's score less the row's, with its interval"""
     rows = []
     for name in DATASETS:
         one, labels = real(name), [fit.labels for fit in default_fits(name)]
