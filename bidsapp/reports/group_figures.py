@@ -35,8 +35,7 @@ _JITTER = 0.3
 # Panels of 3.2 inches: three fill the width of a page.
 _MOST_PANELS_IN_ROW = 3
 # A scale of t or z reaches at least this far, so that noise is not painted in full colour.
-_LEAST_EDGE_LIMIT = 3
-_LEAST_NETWORK_LIMIT = 4
+_LEAST_LIMIT = 4
 # It reaches no further than this, so that one extreme value does not wash out the rest.
 _HIGHEST_LIMIT = 10
 
@@ -238,7 +237,7 @@ def network_pairs(pairs: pd.DataFrame, alpha: float) -> Figure:
         matrix = np.full((n_networks, n_networks), np.nan)
         matrix[rows, columns] = statistics
         largest = statistics.abs().fillna(0).max()
-        limit = np.ceil(np.clip(largest, _LEAST_NETWORK_LIMIT, _HIGHEST_LIMIT))
+        limit = np.ceil(np.clip(largest, _LEAST_LIMIT, _HIGHEST_LIMIT))
         lowest = -limit if test.is_signed else 0
         image = axis.imshow(matrix, test.colours, vmin=lowest, vmax=limit, interpolation="none")
         passes = pairs[test.p] <= alpha
@@ -266,5 +265,5 @@ def differences(t: np.ndarray, passing: np.ndarray, order: Order) -> Figure:
     is_below_diagonal = position[:, None] > position
     shown = np.where(is_below_diagonal | (passing > 0), t, np.nan)
     largest = np.abs(np.nan_to_num(t)).max()
-    limit = np.ceil(np.clip(largest, _LEAST_EDGE_LIMIT, _HIGHEST_LIMIT))
+    limit = np.ceil(np.clip(largest, _LEAST_LIMIT, _HIGHEST_LIMIT))
     return connectivity(shown, order, "t (above the diagonal: only significant edges)", limit)

@@ -24,10 +24,9 @@ _FINEST_MEAN_SIZE = 4
 # or up to this number of parcels if that is more, which lets a small graph reach single nodes.
 _FINEST_SMALL_CUT = 2000
 
-# The first grid of counts has a step for each doubling, and at least this many.
-_FEWEST_FIRST_STEPS = 4
-# Each later grid divides the two steps around the best count into this many.
-_LATER_STEPS = 6
+# The first grid of counts has a step for each doubling, and at least this many. Each later one
+# divides the two steps around the best count into this many.
+_N_STEPS = 6
 # The search ends once it has the count to one part in this many.
 _RESOLUTION = 200
 
@@ -44,7 +43,7 @@ def best_count(score: Callable[[int], float], lowest: int, highest: int) -> int:
     """
     scores: dict[int, float] = {}
     n_doublings = int(np.log2(highest / lowest))
-    n_steps = max(n_doublings + 1, _FEWEST_FIRST_STEPS)
+    n_steps = max(n_doublings + 1, _N_STEPS)
     while True:
         grid = np.geomspace(lowest, highest, n_steps + 1)
         counts = np.unique(grid.round().astype(int)).tolist()
@@ -57,7 +56,7 @@ def best_count(score: Callable[[int], float], lowest: int, highest: int) -> int:
             return counts[peak]
         lowest = counts[max(peak - 1, 0)]
         highest = counts[min(peak + 1, len(counts) - 1)]
-        n_steps = _LATER_STEPS
+        n_steps = _N_STEPS
 
 
 class Hierarchy(NamedTuple):

@@ -25,10 +25,8 @@ from bidsapp.models.noise.student import StudentNoise
 from bidsapp.models.noise.timecourses import LONGEST_WINDOW, TimecoursePrior
 from bidsapp.runtime import map_threads
 
-# Added to the noise's variances, so that data without noise get finite weights.
+# Added to the variances of noise and signal, so that weights and their ratios are finite.
 _NOISE_FLOOR = 1e-6
-# Added to the spectrum of the parcels' means, so that noise-to-signal ratios are finite.
-_SIGNAL_FLOOR = 1e-9
 # Neighbours share at least this much of a node's noise, so that the shared spectrum has a shape
 # even if the noise is white in space.
 _LEAST_SHARED_NOISE = 1e-3
@@ -239,6 +237,6 @@ def _signal_spectrum(means: np.ndarray, sizes: np.ndarray, node_noise: np.ndarra
     """
     n_parcels = len(sizes)
     n_nodes = int(sizes.sum())
-    power = smoothed_spectrum(sizes @ means**2 / n_nodes) + _SIGNAL_FLOOR
+    power = smoothed_spectrum(sizes @ means**2 / n_nodes) + _NOISE_FLOOR
     noise_in_means = node_noise * n_parcels / n_nodes
     return np.maximum(power - noise_in_means, _LEAST_SIGNAL_IN_MEANS * power)

@@ -29,8 +29,6 @@ _SIGNAL_SD = 0.5
 # A weak prior on 1 / σ², in units of the median node: Gamma(1, 0.1).
 _NOISE_SHAPE = 1.0
 _NOISE_RATE = 0.1
-# Chains start with most of a node's variance as noise. Warm-up draws then replace this guess.
-_INITIAL_NOISE_SHARE = 0.8
 
 
 def _relative_amplitudes(run: Run) -> np.ndarray:
@@ -133,9 +131,9 @@ class ProcessComponents(Components):
         variances = self.squares / self.lengths
         if not self.per_node_noise:
             variances = variances.mean(axis=0)
-        noise = _INITIAL_NOISE_SHARE * variances
+        # Chains start with all of a node's variance as noise. Warm-up draws replace this guess.
         return NodeScales(
-            signal=self.has_data.astype(float), noise=np.where(self.has_data, noise, 1)
+            signal=self.has_data.astype(float), noise=np.where(self.has_data, variances, 1)
         )
 
     def statistics(self, nodes: NodeScales | None) -> np.ndarray:
