@@ -3,11 +3,13 @@
 set -eu
 prefix=/opt/bayesparc
 pip="$prefix/venv/bin/pip install --no-cache-dir --no-compile --no-deps --quiet"
+export PIP_DISABLE_PIP_VERSION_CHECK=1
 
 # Python and numba check the sources' modification times, which image formats round to seconds.
 byte_compile() {
     find "$1" -name '*.py' -exec touch -d @1700000000 {} +
-    "$prefix/venv/bin/python" -m compileall -q -j 0 "$1"
+    # Some libraries draw harmless warnings on their syntax, which look like failures.
+    PYTHONWARNINGS=ignore "$prefix/venv/bin/python" -m compileall -q -j 0 "$1"
 }
 
 case "$1" in

@@ -103,7 +103,10 @@ def image():
 
 def test_the_build_warns_of_nothing(image):
     assert f"bayesparc {__version__}" in image.build_log
-    assert not re.findall(r"(?im)^.*(?:warning|error).*$", image.build_log)
+    alarming = re.findall(r"(?im)^.*(?:warning|error).*$", image.build_log)
+    # Apptainer remarks on the files that only this test binds.
+    alarming = [line for line in alarming if not any(path in line for path in PIP_FILES)]
+    assert not alarming, "\n".join(alarming)
 
 
 def test_both_levels_as_an_ordinary_user(image):
@@ -146,15 +149,16 @@ def test_the_slurm_script_with_the_image(image):
         "BAYESPARC_IMAGE": str(image.path),
         "BAYESPARC_BIND": str(small.raw),
         "BAYESPARC_SBATCH_ARGS": "--cpus-per-task=1",
-        # Jobs run as root here, who needs these where there is no FUSE.
+        # This makes each job list the image's own modules as it loads them.
+        "APPTAINERENV_PYTHONVERBOSE": "1",
+        # Jobs run as root here, who may lack some capabilities, as in a container.
         "APPTAINER_NO_PRIVS": "1",
-        "APPTAINER_UNSQUASH": "1",
     }
     with slurm() as ask:
         ask(SLURM_SCRIPT, small.derivatives, out, "--contrast", "it's=faces - houses", **variables)
         wait_until(lambda: not ask("squeue", "--noheader"), seconds=600)
     logs = [path.read_text() for path in out.glob("logs/slurm-*.log")]
     assert len(logs) == 3
-    assert all("SIF" in log and " 0 failed" in log for log in logs), logs
+    assert all("/opt/bayesparc" in log and " 0 failed" in log for log in logs)
     assert len(list(out.rglob("sub-*contrast-itS_stat-z_desc-parcel*.gz"))) == 2
     assert one(out, "tpl*_dseg.nii.gz")
