@@ -27,6 +27,7 @@ from benchmarks.harness import print_table
 SUITES = {
     "real": [
         real.parcels,
+        real.seeds,
         real.inferred,
         real.constants,
         activation.prediction,

@@ -45,6 +45,23 @@ def parcels() -> list[Row]:
     return rows
 
 
+def seeds() -> list[Row]:
+    """caesar's scores over several seeds: their mean and SD"""
+    rows = []
+    for name, n_seeds in (("forrest", 3), ("brain4mm", 6), ("rest", 6), ("haxby", 24)):
+        one, scores = real(name), []
+        for seed in range(n_seeds):
+            fits = [
+                one.fit(half, n_parcels=one.n_parcels, random_state=2 * seed + number)
+                for number, half in enumerate(one.halves)
+            ]
+            scores.append(list(one.scores([fit.labels for fit in fits]).values()))
+        (dcbc, ari), (dcbc_sd, ari_sd) = np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1)
+        cells = {"local DCBC": f"{dcbc:.4f} ± {dcbc_sd:.4f}", "ARI": f"{ari:.3f} ± {ari_sd:.3f}"}
+        rows.append({"": name, "seeds": n_seeds} | cells)
+    return rows
+
+
 def _count_on_finer_voxels(one: Real) -> int:
     """Interpolate to 1.5 times as many voxels along each axis, and add a little white noise."""
     (run,), shape = one.data.runs, one.job.plan.scans.grid.structures[0].shape
@@ -97,6 +114,7 @@ def constants() -> list[Row]:
         "GIANT, SPECK": {"posterior.GIANT": 1e9, "posterior.SPECK": 0},
         "OVERSEGMENTATION": {"starts.OVERSEGMENTATION": 1},
         "HOTTEST, COOLEST": {"starts.HOTTEST": 1e-6, "starts.COOLEST": 1e-6},
+        "ANNEALING_SWEEPS": {"starts.ANNEALING_SWEEPS": 0},
         "START_PASSES": {"starts.START_PASSES": 0},
     }
     rows = []

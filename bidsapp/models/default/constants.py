@@ -52,11 +52,14 @@ OVERSEGMENTATION = 6
 START_PASSES = 3
 # The first temperature of a start's annealing, in margins. A higher one raises the agreement
 # between halves, and lowers DCBC.
-HOTTEST = 1.0
+HOTTEST = 0.5
 # Its last temperature, in margins.
 COOLEST = 0.25
 # Its number of sweeps, over which the temperature falls geometrically.
-ANNEALING_SWEEPS = 8
+ANNEALING_SWEEPS = 3
+# The most nodes that move together in them. A few sweeps that move large pieces raise that
+# agreement as much as many that move small ones, in half the time.
+LARGEST_ANNEALED_PIECE = 16
 
 # --- The consensus ---
 

@@ -19,13 +19,14 @@ from bidsapp.models.default.constants import (
     ANNEALING_SWEEPS,
     COOLEST,
     HOTTEST,
+    LARGEST_ANNEALED_PIECE,
     OVERSEGMENTATION,
     START_PASSES,
 )
 from bidsapp.models.default.hierarchy import Hierarchy
 from bidsapp.models.default.noise import Noise
 from bidsapp.models.default.posterior import Posterior, gradualness
-from bidsapp.models.links.chains import LARGEST_PIECE, MinimumSize
+from bidsapp.models.links.chains import MinimumSize
 from bidsapp.models.links.sampler import LinkPrior, links_for, sweep_links, with_minimum_size
 
 # A bound on the search for parcels of the minimum size; where one exists, it takes tens of sweeps.
@@ -153,7 +154,9 @@ class Starts:
         for temperature in temperatures:
             power = 1 / temperature
             tempered = _tempered(prior, power)
-            sweep_links(model, graph, tempered, links, labels, order, rng, power, LARGEST_PIECE)
+            sweep_links(
+                model, graph, tempered, links, labels, order, rng, power, LARGEST_ANNEALED_PIECE
+            )
         return labels
 
     def _grown(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
