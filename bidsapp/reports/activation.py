@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from bidsapp.errors import list_names
 from bidsapp.glm.reliability import HEADLINE_SHARE, RANDOM_CONTROL, best_smoothing
 from bidsapp.reports.methods.wording import MOST_NAMED_IN_SENTENCE
 from bidsapp.reports.verdict import direction, with_interval
@@ -192,6 +193,10 @@ def peaks(contrasts: Mapping[str, ContrastMaps]) -> Iterator[str]:
         arms = list(all_maps[0].arms)
         arm = "adaptive" if "adaptive" in arms else arms[0]
         yield f"In the {arm} arm, nothing passes the threshold."
+        # One of these may be the arm that the page recommends.
+        passing = {name for maps in all_maps for name, one in maps.arms.items() if one.n_active}
+        if passing:
+            yield f"Some nodes pass in other arms: {list_names(passing)}."
         return
     expression, peak = highest_peaks[0]
     sentence = f"In the {peak.arm} arm, "

@@ -24,6 +24,15 @@ def test_a_peak_is_placed_by_what_is_known_of_it(place, ending):
     assert list(peaks({"a": maps})) == [f"In the voxel arm, “a” peaks at z = 5.0{ending}"]
 
 
+def test_an_empty_leading_arm_does_not_hide_the_others():
+    counts = {"voxel": 0, "parcel": 40, "adaptive": 0}
+    arms = {arm: summaries.ArmMaps(threshold=3, n_active=n) for arm, n in counts.items()}
+    assert list(peaks({"a": summaries.ContrastMaps(expression="a", arms=arms, clusters=[])})) == [
+        "In the adaptive arm, nothing passes the threshold.",
+        "Some nodes pass in other arms: parcel.",
+    ]
+
+
 def test_the_topography_is_reported_though_no_measure_was_tested():
     topography = summaries.TestedTopography(n_tested=9, n_significant=0, n_exchanges=0, largest=[])
     summary = summaries.ComparisonSummary(
