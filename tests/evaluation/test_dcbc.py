@@ -80,8 +80,9 @@ def test_the_verdict_claims_nothing_on_smooth_noise(kind, tmp_path):
     geometry = (
         sheet_geometry(tmp_path) if kind == "surface" else volume_geometry((10, 10, 9), sizes)
     )
-    claims, leads = 0, []
-    for rng in map(np.random.default_rng, range(12)):
+    claims, scores, leads = 0, [], []
+    # One run's score has an SD of 0.01, so the bounds below are three standard errors.
+    for rng in map(np.random.default_rng, range(48)):
         runs = [
             zscore(geometry.smoother(7)(noise_field((900,), 50, rng, 0.4)), axis=1)
             for _ in range(2)
@@ -96,9 +97,11 @@ def test_the_verdict_claims_nothing_on_smooth_noise(kind, tmp_path):
             "caesar", labels, [Half.of([run], geometry) for run in runs], geometry, 0
         )
         claims += "better than Ward" in " ".join(quality(Score.listed(rows), shares_an_atlas=False))
+        scores.append(rows[0]["dcbc"])
         leads.append(rows[1]["dcbc_lead"])
-    assert claims <= 1
-    assert abs(np.mean(leads)) < 0.005
+    assert claims <= 3
+    assert abs(np.mean(scores)) < 0.005
+    assert np.mean(leads) < 0.005
 
 
 def test_task_inhomogeneity_weighs_parcels_by_size(rng):

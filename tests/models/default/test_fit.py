@@ -271,11 +271,15 @@ def test_a_boundary_costs_the_same_in_any_direction(shape, rng):
     np.testing.assert_allclose(costs / costs.mean(), crossed / crossed.mean(), atol=0.04)
 
 
-def test_converged_is_not_said_of_a_fit_that_still_rises(rng):
-    data, adjacency = gradual_data((24, 24, 16), rng, 60), lattice((24, 24, 16)).matrix()
-    for n_sweeps, converged in ((None, False), (150, True)):
-        noisy = data + rng.standard_normal(data.shape)
-        fit = parcellate(noisy, adjacency, n_parcels=60, n_chains=2, n_sweeps=n_sweeps)
+def test_converged_is_not_said_of_a_fit_that_still_rises(rng, monkeypatch):
+    """The default's own starts have nothing left to gain on these data, so these are random."""
+    data, graph = gradual_data((24, 24, 16), rng, 60), lattice((24, 24, 16))
+    monkeypatch.setattr(
+        "bidsapp.models.default.starts.Starts.annealed",
+        lambda _, rng: random_parcels(graph, 60, rng),
+    )
+    for n_sweeps, converged in ((None, False), (300, True)):
+        fit = parcellate(data, graph.matrix(), n_parcels=60, n_chains=2, n_sweeps=n_sweeps)
         fitted, trace = fit.settings["fitted"], fit.traces["log_posterior"].mean(axis=0)
         assert (fitted["converged"], fitted["settled"]) == (converged, True)
         assert converged or trace[-1] > trace[-2] > trace[-3]
