@@ -1,5 +1,6 @@
 """The `bayesparc` command."""
 
+import atexit
 import gc
 import io
 import sys
@@ -28,6 +29,8 @@ def _loading_libraries() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+        # This spares the last search for those of later imports too.
+        atexit.register(gc.freeze)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -266,9 +266,11 @@ class Glm:
             maps, _ = self.fit_arm(arms[name], _thresholds_of(like, name))
             return maps
 
+        # The last arm takes the longest, so it starts first.
+        names = list(reversed(arms))
         with runtime.at_most(_MOST_ARMS_AT_ONCE):
-            fitted = runtime.map_threads(maps_of, list(arms))
-        return dict(zip(arms, fitted, strict=True))
+            fitted = dict(zip(names, runtime.map_threads(maps_of, names), strict=True))
+        return {name: fitted[name] for name in arms}
 
     def _known_threshold(self, thresholds: Mapping[str, float]) -> float | None:
         """Return that of any contrast, since all contrasts of an arm share one."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bidsapp.arrays import row_chunks, unit_rows
+from bidsapp.runtime import map_threads
 
 # With both tails of 500 null maps, an error rate of 5% varies by about 0.7 points.
 _FEWEST_NULL_MAPS = 500
@@ -119,11 +120,13 @@ def _extremes(directions: np.ndarray, series: np.ndarray) -> np.ndarray:
 
     `directions` is (n_directions, n) and `series` is (n_series, n). All rows have length 1.
     """
-    extremes = np.full((2, len(directions)), -1.0, np.float32)
-    for rows in row_chunks(len(series), len(directions)):
+
+    def extremes_in(rows: slice) -> np.ndarray:
         cosines = series[rows] @ directions.T
-        np.maximum(extremes, [cosines.max(axis=0), -cosines.min(axis=0)], out=extremes)
-    return extremes
+        return np.array([cosines.max(axis=0), -cosines.min(axis=0)])
+
+    chunks = list(row_chunks(len(series), len(directions)))
+    return np.max(map_threads(extremes_in, chunks), axis=0)
 
 
 def rotated_extremes(residuals: np.ndarray, basis: np.ndarray, n_maps: int) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bidsapp.jit import as_unsigned, inlined
+
 
 class Graph(NamedTuple):
     """An undirected graph without loops, in the layout of a CSR matrix.
@@ -40,6 +42,19 @@ class Graph(NamedTuple):
         return sparse.csr_matrix((weights, self.indices, self.indptr), shape)
 
 
+@inlined
+def edges_of(graph: Graph, node: int) -> range:
+    """Return the positions of `node`'s neighbours in `graph.indices`. Kernels only."""
+    row = as_unsigned(node)
+    return range(as_unsigned(graph.indptr[row]), as_unsigned(graph.indptr[row + 1]))
+
+
+@inlined
+def neighbour_at(graph: Graph, edge: int) -> int:
+    """Return the node of `graph` that an `edge` from `edges_of` leads to. Kernels only."""
+    return as_unsigned(graph.indices[edge])
+
+
 def from_edges(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> Graph:
     """Build a graph from pairs of neighbours, dropping loops and repeats.
 
@@ -56,6 +71,13 @@ def from_edges(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> Graph:
     rows = np.concatenate([heads, tails])
     columns = np.concatenate([tails, heads])
     matrix = sparse.csr_matrix((np.ones(len(rows), bool), (rows, columns)), (n_nodes, n_nodes))
+    return Graph(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
+
+
+def with_sorted_neighbours(graph: Graph) -> Graph:
+    """Return `graph` with each node's neighbours in rising order."""
+    # The matrix is symmetric, so its columns hold the same lists. Converting to them sorts those.
+    matrix = graph.matrix().tocsc()
     return Graph(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
 
 

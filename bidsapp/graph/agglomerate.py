@@ -5,12 +5,12 @@ namedtuple of arrays with a row for each leaf and a field `sizes`, and it implem
 and `fuse`. A cluster is kept in the row of one of its leaves.
 """
 
-import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.heap import Heap, pop, push
 from bidsapp.graph.labels import components, root_of
 from bidsapp.jit import as_index, implements, inlined, inner, kernel
 
@@ -169,25 +169,27 @@ def _write_costs(
 
 @kernel
 def _merge_all(
-    linkage: Any, graph: Graph, n_merges: int, min_size: int
+    linkage: Any, graph: Graph, n_merges: int, min_size: int, heap: Heap
 ) -> tuple[np.ndarray, np.ndarray]:
     """Make up to `n_merges` merges, and return the `pairs` and `costs` of a `Tree`.
 
-    The other arguments are those of `agglomerate`. Every merge makes a cluster with a new id, and
-    stores the costs of all its edges. So the heap needs only each cluster's cheapest edge, and an
-    entry whose partner has merged is replaced from the stored costs.
+    `heap` is empty, and the other arguments are those of `agglomerate`. Every merge makes a cluster
+    with a new id, and stores the costs of all its edges. So the heap needs only each cluster's
+    cheapest edge, and an entry whose partner has merged is replaced from the stored costs.
     """
     n_leaves = len(graph.indptr) - 1
     n_edges = len(graph.indices)
     n_ids = 2 * n_leaves
 
     # By cluster id: the cluster that it merged into, or itself while it is live; its row in
-    # `linkage`; its edges' range in the pool; and the last cluster to list it as a neighbour.
+    # `linkage`; its edges' range in the pool; the last cluster to list it as a neighbour; and the
+    # far end of its edge in the heap.
     parent = np.arange(n_ids)
     leaf = np.empty(n_ids, np.int32)
     start = np.empty(n_ids, np.int64)
     stop = np.empty(n_ids, np.int64)
     listed_by = np.zeros(n_ids, np.int64)
+    partners = np.empty(n_ids, np.int32)
 
     # The pool of edges: the cluster at the far end, and the cost of merging with it. New clusters
     # append theirs at `end`, so it has room to spare.
@@ -199,8 +201,6 @@ def _merge_all(
     pairs = np.empty((n_merges, 2), np.int32)
     merge_costs = np.empty(n_merges)
 
-    # Entries are (cost, cluster, partner). This first one stays, and tells numba their type.
-    heap = [(np.inf, 0, 0)]
     for edge in range(n_edges):
         others[edge] = graph.indices[edge]
     for node in range(n_leaves):
@@ -212,13 +212,15 @@ def _merge_all(
         _write_costs(linkage, as_index(node), others[first:last], costs[first:last], min_size)
         edge = _cheapest(others, costs, parent, start[node], stop[node])
         if edge >= 0:
-            heapq.heappush(heap, (costs[edge], node, as_index(others[edge])))
+            partners[node] = others[edge]
+            push(heap, costs[edge], node)
 
     n_done = 0
-    while n_done < n_merges and len(heap) > 1:
-        cost, cluster, partner = heapq.heappop(heap)
+    while n_done < n_merges and heap.size[0] > 0:
+        cost, cluster = pop(heap)
         if parent[cluster] != cluster:
             continue
+        partner = as_index(partners[cluster])
         if parent[partner] == partner:
             new = n_leaves + n_done
             if end + n_edges > len(others):
@@ -254,7 +256,8 @@ def _merge_all(
             cluster = new
         edge = _cheapest(others, costs, parent, start[cluster], stop[cluster])
         if edge >= 0:
-            heapq.heappush(heap, (costs[edge], cluster, as_index(others[edge])))
+            partners[cluster] = others[edge]
+            push(heap, costs[edge], cluster)
     return pairs[:n_done], merge_costs[:n_done]
 
 
@@ -275,7 +278,9 @@ def agglomerate(linkage: Any, graph: Graph, n_clusters: int = 1, min_size: int =
     """
     n_leaves = graph.n_nodes
     n_merges = max(n_leaves - n_clusters, 0)
-    pairs, costs = _merge_all(linkage, graph, n_merges, int(min_size))
+    # An entry is only ever added in place of one that was removed.
+    heap = Heap.empty(capacity=n_leaves)
+    pairs, costs = _merge_all(linkage, graph, n_merges, int(min_size), heap)
     n_forced = 0
     if min_size > 1:
         n_forced = int(np.sum(costs < _POSTPONED / 2))

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, edges_of, neighbour_at
 from bidsapp.graph.agglomerate import Tree, agglomerate, fuse, pair_costs
 from bidsapp.graph.coassignment import Votes
 from bidsapp.graph.labels import breadth_first, by_parcel, components, contract
-from bidsapp.jit import as_index, implements, inlined, inner, kernel
+from bidsapp.jit import as_index, as_unsigned, implements, inlined, inner, kernel
 
 # Among tied merges, those of small clusters go first, as one cluster that grows node by node takes
 # quadratic time. This weight on their size is only meant to break ties.
@@ -54,7 +54,7 @@ def _tally(linkage: _Histograms, cluster: int, n_touched: int) -> int:
     row = cluster
     while row >= 0 and linkage.used[row] > 0:
         for column in range(linkage.used[row]):
-            key = linkage.keys[row, column]
+            key = as_unsigned(linkage.keys[row, column])
             # The entry is kept only if the key is new. Adding the comparison avoids a branch.
             linkage.touched[n_touched] = key
             n_touched += linkage.table[key] == 0
@@ -74,7 +74,7 @@ def _distances(linkage: _Histograms, cluster: int, others: np.ndarray, out: np.n
             keys = linkage.keys[row]
             counts = linkage.counts[row]
             for column in range(linkage.used[row]):
-                n_together += np.float64(linkage.table[np.uint32(keys[column])]) * counts[column]
+                n_together += np.float64(linkage.table[as_unsigned(keys[column])]) * counts[column]
             row = linkage.next_row[row]
         n_pairs = linkage.sizes[cluster] * linkage.sizes[others[position]]
         n_samples = linkage.keys.shape[1]
@@ -142,9 +142,9 @@ def _agreements(votes: Votes, graph: Graph) -> np.ndarray:
     """Count, for each of `graph.edges()`, the samples whose `votes` keep its two ends together."""
     counts = np.empty(len(graph.indices), np.int32)
     for node in range(len(votes.keys)):
-        for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+        for edge in edges_of(graph, node):
             head_keys = votes.keys[node]
-            tail_keys = votes.keys[graph.indices[edge]]
+            tail_keys = votes.keys[neighbour_at(graph, edge)]
             count = 0
             for sample in range(len(head_keys)):
                 # Adding the comparison avoids a branch.

@@ -1,9 +1,10 @@
 """Recognising a grid of voxels in a graph, so that each axis can have its own noise."""
 
 import numpy as np
+from scipy import sparse
 
 from bidsapp.arrays import sample_rows
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, with_sorted_neighbours
 
 
 def edge_axes(graph: Graph) -> np.ndarray:
@@ -31,7 +32,10 @@ def edge_axes(graph: Graph) -> np.ndarray:
 
     # Axis 0 has steps of exactly 1. Later axes are told apart at the geometric mean of theirs.
     limits = [1.5, *np.sqrt(typical_steps[1:-1] * typical_steps[2:])]
-    return np.searchsorted(limits, steps).astype(np.int8)
+    axes = np.zeros(len(steps), np.int8)
+    for limit in limits:
+        axes += steps > limit
+    return axes
 
 
 def _has_triangles(graph: Graph) -> bool:
@@ -44,16 +48,17 @@ def _has_triangles(graph: Graph) -> bool:
 
 def along(graph: Graph, chosen: np.ndarray) -> Graph:
     """Return the graph of the `chosen` edges, given as one flag for each of `graph.edges()`."""
-    n_chosen_before = np.r_[0, np.cumsum(chosen)].astype(np.int32)
-    return Graph(n_chosen_before[graph.indptr], graph.indices[chosen])
+    n_chosen_before = np.zeros(len(chosen) + 1, np.int32)
+    np.cumsum(chosen, dtype=np.int32, out=n_chosen_before[1:])
+    return Graph(n_chosen_before[graph.indptr], graph.indices.compress(chosen))
 
 
 def with_diagonals(graph: Graph) -> Graph:
     """Add to the `graph` of a grid the pairs of nodes that have two neighbours in common."""
     adjacency = graph.matrix()
-    # The square counts the neighbours that two nodes have in common.
-    wider = (adjacency @ adjacency > 1) + adjacency
-    wider.sort_indices()
-    with_loops = Graph(wider.indptr.astype(np.int32), wider.indices.astype(np.int32))
-    is_pair = np.not_equal(*with_loops.edges())
-    return along(with_loops, is_pair)
+    # The square counts the neighbours that two nodes have in common. An edge counts as two.
+    counts = adjacency @ (adjacency + 2 * sparse.identity(graph.n_nodes, np.float32, "csr"))
+    candidates = Graph(counts.indptr.astype(np.int32), counts.indices.astype(np.int32))
+    heads, tails = candidates.edges()
+    is_pair = (counts.data > 1) & (heads != tails)
+    return with_sorted_neighbours(along(candidates, is_pair))

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, edges_of, neighbour_at
 from bidsapp.graph.axes import edge_axes, with_diagonals
 from bidsapp.graph.labels import can_leave
 from bidsapp.graph.parcel_model import gather, join_gain, move_piece
-from bidsapp.jit import as_index, inlined, inner
+from bidsapp.jit import as_index, as_unsigned, inlined, inner
 
 # Greedy passes stop once fewer than one node in this many moves: the rest changes no score.
 SETTLED = 2000
@@ -85,9 +85,10 @@ def cut_cost(prior: ShapePrior, labels: np.ndarray) -> float:
     total = 0.0
     graph = prior.neighbours
     for node in range(len(labels)):
-        for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+        for edge in edges_of(graph, node):
+            other = neighbour_at(graph, edge)
             # Multiplying by the comparison avoids a branch.
-            total += prior.edge_costs[edge] * (labels[graph.indices[edge]] != labels[node])
+            total += prior.edge_costs[edge] * (labels[other] != labels[node])
     # Each pair was met from both ends.
     return total / 2
 
@@ -100,9 +101,10 @@ def _prior_gain(prior: ShapePrior, labels: np.ndarray, node: int, target: int, s
     """
     gain = prior.log_size_weight[size + 1] - prior.log_size_weight[size]
     graph = prior.neighbours
-    for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+    for edge in edges_of(graph, node):
+        other = neighbour_at(graph, edge)
         # Multiplying by the comparison avoids a branch.
-        gain += prior.edge_costs[edge] * (labels[graph.indices[edge]] == target)
+        gain += prior.edge_costs[edge] * (labels[other] == target)
     return gain
 
 
@@ -141,7 +143,7 @@ def _move_once(
         n_in_source = 0
         for other in neighbours:
             # Adding the comparison avoids a branch.
-            n_in_source += labels[other] == source
+            n_in_source += labels[as_unsigned(other)] == source
         if n_in_source == len(neighbours):
             continue
 
@@ -151,11 +153,11 @@ def _move_once(
         best_gain = join_gain(model, len(piece), source, source)
         best_gain += _prior_gain(prior, labels, node, source, model.sizes[source] - 1)
         for position in range(len(neighbours)):
-            target = as_index(labels[neighbours[position]])
+            target = as_index(labels[as_unsigned(neighbours[position])])
             # Each parcel is scored once, however many neighbours lie in it.
             is_new = target != source
             for earlier in range(position):
-                is_new &= labels[neighbours[earlier]] != target
+                is_new &= labels[as_unsigned(neighbours[earlier])] != target
             if is_new:
                 gain = join_gain(model, len(piece), source, target)
                 gain += _prior_gain(prior, labels, node, target, model.sizes[target])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, edges_of, neighbour_at
 from bidsapp.jit import inner
 
 
@@ -16,7 +16,8 @@ def _step(values: np.ndarray, graph: Graph, rate: np.float32, out: np.ndarray) -
         kept_share = np.float32(1 - rate * degree)
         for column in range(len(row)):
             result[column] = kept_share * row[column]
-        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+        for edge in edges_of(graph, node):
+            other = neighbour_at(graph, edge)
             neighbour = values[other]
             for column in range(len(row)):
                 result[column] += rate * neighbour[column]

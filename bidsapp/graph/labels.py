@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from bidsapp.graph.adjacency import Graph, from_edges
+from bidsapp.graph.adjacency import Graph, edges_of, neighbour_at, with_sorted_neighbours
 from bidsapp.jit import inlined, inner, kernel
 
 # Nodes searched for a way round a node that leaves. If the detour is longer, the node stays.
@@ -18,14 +18,38 @@ _SOUGHT = 1
 _REACHED = 2
 
 
+@kernel
+def _touching(
+    graph: Graph, labels: np.ndarray, order: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `indptr` and the unsorted `indices` of what `contract` returns.
+
+    `order` and `bounds` are those of `by_parcel`, for the same `labels`.
+    """
+    n_parcels = len(bounds) - 1
+    indptr = np.zeros(n_parcels + 1, np.int32)
+    indices = np.empty(len(graph.indices) + 1, np.int32)
+    # For each parcel, the last one that listed it as a neighbour.
+    listed_by = np.full(n_parcels, -1, np.int32)
+    n_listed = 0
+    for parcel in range(n_parcels):
+        listed_by[parcel] = parcel
+        for node in order[bounds[parcel] : bounds[parcel + 1]]:
+            for edge in edges_of(graph, node):
+                other = labels[neighbour_at(graph, edge)]
+                # The entry is kept only if it is new. Adding the comparison avoids a branch.
+                indices[n_listed] = other
+                n_listed += listed_by[other] != parcel
+                listed_by[other] = parcel
+        indptr[parcel + 1] = n_listed
+    return indptr, indices[:n_listed]
+
+
 def contract(graph: Graph, labels: np.ndarray) -> Graph:
     """Return the graph whose nodes are the parcels of `labels`, joined if they touch in `graph`."""
-    heads, tails = graph.edges()
-    head_labels = labels[heads]
-    tail_labels = labels[tails]
-    # This takes each edge between two parcels in one of its directions.
-    crosses = head_labels < tail_labels
-    return from_edges(head_labels[crosses], tail_labels[crosses], count_parcels(labels))
+    order, bounds = by_parcel(labels)
+    indptr, indices = _touching(graph, labels.astype(np.int32), order, bounds)
+    return with_sorted_neighbours(Graph(indptr, indices))
 
 
 def count_parcels(labels: np.ndarray) -> int:
@@ -142,7 +166,8 @@ def spread_labels(graph: Graph, labels: np.ndarray) -> np.ndarray:
     while position < n_queued:
         node = queue[position]
         position += 1
-        for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+        for edge in edges_of(graph, node):
+            other = neighbour_at(graph, edge)
             if labels[other] < 0:
                 labels[other] = labels[node]
                 queue[n_queued] = other
@@ -208,7 +233,8 @@ def can_leave(
     while n_sought > 0 and position < min(n_queued, _SEARCH_LIMIT):
         current = queue[position]
         position += 1
-        for other in graph.indices[graph.indptr[current] : graph.indptr[current + 1]]:
+        for edge in edges_of(graph, current):
+            other = neighbour_at(graph, edge)
             if seen[other] != _REACHED and labels[other] == source:
                 # The mark is 1 if the node is sought, and else 0. Subtracting it avoids a branch.
                 n_sought -= seen[other]

@@ -36,14 +36,15 @@ _MOST_PARCELS_DRAWN = 1000
 _MOST_REGRESSORS_NAMED = 60
 # In inches, at the right of a chart.
 _LEGEND_WIDTH = 1.5
+# The default level takes half as long again, for files under a tenth smaller.
+_PNG_COMPRESSION = 3
 # With a fixed salt for its ids, an SVG is the same in every run.
 _SVG_SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "bayesparc"}
 
 
 def png_bytes(image: Image.Image) -> bytes:
     buffer = io.BytesIO()
-    # The default level takes half as long again, for files under a tenth smaller.
-    image.save(buffer, "png", compress_level=3, dpi=(PRINT_DPI, PRINT_DPI))
+    image.save(buffer, "png", compress_level=_PNG_COMPRESSION, dpi=(PRINT_DPI, PRINT_DPI))
     return buffer.getvalue()
 
 
@@ -67,7 +68,14 @@ def chart_files(figure: Figure, with_svg: bool) -> dict[str, bytes]:
             figure.draw_without_rendering()
             figure.set_layout_engine(None)
         box = figure.get_tightbbox(canvas.get_renderer()).padded(0.1)
-        files = {".png": _saved(figure, format="png", bbox_inches=box, metadata={"Software": None})}
+        png = _saved(
+            figure,
+            format="png",
+            bbox_inches=box,
+            metadata={"Software": None},
+            pil_kwargs={"compress_level": _PNG_COMPRESSION},
+        )
+        files = {".png": png}
         if with_svg:
             metadata = {"Date": None, "Creator": None}
             files[".svg"] = _saved(

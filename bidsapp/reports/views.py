@@ -307,7 +307,7 @@ class Picture:
 
     def borders(self, labels: np.ndarray) -> np.ndarray:
         """Flag the pixels between different `labels` (n_nodes,). Those without a node have -1."""
-        by_pixel = np.r_[labels, -1, -1][self.nodes]
+        by_pixel = np.r_[labels, -1, -1].take(self.nodes)
         border = np.zeros(by_pixel.shape, bool)
         # Comparing pixels two apart makes lines two pixels wide.
         border[1:-1] |= by_pixel[2:] != by_pixel[:-2]
@@ -335,15 +335,21 @@ class Picture:
             The grey level or the RGB colour of the outlines.
         """
         n_nodes = len(colours)
-        # RGBA. The last two rows, for `OUTSIDE` and `NO_DATA`, stay transparent.
-        by_node = np.zeros((n_nodes + 2, 4), np.float32)
-        by_node[:n_nodes, :3] = colours[:, :3]
-        by_node[:n_nodes, 3] = opacity
-        by_pixel = by_node[self.nodes]
-        rgb = by_pixel[..., :3]
-        alpha = by_pixel[..., 3:]
-        image = rgb * alpha + self.beneath[..., None] * (1 - alpha)
-        image *= self.light[..., None]
-        border = self.borders(outlined)
-        image[border] = _UNDER_OUTLINE * image[border] + _INK_IN_OUTLINE * np.array(ink)
-        return (255 * image).astype(np.uint8)
+        # The last two columns, for `OUTSIDE` and `NO_DATA`, stay transparent.
+        alpha = np.zeros(n_nodes + 2, np.float32)
+        alpha[:n_nodes] = opacity
+        rgb = np.zeros((3, n_nodes + 2), np.float32)
+        rgb[:, :n_nodes] = colours[:, :3].T
+
+        # Flat arrays of one colour at a time are several times quicker than RGB pixels.
+        nodes = self.nodes.ravel().astype(np.intp)
+        showing_through = self.beneath.ravel() * (1 - alpha).take(nodes)
+        border = np.flatnonzero(self.borders(outlined))
+        inks = np.broadcast_to(ink, 3)
+        image = np.empty((len(nodes), 3), np.uint8)
+        for channel in range(3):
+            levels = (rgb[channel] * alpha).take(nodes) + showing_through
+            levels *= self.light.ravel()
+            levels[border] = _UNDER_OUTLINE * levels[border] + _INK_IN_OUTLINE * inks[channel]
+            image[:, channel] = 255 * levels
+        return image.reshape(*self.nodes.shape, 3)

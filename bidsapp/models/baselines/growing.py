@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, edges_of
 from bidsapp.jit import as_index, inner, kernel
 
 
@@ -25,7 +25,7 @@ def edge_lengths(data: np.ndarray, graph: Graph) -> np.ndarray:
     """
     lengths = np.empty(len(graph.indices))
     for node in range(len(data)):
-        for edge in range(graph.indptr[node], graph.indptr[node + 1]):
+        for edge in edges_of(graph, node):
             lengths[edge] = _distance(data, node, as_index(graph.indices[edge]))
     return lengths
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from bidsapp.arrays import add_rows, row_chunks
 from bidsapp.graph.labels import count_parcels
+from bidsapp.runtime import map_threads
 
 # A node whose SD is at most this share of its mean is constant, but for rounding.
 _ROUNDING_SHARE = 1e-12
@@ -46,13 +47,16 @@ class Run:
         n_nodes, n_volumes = values.shape
         mean = np.empty(n_nodes)
         sd = np.empty(n_nodes)
-        with np.errstate(invalid="ignore", over="ignore"):
-            for rows in row_chunks(n_nodes, n_volumes):
+
+        def measure(rows: slice) -> None:
+            with np.errstate(invalid="ignore", over="ignore"):
                 chunk = values[rows].astype(np.float64)
                 mean[rows] = chunk.mean(axis=1)
                 chunk -= mean[rows, None]
                 squares = np.einsum("ij,ij->i", chunk, chunk)
                 sd[rows] = np.sqrt(squares / n_volumes)
+
+        map_threads(measure, list(row_chunks(n_nodes, n_volumes)))
         is_constant = sd <= _ROUNDING_SHARE * np.abs(mean)
         scale = 1 / np.where(is_constant, np.inf, sd)
         dtype = np.float32 if values.dtype == np.float32 else np.float64

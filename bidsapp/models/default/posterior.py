@@ -16,7 +16,7 @@ import numpy as np
 from bidsapp.arrays import sample_rows, unit_rows
 from bidsapp.graph.adjacency import Graph
 from bidsapp.graph.boundary_moves import MOST_PASSES, ShapePrior, boundary_cost, move_boundaries
-from bidsapp.graph.labels import contract, count_parcels, parcel_means
+from bidsapp.graph.labels import contract, count_parcels
 from bidsapp.models.default.constants import EDGE_COST, EVENNESS, GIANT, GRADUAL, SHRINKAGE, SPECK
 from bidsapp.models.likelihoods.features import Features
 
@@ -50,7 +50,7 @@ def margin(features: Features, graph: Graph, labels: np.ndarray) -> float:
         return 0.0
     sampled = sample_rows(len(parcels), _MARGIN_PAIRS)
     typical_size = len(labels) / labels.max()
-    means = parcel_means(features.values, labels) * features.weights(typical_size)
+    means = features.means(labels) * features.weights(typical_size)
     squared_distances = np.sum((means[parcels[sampled]] - means[neighbours[sampled]]) ** 2, axis=1)
     return features.precision * float(np.median(squared_distances / 2))
 
@@ -68,7 +68,7 @@ def pull(features: Features, labels: np.ndarray) -> np.floating:
         As for `margin`.
     """
     mean_size = len(labels) / count_parcels(labels)
-    means = parcel_means(features.values, labels) * features.weights(mean_size)
+    means = features.means(labels) * features.weights(mean_size)
     squared_norms = np.sum(means**2, axis=1)
     return features.precision * np.mean(squared_norms[labels])
 
@@ -87,7 +87,7 @@ def gradualness(features: Features, graph: Graph, labels: np.ndarray) -> float:
     neighbours = neighbours[sampled]
     n_pairs = len(parcels)
 
-    directions = unit_rows(parcel_means(features.values, labels))
+    directions = unit_rows(features.means(labels))
     n_parcels = len(directions)
     # A shift of at least 1 never pairs a parcel with itself.
     shifts = np.random.default_rng(0).integers(1, n_parcels, n_pairs)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.arrays import working_share
+from bidsapp.arrays import add_rows, working_share
 from bidsapp.graph.labels import count_parcels
 from bidsapp.models.core.options import BOLD_SIGNAL_SHARE
 from bidsapp.models.core.runs import Run
@@ -52,6 +52,14 @@ class Features(NamedTuple):
             n_slots=n_slots or count_parcels(labels),
             precision=self.precision,
         )
+
+    def means(self, labels: np.ndarray) -> np.ndarray:
+        """Return parcels × features: the mean over each parcel of the (n_nodes,) `labels`."""
+        sizes = np.bincount(labels).astype(np.float32)
+        sums = np.zeros((len(sizes), self.values.shape[1]), np.float32)
+        add_rows(self.values, labels, sums)
+        sums /= sizes[:, None]
+        return sums
 
     def weights(self, size: float) -> np.ndarray:
         """Return, by feature, the root of the signal's share in a mean over `size` nodes."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bidsapp.graph.adjacency import Graph
+from bidsapp.graph.adjacency import Graph, edges_of, neighbour_at
 from bidsapp.graph.boundary_moves import ShapePrior, boundary_cost, cut_cost
 from bidsapp.graph.labels import components
 from bidsapp.graph.parcel_model import gather, join_gain, move_piece
@@ -127,7 +127,8 @@ def _spanning_links(graph: Graph, labels: np.ndarray, order: np.ndarray) -> np.n
         while position < n_queued:
             node = queue[position]
             position += 1
-            for other in graph.indices[graph.indptr[node] : graph.indptr[node + 1]]:
+            for edge in edges_of(graph, node):
+                other = neighbour_at(graph, edge)
                 if links[other] < 0 and labels[other] == labels[node]:
                     links[other] = node
                     queue[n_queued] = other
@@ -245,8 +246,8 @@ def _list_targets(
     `forest` holds. Their `border` is set to 0.
     """
     n_targets = 0
-    for edge in range(graph.indptr[node], graph.indptr[node + 1]):
-        other = as_unsigned(graph.indices[edge])
+    for edge in edges_of(graph, node):
+        other = neighbour_at(graph, edge)
         slot = as_unsigned(labels[other])
         # Written without a branch, which the processor could not predict.
         is_new = (forest.in_piece[other] != node) & (offers.offered_to[slot] != node)
@@ -269,8 +270,8 @@ def _measure_borders(
     root = piece[0]
     pairs = shape.neighbours
     for node in piece:
-        for edge in range(pairs.indptr[node], pairs.indptr[node + 1]):
-            other = as_unsigned(pairs.indices[edge])
+        for edge in edges_of(pairs, node):
+            other = neighbour_at(pairs, edge)
             leaves_piece = forest.in_piece[other] != root
             # Multiplying by the flag avoids a branch.
             offers.border[as_unsigned(labels[other])] += shape.edge_costs[edge] * leaves_piece
@@ -304,19 +305,17 @@ def _draw_parent(
     uniform
         A random number from 0 to 1.
     """
-    first = graph.indptr[node]
-    last = graph.indptr[node + 1]
     total = alpha * odds_apart
-    for edge in range(first, last):
-        other = as_unsigned(graph.indices[edge])
+    for edge in edges_of(graph, node):
+        other = neighbour_at(graph, edge)
         odds = offers.odds[as_unsigned(labels[other])]
         total += odds_apart if forest.in_piece[other] == node else odds
 
     parent = node
     weight = alpha * odds_apart
     remaining = uniform * total - weight
-    for edge in range(first, last):
-        other = as_unsigned(graph.indices[edge])
+    for edge in edges_of(graph, node):
+        other = neighbour_at(graph, edge)
         odds = offers.odds[as_unsigned(labels[other])]
         odds = odds_apart if forest.in_piece[other] == node else odds
         is_reached = (remaining >= 0) & (odds > 0)

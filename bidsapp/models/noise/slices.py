@@ -1,6 +1,7 @@
 """Noise that whole slices share, which would make parcels follow the slices."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -51,8 +52,8 @@ def remove_slice_noise(values: np.ndarray, graph: Graph) -> float:
     if axes.max(initial=0) < 2:
         return 0.0
     axis_graphs = [along(graph, axes == axis) for axis in range(3)]
-    sample = values[:, sample_rows(values.shape[1], _N_SAMPLED_COLUMNS)]
-    powers = [_pattern_power(sample, axis_graphs, axis) for axis in range(3)]
+    sample = values[:, sample_rows(values.shape[1], _N_SAMPLED_COLUMNS)].copy()
+    powers = map_threads(partial(_pattern_power, sample, axis_graphs), range(3))
     slice_axis = int(np.argmax(powers))
     excess = float(1 - np.median(powers) / max(powers[slice_axis], 1e-12))
     if excess < _LEAST_EXCESS:
