@@ -203,7 +203,7 @@ def _leaves(votes: Votes, graph: Graph, cell_size: int) -> np.ndarray:
 
 
 def coassignment_tree(
-    samples: np.ndarray, graph: Graph, min_size: int = 1, cell_size: int = 1
+    samples: np.ndarray, graph: Graph, min_size: int = 1, cell_size: int = 1, n_clusters: int = 1
 ) -> Tree:
     """Merge neighbouring nodes by average linkage; a cost is one minus the mean co-assignment.
 
@@ -219,6 +219,8 @@ def coassignment_tree(
         Nodes are first joined, at no cost, into groups of about this many. That saves time if the
         tree is to be cut into large parcels: a large cluster that takes in single nodes has to
         score its whole border each time.
+    n_clusters
+        Merging stops at this many clusters. The last merges take the longest.
     """
     votes = Votes.of(samples)
     leaves = _leaves(votes, graph, cell_size)
@@ -238,7 +240,7 @@ def coassignment_tree(
     )
     _fill(linkage, votes, order, bounds)
     del votes
-    leaf_tree = agglomerate(linkage, contract(graph, leaves), min_size=min_size)
+    leaf_tree = agglomerate(linkage, contract(graph, leaves), n_clusters, min_size)
 
     # Nodes join their leaf breadth first, so that every cut has connected parcels.
     later_nodes = breadth_first(graph, leaves, first_nodes)[n_leaves:]

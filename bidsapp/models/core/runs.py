@@ -131,7 +131,7 @@ class Run:
         sums = np.zeros((len(totals), self.n_volumes))
         for rows, chunk in self.chunks():
             chunk_weights = by_node[:, rows]
-            parcels = np.unique(chunk_weights.indices)
+            parcels = np.flatnonzero(np.bincount(chunk_weights.indices))
             sums[parcels] += chunk_weights[parcels] @ chunk
         divisors = np.where(totals, totals * self.weight**0.5, np.nan)
         return (sums / divisors).astype(np.float32)

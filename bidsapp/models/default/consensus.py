@@ -42,7 +42,8 @@ def consensus(samples: np.ndarray, starts: Starts, is_atlas: bool) -> np.ndarray
     posterior = starts.posterior
     min_size = starts.min_size.forbidden
     n_parcels = int(np.median(samples.max(axis=1))) + 1
-    tree = coassignment_tree(samples, posterior.graph, min_size)
+    # One merge beyond the cut tells whether parcels under the minimum size are left at it.
+    tree = coassignment_tree(samples, posterior.graph, min_size, n_clusters=max(n_parcels - 1, 1))
     # Merging away the parcels under the minimum size can leave too few. A sample then stands in.
     labels = tree.cut(n_parcels) if tree.n_large >= n_parcels else samples[-1]
     labels = posterior.optimised(labels, min_size)

@@ -3,8 +3,10 @@
 At a temperature of 1, link sweeps hardly rearrange parcels, so the start decides most.
 """
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,7 @@ from bidsapp.models.default.noise import Noise
 from bidsapp.models.default.posterior import Posterior, gradualness
 from bidsapp.models.links.chains import MinimumSize
 from bidsapp.models.links.sampler import LinkPrior, links_for, sweep_links, with_minimum_size
+from bidsapp.runtime import map_threads
 
 # A bound on the search for parcels of the minimum size; where one exists, it takes tens of sweeps.
 _GROWTH_SWEEPS = 300
@@ -89,13 +92,17 @@ class Starts:
             The labels of more parcels than that. By default they are cut from Ward's tree.
         """
         graph = problem.graph
+        make_prior = partial(ShapePrior.isotropic if noise.is_fitted else ShapePrior.plain, graph)
         if fine is None:
-            fine = noise.hierarchy.cut(OVERSEGMENTATION * n_parcels)
+            # Ward's tree takes only one thread, so the prior is made beside it.
+            hierarchy, prior = map_threads(operator.call, [lambda: noise.hierarchy, make_prior])
+            fine = hierarchy.cut(OVERSEGMENTATION * n_parcels)
+        else:
+            prior = make_prior()
 
         # A first parcellation tells how much of the priors the data need.
         coarse = Hierarchy.of_parcels(noise.features, graph, fine).cut(n_parcels)
         evenness, compactness = _prior_strengths(noise, coarse, problem.is_group)
-        prior = ShapePrior.isotropic(graph) if noise.is_fitted else ShapePrior.plain(graph)
         features = noise.features.inflated(noise.spatial.inflation)
         unshaped = Posterior(features, graph, prior)
 

@@ -84,7 +84,7 @@ def _mean_correlations(
     """
     # Only the nodes that occur in a pair are read.
     shell_nodes = [shell.indices for shell in shells]
-    used_nodes = np.unique(np.concatenate([centres, *shell_nodes]))
+    used_nodes = np.flatnonzero(np.bincount(np.concatenate([centres, *shell_nodes])))
     shells = [shell[:, used_nodes] for shell in shells]
     nearest_pairs = [shell.tocoo() for shell in shells[:2]]
 

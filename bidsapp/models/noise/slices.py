@@ -60,8 +60,10 @@ def remove_slice_noise(values: np.ndarray, graph: Graph) -> float:
         return 0.0
 
     def remove(columns: slice) -> None:
-        chunk = values[:, columns]
-        chunk -= np.float32(excess) * _slice_pattern(chunk, axis_graphs, slice_axis)
+        # A copy lies in one piece, which is quicker to work on.
+        pattern = _slice_pattern(values[:, columns].copy(), axis_graphs, slice_axis)
+        pattern *= np.float32(excess)
+        values[:, columns] -= pattern
 
     map_threads(remove, list(row_chunks(values.shape[1], 1, _N_COLUMNS)))
     return excess
