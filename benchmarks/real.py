@@ -116,6 +116,7 @@ def constants() -> list[Row]:
         "HOTTEST, COOLEST": {"starts.HOTTEST": 1e-6, "starts.COOLEST": 1e-6},
         "ANNEALING_SWEEPS": {"starts.ANNEALING_SWEEPS": 0},
         "START_PASSES": {"starts.START_PASSES": 0},
+        "FINAL_PASSES": {"consensus.FINAL_PASSES": 0},
     }
     rows = []
     for title, changes in neutral.items():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bidsapp.graph.average_linkage import coassignment_tree
-from bidsapp.models.default.constants import SIZE_BOUNDS
+from bidsapp.models.default.constants import FINAL_PASSES, SIZE_BOUNDS
 from bidsapp.models.default.posterior import Posterior
 from bidsapp.models.default.starts import Starts
 
@@ -46,7 +46,7 @@ def consensus(samples: np.ndarray, starts: Starts, is_atlas: bool) -> np.ndarray
     tree = coassignment_tree(samples, posterior.graph, min_size, n_clusters=max(n_parcels - 1, 1))
     # Merging away the parcels under the minimum size can leave too few. A sample then stands in.
     labels = tree.cut(n_parcels) if tree.n_large >= n_parcels else samples[-1]
-    labels = posterior.optimised(labels, min_size)
+    labels = posterior.optimised(labels, min_size, FINAL_PASSES)
     if is_atlas or starts.evenness != 0:
         labels = _within_bounds(labels, posterior, min_size)
     return labels

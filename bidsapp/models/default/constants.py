@@ -63,6 +63,9 @@ LARGEST_ANNEALED_PIECE = 16
 
 # --- The consensus ---
 
+# Passes of greedy boundary moves on it. By then its boundaries have all but settled: twice as many
+# raise DCBC by less than the seed moves it.
+FINAL_PASSES = 6
 # The smallest and the largest size, as multiples of the median, that the manual promises for an
 # atlas or a real brain.
 SIZE_BOUNDS = (0.15, 5.0)
