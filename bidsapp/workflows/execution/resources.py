@@ -7,8 +7,8 @@ from pathlib import Path
 from bidsapp.errors import UsageError
 from bidsapp.jit import kernel_folder
 
-# What a job holds whatever its data: Python and the libraries.
-_LIBRARIES_MB = 455
+# What a job holds whatever its data: Python, the libraries, and a figure at print size.
+_LIBRARIES_MB = 500
 # What numba needs besides, if no kernel has been compiled yet.
 _COMPILER_MB = 180
 # What the chains' graphs need for each node, whatever the number of volumes.
