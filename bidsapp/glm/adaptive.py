@@ -30,13 +30,11 @@ _LOCAL_MM = 10.0
 _N_NOISE_MAPS = 16
 # Every kind of pooling keeps some weight: without signal, the estimate would rest on chance alone.
 _SHRINKAGE_TO_EVEN = 0.1
-# Added to the sum of the fitted weights, so that they come out even if all of them are 0.
-_EXTRA_TOTAL_WEIGHT = 0.05
 # Keeps the Gram matrix positive definite if two kinds of pooling give the same map.
 _RIDGE = 1e-6
 # Each kind of pooling copies the columns that it works on, so it takes only this many at a time.
 _COLUMNS_PER_BLOCK = 64
-# Stands in for a power of 0 in a divisor.
+# Stands in for a power or a total weight of 0 in a divisor.
 _TINY = 1e-30
 
 
@@ -176,7 +174,7 @@ class PartialPooling:
         parts = [voxel_arm(), *neighbourhoods, ensemble_arm(samples)]
         spread = covered.astype(np.float32)
         weights = _fit_weights(parts, maps, spread)
-        weights += _SHRINKAGE_TO_EVEN * (weights.sum() + _EXTRA_TOTAL_WEIGHT)
+        weights += _SHRINKAGE_TO_EVEN * max(weights.sum(), _TINY)
 
         pooling = cls(parts=parts, weights=weights / weights.sum(), effects={}, gains={})
         for name, columns in maps.items():

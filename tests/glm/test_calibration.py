@@ -8,6 +8,7 @@ from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from scipy import signal, stats
 
 from bidsapp import parcellate
+from bidsapp.glm.autocorrelation import _corrected
 from bidsapp.glm.design import Design, Events
 from bidsapp.glm.maps import Glm, Seed, group_map
 from bidsapp.glm.model import fit_run, second_level
@@ -81,6 +82,31 @@ def test_a_block_design_is_calibrated_in_slow_and_in_fast_noise_alike(rng):
         z.append(fit_run(series, design, CONTRASTS).effects["difference"].z)
     slow, fast, _ = np.mean(np.reshape(z, (10, 3, -1)) ** 2, axis=(0, 2))
     assert slow / fast < 1.09
+
+
+def test_the_slowest_noise_stays_calibrated_beside_slow_confounds(rng):
+    """The fit moves power between bands, which hides how slow such noise is."""
+    volumes, z = np.arange(120), []
+    for _ in range(30):
+        data = np.vstack([noise_field((30, 30), 120, rng, one, 0.4) for one in (0.7, 0.1, 0.1)])
+        motion = rng.standard_normal((120, 6)).cumsum(0)
+        run = CleanRun.of(data, motion, volumes, 120, 2.0, HIGH_PASS)
+        design = Design(blocks(240).regressors(2.0 * volumes), run.nuisance, volumes, 2.0)
+        z.append(fit_run(run.data, design, CONTRASTS).effects["difference"].z[:900])
+    assert np.std(z) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize(("coefficient", "tolerance"), [(0, 0.001), (0.5, 0.001), (0.9, 0.02)])
+def test_the_bias_of_the_residuals_autocorrelation_is_undone(coefficient, tolerance):
+    """The drift terms take out most of the slowest noise, so its correction converges slowly."""
+    volumes = np.arange(100)
+    lags = np.abs(np.subtract.outer(volumes, volumes))
+    basis = nuisance_basis(HIGH_PASS.regressors(volumes, 2.0))
+    projection = np.eye(100) - basis @ basis.T
+    covariance = projection @ coefficient**lags @ projection
+    expected_lags = np.array([np.trace(covariance, lag) for lag in range(3)])
+    found = _corrected(expected_lags / expected_lags[0], lags, basis)
+    assert found[1] == pytest.approx(coefficient, abs=tolerance)
 
 
 def test_copies_of_a_series_do_not_make_its_noise_better_known(rng):
@@ -180,6 +206,17 @@ def test_filtered_data_stay_calibrated(band, rng):
         assert 0.9 < fit_run(series[1:], design, CONTRASTS).effects["a"].z.std() < 1.1
         alone = [fit_run(row[None], design, CONTRASTS).effects["a"].z[0] for row in series[1:401]]
         assert 0.85 < np.std(alone) < 1.15
+
+
+def test_slow_noise_stays_calibrated_after_a_low_pass_filter(rng):
+    sections, volumes, z = signal.butter(4, 0.1, fs=1 / 1.4, output="sos"), np.arange(300), []
+    for _ in range(10):
+        noise = signal.sosfiltfilt(sections, noise_field((50, 50), 500, rng, 0.7, 0.8))
+        motion = rng.standard_normal((300, 6)).cumsum(0)
+        run = CleanRun.of(np.float32(noise[:, 100:400]), motion, volumes, 300, 1.4, HIGH_PASS)
+        design = Design(blocks(420).regressors(1.4 * volumes), run.nuisance, volumes, 1.4)
+        z.append(fit_run(run.data, design, CONTRASTS).effects["difference"].z)
+    assert np.std(z) == pytest.approx(1, abs=0.05)
 
 
 def test_effects_and_z_agree_with_nilearn(rng):
