@@ -263,7 +263,7 @@ def learn_atlas(
         Its `n_passes` and `max_shift` are used.
     """
     nearby = AtlasPrior.of_labels(graph, start, options.max_shift, _FIRST_COST)
-    prior = AtlasPrior.of_probabilities(graph, nearby.by_parcel(nearby.probabilities))
+    prior = AtlasPrior.of_probabilities(nearby.by_parcel(nearby.probabilities))
     individuals = _fit_individuals(sources, graph, prior, options.n_passes)
 
     shares = _smoothed(graph, prior, _total_shares(individuals))

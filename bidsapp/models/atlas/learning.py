@@ -30,7 +30,8 @@ _N_NODES = 5000
 
 # The blurs that are tried, as mean squared displacements in steps. After 0, each is twice the last.
 _SPREADS = (0, 0.5, 1, 2, 4, 8, 16, 32)
-# The shares of the prior that are tried for being spread evenly over a node's candidates.
+# The shares of the prior that are tried for being spread evenly over a node's candidates. A fixed
+# one of 0.01 makes the confidence too high in real data.
 _UNIFORM_SHARES = (0.001, 0.01, 0.1)
 # The spread that is expected before the data. Probabilities hold most of the displacement already.
 _USUAL_SPREAD_FOR_PROBABILITIES = 0.5

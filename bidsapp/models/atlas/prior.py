@@ -15,8 +15,6 @@ _N_CANDIDATES = 16
 # The share of a node's probability that is spread evenly over its candidates by default, for what
 # a few participants cannot show.
 _UNIFORM_SHARE = 0.01
-# Steps from where an atlas gives a parcel any probability, within which it is still a candidate.
-_REACH = 2
 # The scale of the weights of parcels that are only nearby. It is small, so that they rank behind
 # those that the atlas gives the node.
 _NEARBY_WEIGHT = 1e-3
@@ -97,14 +95,9 @@ class AtlasPrior(NamedTuple):
         return cls._of_weights(weights)
 
     @classmethod
-    def of_probabilities(cls, graph: Graph, probabilities: sparse.csr_matrix) -> "AtlasPrior":
-        """Take (n_nodes, n_parcels), and also allow nearby parcels that a node was never in."""
+    def of_probabilities(cls, probabilities: sparse.csr_matrix) -> "AtlasPrior":
+        """Soften (n_nodes, n_parcels). If the parcels are few, each is offered to every node."""
         weights = probabilities.astype(np.float32)
-        highest_degree = max(np.diff(graph.indptr).max(), 1)
-        nearby = probabilities
-        for _ in range(_REACH):
-            nearby = (graph.matrix() @ nearby) / highest_degree
-            weights = weights + _NEARBY_WEIGHT * nearby
         if weights.shape[1] <= _MOST_FOR_ALL:
             weights = sparse.csr_matrix(weights.toarray() + np.float32(_TINY_WEIGHT))
         prior = cls._of_weights(sparse.csr_matrix(weights))

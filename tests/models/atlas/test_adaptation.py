@@ -9,6 +9,7 @@ from bidsapp.graph.adjacency import from_faces, lattice, subgraph
 from bidsapp.graph.labels import parcel_means, random_parcels
 from bidsapp.images.gifti import read_annotation
 from bidsapp.models.atlas.hierarchical import Individual, _Update
+from bidsapp.models.atlas.labelling import final_labels
 from bidsapp.models.atlas.prior import AtlasPrior
 from bidsapp.models.core.runs import Run
 from bidsapp.simulate.parcels import displaced, noise_field, parcel_series
@@ -152,6 +153,25 @@ def test_a_parcel_that_nobody_keeps_has_the_highest_probability_where_it_is_rest
     assert atlas.labels[30] == 2
     in_bytes = np.round(255 * atlas.probabilities.toarray())
     np.testing.assert_array_equal(in_bytes.argmax(axis=1), atlas.labels)
+
+
+@pytest.mark.parametrize(("odds", "n_kept"), [(20, 10), (200, 1)])
+def test_a_parcel_keeps_a_quarter_of_its_size_unless_the_odds_pass_150(odds, n_kept):
+    """The second parcel has the last 40 nodes of a line, and the data favour only the very last."""
+    graph, atlas = lattice((80,)), np.arange(80) // 40
+    prior = AtlasPrior(np.tile(np.int32([0, 1]), (80, 1)), np.full((80, 2), 0.5, "f4"), 2)
+    log_posterior = np.zeros((80, 2), np.float32)
+    log_posterior[:, 1] = np.repeat([-20, -np.log(odds), 1], [70, 9, 1])
+    labels = final_labels(graph, prior, log_posterior, atlas, remove_strays=True)
+    np.testing.assert_array_equal(labels, np.arange(80) >= 80 - n_kept)
+
+
+def test_a_learned_atlas_of_many_parcels_keeps_within_max_shift_of_its_start(rng):
+    graph, nodes = lattice((500,)), np.arange(500)
+    start, truth = nodes // 10, np.minimum((nodes + 3) // 10, 49)
+    people = [parcel_series(truth, 100, rng, 0.5) for _ in range(3)]
+    atlas = group_atlas(people, graph.matrix(), start=start, max_shift=2)
+    np.testing.assert_array_equal(atlas.labels, np.minimum((nodes + 2) // 10, 49))
 
 
 def test_a_participants_prior_is_that_of_the_others(rng):
