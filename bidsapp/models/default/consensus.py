@@ -11,11 +11,7 @@ from bidsapp.models.default.starts import Starts
 
 # Bounds on sizes follow the median, which moves as they are enforced. A few tries settle it.
 _MOST_TRIES = 6
-# For the same reason, the penalty starts a little inside the bounds: at this multiple of the lower,
-_LOWER_BOUND_FACTOR = 1.2
-# and at this multiple of the upper.
-_UPPER_BOUND_FACTOR = 0.95
-# Nats for each squared node beyond those sizes: steep, so as to outweigh the likelihood.
+# Nats for each squared node beyond the bounds: steep, so as to outweigh the likelihood.
 _EXCESS_COST = 1e4
 
 
@@ -63,8 +59,9 @@ def _within_bounds(labels: np.ndarray, posterior: Posterior, min_size: int) -> n
         smallest, largest = np.median(sizes) * np.array(SIZE_BOUNDS)
         if smallest <= sizes.min() and sizes.max() <= largest:
             break
-        n_too_few = np.maximum(_LOWER_BOUND_FACTOR * smallest - possible_sizes, 0)
-        n_too_many = np.maximum(possible_sizes - _UPPER_BOUND_FACTOR * largest, 0)
+        # In whole nodes: a fraction of one would cost too little to move it.
+        n_too_few = np.maximum(np.ceil(smallest) - possible_sizes, 0)
+        n_too_many = np.maximum(possible_sizes - np.floor(largest), 0)
         penalties = _EXCESS_COST * (n_too_few + n_too_many) ** 2
         log_size_weight = posterior.prior.log_size_weight - penalties
         bounded_prior = posterior.prior._replace(log_size_weight=log_size_weight)

@@ -67,5 +67,5 @@ LARGEST_ANNEALED_PIECE = 16
 # raise DCBC by less than the seed moves it.
 FINAL_PASSES = 6
 # The smallest and the largest size, as multiples of the median, that the manual promises for an
-# atlas or a real brain.
+# atlas, and wherever the prior on sizes applies.
 SIZE_BOUNDS = (0.15, 5.0)

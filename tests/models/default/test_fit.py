@@ -84,6 +84,14 @@ def test_windows_score_a_long_run_almost_as_the_whole_does(monkeypatch):
     assert windowed == pytest.approx(whole, rel=0.002)
 
 
+def test_time_courses_have_no_seams_between_windows(rng):
+    truth = np.repeat(np.arange(40), 10)
+    data = parcel_series(truth, 1200, rng, 0.1, 0.7)
+    fit = parcellate(data, lattice((40, 10)).matrix(), n_parcels=40, t_r=0.7)
+    steps = np.abs(np.diff(fit.posterior_timecourses)).mean(axis=0)
+    assert steps.max() < 1.6 * steps.mean()
+
+
 def test_data_past_the_memory_budget_keep_their_slow_features(monkeypatch):
     data, graph, truth = simulated(n_volumes=450, signal_share=0.1)
     monkeypatch.setattr("bidsapp.models.likelihoods.features.working_share", lambda *_: 0.25)
@@ -97,6 +105,14 @@ def test_the_minimum_size_holds(n_parcels):
     fit = parcellate(data, graph.matrix(), t_r=2.0, n_parcels=n_parcels, min_parcel_size=16)
     assert np.bincount(fit.labels).min() >= 16
     assert n_parcels in (None, fit.n_parcels)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_minimum_size_near_the_mean_size_is_reached_against_strong_data(seed):
+    data, graph, _ = simulated(seed, n_volumes=300, signal_share=0.9)
+    fit = parcellate(data, graph.matrix(), t_r=2.0, n_parcels=10, min_parcel_size=20)
+    assert fit.n_parcels == 10
+    assert np.bincount(fit.labels).min() >= 20
 
 
 def test_ten_parcels_in_smooth_noise_are_counted():
@@ -161,6 +177,14 @@ def test_slice_noise_does_not_shape_the_parcels(rng):
     )
     assert fit.settings["fitted"]["slice_noise"] > 0.3
     assert ami(truth, fit.labels) > ami(truth, ward.labels) + 0.15
+
+
+def test_noise_that_is_alike_along_all_axes_is_not_taken_for_slice_noise(rng):
+    shape, graph = (14, 14, 12), lattice((14, 14, 12))
+    noise = noise_field(shape, 80, rng, 0.3, 0.8)
+    data = parcel_series(random_parcels(graph, 20, rng), 80, rng, 0.1, noise=noise)
+    fit = parcellate(data, graph.matrix(), n_parcels=20, t_r=2.0)
+    assert fit.settings["fitted"]["slice_noise"] == 0
 
 
 @pytest.mark.parametrize("method", ["caesar", "ward"])
