@@ -47,8 +47,6 @@ _LEAST_RESIDUAL_SHARE = 0.1
 _WEAKEST_SIGNAL = 0.1
 # Starts only merge, so there are this many times as many fine parcels as may be needed.
 _OVERSEGMENTATION = 1.5
-# Neighbouring rows of a matrix count as sharing their noise above this spatial inflation.
-_SMOOTH_INFLATION = 1.5
 # Single rows are noisy, so a start also moves boundaries before its last merges: at a random
 # multiple of the final number of parcels from this range, which makes the chains differ.
 _INTERMEDIATE_MULTIPLES = (1.5, 2.2)
@@ -205,7 +203,7 @@ class ConnectivityModel(Model[ConnectivityOptions, BlockCalibration, LinkChain])
     def _has_smooth_noise(self, features: Features, fine: np.ndarray) -> bool:
         """Tell whether neighbours' profiles are alike beyond the means of the `fine` parcels."""
         inflation = Probes(self.graph).spatial_inflation(features.values, fine)
-        return inflation > _SMOOTH_INFLATION
+        return inflation > 1
 
     def _first_labels(self, starts: Starts, rng: np.random.Generator) -> np.ndarray:
         """Merge the fine parcels in two stages, and move the boundaries after each."""

@@ -32,8 +32,6 @@ _MOST_FIXED_SWEEPS = 3
 _MOST_GREEDY_PASSES = 10
 # Under a Potts field stronger than this, nearly every node has the label of a neighbour.
 _SMOOTH_FIELD = 0.5
-# A sweep makes √N / 2 split-merge proposals of each kind, and these, so that small data get some.
-_EXTRA_PROPOSALS = 4
 
 
 def metropolis(
@@ -188,7 +186,7 @@ class MixtureSampler:
 
         sweep_labels = self._label_sweep(parameters)
         sweep_labels(parcels, prior, labels, rng)
-        n_proposals = int(np.sqrt(len(labels)) / 2) + _EXTRA_PROPOSALS
+        n_proposals = int(np.ceil(np.sqrt(len(labels)) / 2))
         if self.options.split_merge in ("both", "sequential"):
             split_merge(parcels, prior, labels, n_proposals, sequential=True, rng=rng)
         if self.options.split_merge in ("both", "restricted"):

@@ -30,7 +30,7 @@ from bidsapp.jit import as_index, inner, kernel
 from bidsapp.models.likelihoods.additive import SummedParcels, plug_in, score, score_with
 from bidsapp.models.mixture.prior import PartitionPrior
 
-# Restricted Gibbs scans before the proposal; more raise the acceptance rate little.
+# Restricted Gibbs scans before the proposal's own, which makes three in all, as in the thesis.
 _LAUNCH_SCANS = 2
 # In place of a uniform draw, these lie over or under any probability, and so force a node's side.
 _FORCES_FIRST_SIDE = 2.0
