@@ -22,6 +22,9 @@ _TAIL_MATCH = 0.8
 _BAND_WIDTH = 10
 # Every series keeps a power for each band, so long runs get wider bands rather than more.
 _MOST_BANDS = 24
+# The bands' edges are spaced by this power. Above 1, they are narrow at the slow end, where tasks
+# lie. With even bands, a run of 60 volumes finds about a third fewer of its active nodes.
+_EDGE_EXPONENT = 1.5
 # Points for each standard error, in the grid that a distribution is learned on.
 _GRID_POINTS = 4
 # The limit on the steps of EM, which otherwise grow with the number of series.
@@ -92,7 +95,7 @@ def deconvolved(observed: np.ndarray, n_independent: float) -> tuple[np.ndarray,
 
 @dataclass(frozen=True)
 class Bands:
-    """Bands of the whitened frequencies, with about as many degrees of freedom in each.
+    """Bands of the whitened frequencies. They are narrow at the slow end, where tasks lie.
 
     Attributes
     ----------
@@ -116,7 +119,7 @@ class Bands:
         residual_dof = residual_share.sum()
         n_bands = int(np.clip(residual_dof // _BAND_WIDTH, 1, _MOST_BANDS))
         # The edges are counted in degrees of freedom, so removed frequencies take no room.
-        edges = residual_dof * np.arange(1, n_bands) / n_bands
+        edges = residual_dof * (np.arange(1, n_bands) / n_bands) ** _EDGE_EXPONENT
         starts = np.r_[0, np.searchsorted(np.cumsum(residual_share), edges) + 1]
         # The squares of the projection onto the residuals are the leakage between frequencies.
         by_frequency = (np.eye(len(basis)) - basis @ basis.T) ** 2

@@ -109,6 +109,21 @@ def test_the_bias_of_the_residuals_autocorrelation_is_undone(coefficient, tolera
     assert found[1] == pytest.approx(coefficient, abs=tolerance)
 
 
+def test_a_short_run_keeps_its_power(rng):
+    volumes, z = np.arange(60), []
+    regressors = blocks(120).regressors(2.0 * volumes)
+    for _ in range(100):
+        data = noise_field((20, 20), 60, rng, 0.3, 0.6)
+        data[:200] += np.float32(regressors["a"] - regressors["b"])
+        motion = rng.standard_normal((60, 6)).cumsum(0)
+        run = CleanRun.of(data, motion, volumes, 60, 2.0, HIGH_PASS)
+        design = Design(regressors, run.nuisance, volumes, 2.0)
+        z.append(fit_run(run.data, design, CONTRASTS).effects["difference"].z)
+    active, inactive = np.split(np.array(z), 2, axis=1)
+    assert np.mean(active > 3.09) > 0.2
+    assert np.mean(np.abs(inactive) > 3.09) == pytest.approx(0.002, abs=0.0007)
+
+
 def test_copies_of_a_series_do_not_make_its_noise_better_known(rng):
     volumes, series = np.arange(120), patchy_noise((60, 60), 120, rng)[::301]
     design = Design(blocks(240).regressors(2.0 * volumes), np.full((120, 1), 0.1), volumes, 2.0)
