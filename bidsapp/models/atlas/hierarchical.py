@@ -262,8 +262,8 @@ def learn_atlas(
     options
         Its `n_passes` and `max_shift` are used.
     """
-    nearby = AtlasPrior.of_labels(graph, start, options.max_shift, _FIRST_COST)
-    prior = AtlasPrior.of_probabilities(nearby.by_parcel(nearby.probabilities))
+    nearby = AtlasPrior.of_labels(graph, start, options.max_shift, _FIRST_COST, anywhere=True)
+    prior = nearby.softened(nearby.probabilities)
     individuals = _fit_individuals(sources, graph, prior, options.n_passes)
 
     shares = _smoothed(graph, prior, _total_shares(individuals))

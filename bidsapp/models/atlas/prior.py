@@ -59,9 +59,14 @@ class AtlasPrior(NamedTuple):
     n_parcels: int
 
     @classmethod
-    def _of_weights(cls, weights: sparse.csr_matrix) -> "AtlasPrior":
-        """Keep the highest of each node's `weights` (n_nodes, n_parcels), and normalise them."""
+    def _of_weights(cls, weights: sparse.csr_matrix, anywhere: bool = False) -> "AtlasPrior":
+        """Keep the highest of each node's `weights` (n_nodes, n_parcels), and normalise them.
+
+        With `anywhere`, every parcel is offered to every node, if the parcels are few.
+        """
         n_nodes, n_parcels = weights.shape
+        if anywhere and n_parcels <= _MOST_FOR_ALL:
+            weights = sparse.csr_matrix(weights.toarray() + np.float32(_TINY_WEIGHT))
         n_entries = np.diff(weights.indptr)
         most_candidates = n_parcels if n_parcels <= _MOST_FOR_ALL else _N_CANDIDATES
         n_candidates = min(n_entries.max(), most_candidates)
@@ -84,24 +89,16 @@ class AtlasPrior(NamedTuple):
 
     @classmethod
     def of_labels(
-        cls, graph: Graph, labels: np.ndarray, max_shift: int, cost: float
+        cls, graph: Graph, labels: np.ndarray, max_shift: int, cost: float, anywhere: bool = False
     ) -> "AtlasPrior":
         """Offer the parcels of `labels` (n_nodes,) within `max_shift` steps.
 
-        A parcel that is d steps away has a probability proportional to exp(-cost × d).
+        A parcel that is d steps away has a probability proportional to exp(-cost × d). For
+        `anywhere`, see `around`.
         """
         weights = steps_from(graph, labels, max_shift)
         weights.data = np.exp(-np.minimum(cost * (weights.data - 1), _HIGHEST_COST))
-        return cls._of_weights(weights)
-
-    @classmethod
-    def of_probabilities(cls, probabilities: sparse.csr_matrix) -> "AtlasPrior":
-        """Soften (n_nodes, n_parcels). If the parcels are few, each is offered to every node."""
-        weights = probabilities.astype(np.float32)
-        if weights.shape[1] <= _MOST_FOR_ALL:
-            weights = sparse.csr_matrix(weights.toarray() + np.float32(_TINY_WEIGHT))
-        prior = cls._of_weights(sparse.csr_matrix(weights))
-        return prior.softened(prior.probabilities)
+        return cls._of_weights(weights, anywhere)
 
     @classmethod
     def around(
@@ -128,10 +125,7 @@ class AtlasPrior(NamedTuple):
         """
         nearby = steps_from(graph, labels, reach)
         nearby.data = _NEARBY_WEIGHT / nearby.data
-        weights = probabilities + nearby
-        if anywhere and weights.shape[1] <= _MOST_FOR_ALL:
-            weights = weights.toarray() + np.float32(_TINY_WEIGHT)
-        return cls._of_weights(sparse.csr_matrix(weights))
+        return cls._of_weights(probabilities + nearby, anywhere)
 
     @property
     def is_candidate(self) -> np.ndarray:
