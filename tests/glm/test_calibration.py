@@ -31,6 +31,16 @@ def plain_noise(shape, n_volumes, rng):
     return noise_field(shape, n_volumes, rng, 0.5, 0.7)
 
 
+def z_beside_motion(data, t_r, rng):
+    """Clean `data` of six drifting confounds, and return z for the difference of two blocks."""
+    n_volumes = data.shape[1]
+    volumes = np.arange(n_volumes)
+    motion = rng.standard_normal((n_volumes, 6)).cumsum(0)
+    run = CleanRun.of(data, motion, volumes, n_volumes, t_r, HIGH_PASS)
+    design = Design(blocks(n_volumes * t_r).regressors(t_r * volumes), run.nuisance, volumes, t_r)
+    return fit_run(run.data, design, CONTRASTS).effects["difference"].z
+
+
 def error_rates(noise, t_r, n_volumes, censored=0, n_runs=120, seeded=False):
     """Parcellate noise, fit every arm to the same data, and return each one's SD of z and errors.
 
@@ -86,13 +96,10 @@ def test_a_block_design_is_calibrated_in_slow_and_in_fast_noise_alike(rng):
 
 def test_the_slowest_noise_stays_calibrated_beside_slow_confounds(rng):
     """The fit moves power between bands, which hides how slow such noise is."""
-    volumes, z = np.arange(120), []
+    z = []
     for _ in range(30):
         data = np.vstack([noise_field((30, 30), 120, rng, one, 0.4) for one in (0.7, 0.1, 0.1)])
-        motion = rng.standard_normal((120, 6)).cumsum(0)
-        run = CleanRun.of(data, motion, volumes, 120, 2.0, HIGH_PASS)
-        design = Design(blocks(240).regressors(2.0 * volumes), run.nuisance, volumes, 2.0)
-        z.append(fit_run(run.data, design, CONTRASTS).effects["difference"].z[:900])
+        z.append(z_beside_motion(data, 2.0, rng)[:900])
     assert np.std(z) == pytest.approx(1, abs=0.04)
 
 
@@ -110,15 +117,12 @@ def test_the_bias_of_the_residuals_autocorrelation_is_undone(coefficient, tolera
 
 
 def test_a_short_run_keeps_its_power(rng):
-    volumes, z = np.arange(60), []
-    regressors = blocks(120).regressors(2.0 * volumes)
+    regressors = blocks(120).regressors(2.0 * np.arange(60))
+    z = []
     for _ in range(100):
         data = noise_field((20, 20), 60, rng, 0.3, 0.6)
         data[:200] += np.float32(regressors["a"] - regressors["b"])
-        motion = rng.standard_normal((60, 6)).cumsum(0)
-        run = CleanRun.of(data, motion, volumes, 60, 2.0, HIGH_PASS)
-        design = Design(regressors, run.nuisance, volumes, 2.0)
-        z.append(fit_run(run.data, design, CONTRASTS).effects["difference"].z)
+        z.append(z_beside_motion(data, 2.0, rng))
     active, inactive = np.split(np.array(z), 2, axis=1)
     assert np.mean(active > 3.09) > 0.2
     assert np.mean(np.abs(inactive) > 3.09) == pytest.approx(0.002, abs=0.0007)
@@ -224,13 +228,11 @@ def test_filtered_data_stay_calibrated(band, rng):
 
 
 def test_slow_noise_stays_calibrated_after_a_low_pass_filter(rng):
-    sections, volumes, z = signal.butter(4, 0.1, fs=1 / 1.4, output="sos"), np.arange(300), []
+    sections = signal.butter(4, 0.1, fs=1 / 1.4, output="sos")
+    z = []
     for _ in range(10):
         noise = signal.sosfiltfilt(sections, noise_field((50, 50), 500, rng, 0.7, 0.8))
-        motion = rng.standard_normal((300, 6)).cumsum(0)
-        run = CleanRun.of(np.float32(noise[:, 100:400]), motion, volumes, 300, 1.4, HIGH_PASS)
-        design = Design(blocks(420).regressors(1.4 * volumes), run.nuisance, volumes, 1.4)
-        z.append(fit_run(run.data, design, CONTRASTS).effects["difference"].z)
+        z.append(z_beside_motion(np.float32(noise[:, 100:400]), 1.4, rng))
     assert np.std(z) == pytest.approx(1, abs=0.05)
 
 
